@@ -1,0 +1,90 @@
+"""Dispatch, and the turning of failures into one message and an exit status."""
+
+import argparse
+import logging
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+from dask_cpapr._version import __version__
+from dask_cpapr.cli.output import say
+from dask_cpapr.errors import CPAPRError
+
+COMMANDS = {
+    "ingest": "sort event tables or a tensor file into a store",
+    "info": "describe a store, a result or a checkpoint",
+    "fit": "factorize a store, or any file that ingest takes",
+    "select-rank": "compare ranks by held-out likelihood",
+    "generate": "draw a tensor from a random model, as in the paper",
+    "top": "list each component's leading labels",
+    "anomalies": "list the cells that a model explains least",
+    "report": "write a result as one HTML page",
+    "export": "write a tensor or a model in another program's format",
+}
+FAILED, INTERRUPTED = 1, 130
+
+
+def build_parser(commands: Sequence[str]) -> argparse.ArgumentParser:
+    """The parser, with the arguments of `commands` filled in."""
+    parser = argparse.ArgumentParser(
+        prog="dask-cpapr",
+        description="Poisson tensor factorization (CP-APR) for sparse count data of any size.",
+        epilog="Start with: dask-cpapr fit events.csv -m sender -m receiver -m sent:month "
+        "--rank 10 --report report.html",
+    )
+    parser.add_argument("--version", action="version", version=f"dask-cpapr {__version__}")
+    subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        # An abbreviation that works today would break when a later release adds a flag.
+        subparser = subparsers.add_parser(
+            name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.", allow_abbrev=False
+        )
+        if name in commands:
+            module = import_module(f"dask_cpapr.cli.{name.replace('-', '_')}")
+            module.add_arguments(subparser)
+            subparser.add_argument("--json", action="store_true", help="print one JSON object")
+            subparser.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    arguments = build_parser(words[:1]).parse_args(words)
+    logger, handler = logging.getLogger("dask_cpapr"), _Messages()
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    # A batch system's SIGTERM ends a command as cleanly as Ctrl-C does.
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            arguments.run(arguments)
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        say("Interrupted.")
+        return INTERRUPTED
+    except BrokenPipeError:  # the reader, such as head, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (CPAPRError, OSError) as error:
+        say(f"error: {error}")
+        return FAILED
+    except MemoryError:
+        say("error: Out of memory. Set --memory-limit to what this process may really use.")
+        return FAILED
+    finally:
+        signal.signal(signal.SIGTERM, before)
+        logger.removeHandler(handler)
+    return 0
+
+
+class _Messages(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())
+
+
+def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    say(f"warning: {message}")

@@ -1,0 +1,60 @@
+"""Printing: results to standard output, everything else to standard error."""
+
+import json
+import math
+import sys
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import Any, TextIO
+
+from dask_cpapr.display import printable
+
+
+def show(text: str = "") -> None:
+    _write(text, sys.stdout)
+
+
+def say(text: str) -> None:
+    if "tqdm" not in sys.modules:
+        _write(text, sys.stderr)
+        return
+    with sys.modules["tqdm"].tqdm.external_write_mode(file=sys.stderr):  # clears a progress bar
+        _write(text, sys.stderr)
+
+
+def show_json(document: dict[str, Any]) -> None:
+    print(json.dumps(_plain(document), allow_nan=False))
+
+
+def show_table(header: Sequence[str], rows: Iterable[Sequence[object]], align: str = "") -> None:
+    """Print columns; `align` has a "<" or ">" for each, and the default is "<"."""
+    lines = [[printable(cell) for cell in row] for row in (header, *rows)]
+    widths = [max(map(_width, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        cells = []
+        for cell, width, side in zip(line, widths, align.ljust(len(line), "<"), strict=True):
+            padding = " " * (width - _width(cell))
+            cells.append(padding + cell if side == ">" else cell + padding)
+        show("  ".join(cells).rstrip())
+
+
+def _write(text: str, stream: TextIO) -> None:
+    encoding = stream.encoding or "utf-8"
+    safe = "\n".join(map(printable, text.split("\n")))
+    print(safe.encode(encoding, "backslashreplace").decode(encoding), file=stream)
+
+
+def _width(text: str) -> int:
+    spacing = (letter for letter in text if not unicodedata.combining(letter))
+    return sum(2 if unicodedata.east_asian_width(letter) in "WF" else 1 for letter in spacing)
+
+
+def _plain(value: Any) -> Any:
+    """`value` in JSON's own types, with null for a number that JSON cannot spell."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

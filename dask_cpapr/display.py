@@ -1,0 +1,37 @@
+"""Users' text and sizes, made fit to show in a terminal or a notebook."""
+
+import re
+from collections.abc import Iterable, Sequence
+from html import escape
+
+# Control characters, line separators and the marks that reverse the direction of text.
+_CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+
+
+def printable(text: object) -> str:
+    """`text` with the characters that would steer a terminal spelled out."""
+    return _CONTROLS.sub(lambda found: ascii(found.group())[1:-1], str(text))
+
+
+def shape_text(shape: Iterable[int]) -> str:
+    return " x ".join(f"{size:,}" for size in shape)
+
+
+def count_text(count: float) -> str:
+    return f"{count:,.0f}" if count == int(count) or count >= 1000 else f"{count:.4g}"
+
+
+def html_table(caption: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """A table for notebooks, in which every cell stays text."""
+
+    def line(tag: str, cells: Sequence[object]) -> str:
+        opening = f'<{tag} style="text-align:left">'
+        return f"<tr>{''.join(f'{opening}{escape(printable(c))}</{tag}>' for c in cells)}</tr>"
+
+    body = "".join(line("td", row) for row in rows)
+    # The classes keep MathJax from reading a label's dollar signs as mathematics.
+    return (
+        '<div class="tex2jax_ignore mathjax_ignore">'
+        f"<p><b>{escape(printable(caption))}</b></p>"
+        f"<table><thead>{line('th', header)}</thead><tbody>{body}</tbody></table></div>"
+    )

@@ -1,0 +1,55 @@
+"""The exceptions and warnings of the package."""
+
+import os
+import warnings
+from importlib import import_module
+from inspect import currentframe
+from types import ModuleType
+
+
+class CPAPRError(Exception):
+    """Base of every error that dask-cpapr raises on purpose."""
+
+
+class InputError(CPAPRError, ValueError):
+    """Bad data or a bad argument."""
+
+
+class StoreError(CPAPRError):
+    """A store is missing, damaged, too new or cannot be written."""
+
+
+class OutputExistsError(StoreError, InputError):
+    """The place to write is taken: as much a bad argument as a matter of the store."""
+
+
+class MemoryLimitError(CPAPRError):
+    """The job cannot fit in the memory that it may use."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit ran out of sweeps or time before it met the KKT conditions."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the first caller outside this package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+class MissingExtraError(CPAPRError, ImportError):
+    """An optional library is not installed."""
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional library, or say which extra installs it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"This needs {module}, which cannot be imported ({error}). "
+            f"Install the {extra!r} extra: pip install 'dask-cpapr[{extra}]'"
+        ) from error

@@ -1,0 +1,247 @@
+"""The Kruskal model: a weighted sum of outer products."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dask_cpapr.checks import brief, whole_number
+from dask_cpapr.display import count_text, html_table, shape_text
+from dask_cpapr.errors import InputError, import_extra
+from dask_cpapr.labels import check_labels, check_mode_names
+from dask_cpapr.store.container import Container, Draft
+from dask_cpapr.store.labels import put_labels, read_labels
+from dask_cpapr.store.location import Location, PathLike, StorageOptions
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_NUMBERS_PER_BATCH = 2**19
+_COMPONENTS_IN_NOTEBOOKS = 20
+
+
+class KruskalModel:
+    """A Poisson mean for every cell: the sum over r of `weights[r]` times the outer product
+    of column r of each factor.
+
+    Parameters
+    ----------
+    weights : array of shape (rank,)
+    factors : one array of shape (size of the mode, rank) per mode
+    mode_names : one string per mode, optional
+    labels : per mode, the label of each row or None, optional
+
+    Examples
+    --------
+    >>> model = KruskalModel([8.0], [[[0.25], [0.75]], [[1.0]]])
+    >>> model.predict([[0, 1], [0, 0]])
+    array([2., 6.])
+    """
+
+    def __init__(
+        self,
+        weights: Any,
+        factors: Sequence[Any],
+        *,
+        mode_names: Sequence[str] | None = None,
+        labels: Sequence[Any] | None = None,
+    ) -> None:
+        self.weights = _nonnegative_array(weights, "The weights")
+        if self.weights.ndim != 1 or not self.weights.size:
+            raise InputError(
+                f"The weights must be a vector with an entry per component, not of shape "
+                f"{self.weights.shape}. The order of the arguments is weights, factors."
+            )
+        if not np.iterable(factors):
+            raise InputError(f"The factors must be a list of matrices, not {brief(factors)}.")
+        self.factors = [_nonnegative_array(f, f"Factor {n}") for n, f in enumerate(factors)]
+        if len(self.factors) < 2:
+            raise InputError("A model needs a factor for each of at least 2 modes.")
+        for mode, factor in enumerate(self.factors):
+            if factor.shape[1:] != (self.rank,) or not len(factor):
+                raise InputError(
+                    f"Factor {mode} has shape {factor.shape}, but with {self.rank} weights it "
+                    f"must have shape (rows, {self.rank})."
+                )
+        self.mode_names = check_mode_names(mode_names, len(self.factors))
+        self.labels = check_labels(labels, self.shape)
+
+    @property
+    def rank(self) -> int:
+        return len(self.weights)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(factor) for factor in self.factors)
+
+    def predict(self, coords: Any) -> np.ndarray:
+        """The Poisson mean at `coords`, which is shaped (modes, points) and counts from 0."""
+        coords = self._checked_coords(coords)
+        points = coords.reshape(len(coords), -1)
+        means = np.empty(points.shape[1])
+        step = max(1, _NUMBERS_PER_BATCH // self.rank)
+        for start in range(0, len(means), step):
+            batch = points[:, start : start + step]
+            terms = self.factors[0].take(batch[0], axis=0) * self.weights
+            for factor, indices in zip(self.factors[1:], batch[1:], strict=True):
+                terms *= factor.take(indices, axis=0)
+            means[start : start + step] = terms.sum(axis=1)
+        return means.reshape(coords.shape[1:])
+
+    def top(self, k: int = 10) -> "pd.DataFrame":
+        """The `k` largest rows of each component in each mode.
+
+        The columns are `component`, `mode` (its name), `label` (the index, in a mode without
+        labels) and `share`, the row's part of the component.
+        """
+        import pandas as pd
+
+        k = whole_number("k", k)
+        found = [
+            (component, name, label, share)
+            for component in range(self.rank)
+            for mode, name in enumerate(self.mode_names)
+            for label, share in top_labels(self, mode, component, k)
+        ]
+        table = pd.DataFrame(found, columns=["component", "mode", "label", "share"], dtype=object)
+        return table.astype({"component": int, "mode": str, "share": float})
+
+    def save(
+        self, path: PathLike, *, overwrite: bool = False, storage_options: StorageOptions = None
+    ) -> None:
+        """Write the model to a path or fsspec URL, from which `load_model` reads it."""
+        with Draft(Location.parse(path, storage_options), "model", overwrite=overwrite) as draft:
+            draft.commit(put_model(draft, self))
+
+    def to_pyttb(self) -> Any:
+        """A copy as a `pyttb.ktensor`."""
+        pyttb = import_extra("pyttb", "pyttb")
+        return pyttb.ktensor([np.array(f, order="F") for f in self.factors], self.weights.copy())
+
+    def to_tensorly(self) -> Any:
+        """A copy as a TensorLy `CPTensor`."""
+        tensorly = import_extra("tensorly", "tensorly")
+        factors = [tensorly.tensor(factor) for factor in self.factors]
+        return tensorly.cp_tensor.CPTensor((tensorly.tensor(self.weights), factors))
+
+    def __repr__(self) -> str:
+        return f"<KruskalModel rank {self.rank}, {shape_text(self.shape)}>"
+
+    def _repr_html_(self) -> str:
+        def leaders(mode: int, component: int) -> str:
+            found = top_labels(self, mode, component, 3)
+            return ", ".join(f"{label} ({share:.0%})" for label, share in found if share)
+
+        modes = range(len(self.factors))
+        rows = [
+            (component, count_text(weight), *(leaders(mode, component) for mode in modes))
+            for component, weight in enumerate(self.weights[:_COMPONENTS_IN_NOTEBOOKS])
+        ]
+        caption = f"KruskalModel of rank {self.rank}, {shape_text(self.shape)}"
+        if len(rows) < self.rank:
+            caption += f" (the first {len(rows)} components)"
+        return html_table(caption, ("component", "weight", *self.mode_names), rows)
+
+    def _checked_coords(self, given: Any) -> np.ndarray:
+        try:
+            coords = np.asarray(given)
+        except ValueError:
+            raise InputError("coords must hold the same number of indices for each mode.") from None
+        if coords.shape[:1] != (len(self.factors),):
+            raise InputError(
+                f"coords must be shaped ({len(self.factors)} modes, points), not {coords.shape}."
+            )
+        if coords.size and coords.dtype.kind not in "iu":
+            raise InputError(f"coords must be integer indices, not {coords.dtype}.")
+        for mode, (indices, size) in enumerate(zip(coords, self.shape, strict=True)):
+            if indices.size and not 0 <= indices.min() <= indices.max() < size:
+                raise InputError(f"coords of mode {mode} must lie from 0 to {size - 1}.")
+        return coords.astype(np.intp, copy=False)
+
+
+def _nonnegative_array(values: Any, what: str) -> np.ndarray:
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind == "c":
+            raise TypeError("it is complex")
+        array = array.astype(np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must be an array of real numbers: {error}") from None
+    if array.size and not 0 <= array.min() <= array.max() < np.inf:
+        raise InputError(f"{what} must be finite and not negative, as Poisson means are.")
+    return array
+
+
+def top_rows(column: np.ndarray, k: int) -> np.ndarray:
+    """The positions of the `k` largest entries, largest first and the earlier of equals."""
+    threshold = np.partition(column, -k)[-k] if k < len(column) else -np.inf
+    above = np.flatnonzero(column > threshold)
+    rows = np.concatenate([above, np.flatnonzero(column == threshold)[: k - len(above)]])
+    return rows[np.argsort(-column[rows], kind="stable")]
+
+
+def top_labels(model: KruskalModel, mode: int, component: int, k: int) -> list[tuple[Any, float]]:
+    column = np.ascontiguousarray(model.factors[mode][:, component])
+    rows, labels = top_rows(column, k), model.labels[mode]
+    names = rows if labels is None else labels[rows]
+    return list(zip(names.tolist(), (column[rows] / (column.sum() or 1)).tolist(), strict=True))
+
+
+def normalise_columns(matrix: np.ndarray) -> np.ndarray:
+    """Scale each column in place to sum to 1, and return the sums. Zeros become uniform."""
+    sums = np.einsum("ir->r", matrix)
+    matrix /= np.where(sums > 0, sums, 1)
+    matrix[:, sums == 0] = 1 / len(matrix)
+    return sums
+
+
+def normalised(model: KruskalModel) -> KruskalModel:
+    """The same means, from a copy whose factors' columns each sum to 1."""
+    copy = KruskalModel(
+        model.weights, model.factors, mode_names=model.mode_names, labels=model.labels
+    )
+    for factor in copy.factors:
+        copy.weights *= normalise_columns(factor)
+    return copy
+
+
+def as_model(given: Any, name: str = "model") -> KruskalModel:
+    """A model from ours, a result, a pyttb or TensorLy model, or (weights, factors)."""
+    given = getattr(given, "model", given)
+    if isinstance(given, KruskalModel):
+        return given
+    if hasattr(given, "factor_matrices"):
+        return KruskalModel(given.weights, given.factor_matrices)
+    if hasattr(given, "factors") or (isinstance(given, tuple | list) and len(given) == 2):
+        weights, factors = given
+        if weights is None and np.iterable(factors):  # TensorLy's way to say "all ones"
+            weights = np.ones(np.shape(next(iter(factors)))[-1:])
+        return KruskalModel(weights, factors)
+    raise InputError(f"{name} must be a KruskalModel or (weights, factors), not {brief(given)}.")
+
+
+def put_factors(
+    draft: Draft, weights: np.ndarray, factors: Sequence[np.ndarray], prefix: str = ""
+) -> None:
+    draft.put(f"{prefix}weights", weights)
+    for mode, factor in enumerate(factors):
+        draft.put(f"{prefix}factor-{mode}", factor)
+
+
+def read_factors(container: Container, prefix: str = "") -> tuple[np.ndarray, list[np.ndarray]]:
+    modes = range(len(container.attributes["shape"]))
+    factors = [container.read(f"{prefix}factor-{mode}") for mode in modes]
+    return container.read(f"{prefix}weights"), factors
+
+
+def put_model(draft: Draft, model: KruskalModel) -> dict[str, Any]:
+    """Write a model's arrays, and return the attributes that go with them."""
+    put_factors(draft, model.weights, model.factors)
+    put_labels(draft, model.labels)
+    return {"shape": list(model.shape), "rank": model.rank, "mode_names": list(model.mode_names)}
+
+
+def read_model(container: Container) -> KruskalModel:
+    """The model in a saved model, result or checkpoint."""
+    names = container.attributes["mode_names"]
+    return KruskalModel(*read_factors(container), mode_names=names, labels=read_labels(container))

@@ -1,0 +1,160 @@
+"""Running graphs on a distributed cluster whose workers come and go."""
+
+import asyncio
+import logging
+import time
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import distributed
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from distributed import Client, KilledWorker
+from distributed.comm import CommClosedError, get_address_host
+from distributed.system import MEMORY_LIMIT
+
+from dask_cpapr.errors import CPAPRError, InputError
+from dask_cpapr.runtime.executor import Executor, Placed, Worker, WorkersChanged, fresh_key
+from dask_cpapr.runtime.memory import room_here, room_under
+from dask_cpapr.runtime.probe import check_report, make_probe
+from dask_cpapr.settings import setting
+
+logger = logging.getLogger("dask_cpapr")
+
+_POLL_SECONDS = 0.5
+# Past this share of its limit a worker spills to disk, and soon after it pauses.
+_SPILL_FRACTION = 0.7
+
+
+class ClusterExecutor(Executor):
+    in_process = False
+
+    def __init__(self, client: Client, memory_limit: int | None, progress: bool | None) -> None:
+        super().__init__(progress)
+        if client.asynchronous or client.status != "running":
+            state = "asynchronous" if client.asynchronous else client.status
+            raise InputError(f"The client is {state}. Pass a running, synchronous Client.")
+        self.client = client
+        self.driver_room = room_here(None)
+        self.seconds_to_wait: float | None = setting("worker-wait")
+        self._limit = memory_limit
+        self._files: list[Any] = []
+        self._known: dict[str, Worker] = {}
+        with self._connected():
+            check_report("the scheduler", client.run_on_scheduler(make_probe([])))
+
+    def workers(self) -> tuple[Worker, ...]:
+        began, has_warned = time.monotonic(), False
+        while not (present := self._present_workers()):
+            waited = time.monotonic() - began
+            if self.seconds_to_wait is not None and waited >= self.seconds_to_wait:
+                raise CPAPRError(f"The cluster has had no workers for {waited:.0f} s. Start some.")
+            if not has_warned:
+                logger.warning("The cluster has no workers; waiting for one to join.")
+                has_warned = True
+            time.sleep(_POLL_SECONDS / 5)
+        return present
+
+    def run(self, tasks: Sequence[Placed], keys: Sequence[Any]) -> list[Any]:
+        futures = self.keep(tasks, keys)
+        needed = {placed.address for placed in tasks if placed.address}
+        try:
+            with self._connected():
+                return list(self.client.sync(self._gather, futures, needed))
+        except (CancelledError, asyncio.CancelledError, KilledWorker) as error:
+            if needed:
+                raise WorkersChanged from error
+            raise CPAPRError(
+                f"A task was cancelled, or its workers died again and again: {error} If they "
+                "ran out of memory, lower memory_limit (--memory-limit); their logs will tell."
+            ) from error
+        finally:
+            for future in futures:
+                future.release()
+
+    def keep(self, tasks: Sequence[Placed], keys: Sequence[Any]) -> list[Any]:
+        # Pins are strict. A loose one lets Dask load a dead worker's share onto the others,
+        # past their memory, whereas the driver would plan the job anew.
+        by_address: dict[str | None, dict[Any, Any]] = defaultdict(dict)
+        for task, address in tasks:
+            by_address[address][task.key] = task
+        layers = {
+            fresh_key("layer"): MaterializedLayer(
+                graph, annotations={"workers": [address]} if address else None
+            )
+            for address, graph in by_address.items()
+        }
+        graph = HighLevelGraph(layers, {name: set() for name in layers})
+        with self._connected(), warnings.catch_warnings():
+            # Factors travel in the graph on purpose: unlike scattered data, the scheduler
+            # can hand them out again when a worker dies.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return list(self.client.get(graph, list(keys), sync=False))
+
+    def release(self, handles: Sequence[Any]) -> None:
+        if handles and self.client.status == "running":
+            with suppress(OSError):
+                self.client.cancel(list(handles))
+
+    def require_readable(self, file: Any) -> None:
+        self._files = [known for known in self._files if known.exists()] + [file]
+        self._known.clear()
+        self.workers()
+
+    def _present_workers(self) -> tuple[Worker, ...]:
+        with self._connected():
+            threads = self.client.nthreads()
+            if newcomers := sorted(threads.keys() - self._known.keys()):
+                # A worker that dies meanwhile is left out of the answer.
+                reports = self.client.run(
+                    make_probe(self._files), workers=newcomers, on_error="ignore"
+                )
+                for address, report in reports.items():
+                    check_report(f"the worker at {address}", report)
+                    self._known[address] = Worker(address, threads[address], self._room(report))
+        self._known = {a: worker for a, worker in self._known.items() if a in threads}
+        return tuple(self._known[address] for address in sorted(self._known))
+
+    def _room(self, report: dict[str, Any]) -> int:
+        limit = int((report["limit"] or MEMORY_LIMIT) * _SPILL_FRACTION)
+        if self._limit is not None:
+            limit = min(limit, self._limit * 9 // 10)
+        return room_under(limit, report["held"])
+
+    async def _gather(self, futures: list[distributed.Future], needed: set[str]) -> Any:
+        """Gather `futures`, giving up if a worker that they are pinned to leaves."""
+        # Going round the scheduler saves a copy, but only on one host is it sure to connect.
+        is_local = all(get_address_host(a).startswith("127.") for a in self._known)
+        gathering = asyncio.ensure_future(
+            self.client.gather(futures, direct=is_local or None, asynchronous=True)
+        )
+        has_warned = False
+        try:
+            while not (await asyncio.wait([gathering], timeout=_POLL_SECONDS))[0]:
+                present = await self.client.nthreads(asynchronous=True)
+                if needed - present.keys():
+                    raise WorkersChanged
+                if not present and not has_warned:
+                    logger.warning("The cluster has no workers; waiting for one to join.")
+                    has_warned = True
+            return gathering.result()
+        finally:
+            gathering.cancel()
+
+    @contextmanager
+    def _connected(self) -> Iterator[None]:
+        """Turn the many ways in which a lost scheduler shows into one message."""
+        try:
+            yield
+        except CPAPRError:
+            raise
+        except Exception as error:
+            if self.client.status == "running" and not isinstance(error, CommClosedError):
+                raise
+            raise CPAPRError(
+                "The connection to the Dask scheduler was lost. Start it again and repeat the "
+                "call; a fit with a checkpoint resumes where it was."
+            ) from error

@@ -1,0 +1,119 @@
+"""What the rest of the package asks of a place where tasks run."""
+
+import uuid
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any, NamedTuple, TypeVar
+
+from dask.task_spec import Task
+
+from dask_cpapr.runtime.progress import progress_bar, wants_progress
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class WorkersChanged(Exception):
+    """A worker that held or ran part of a graph is gone; the graph should be laid out anew."""
+
+
+@dataclass(frozen=True)
+class Worker:
+    address: str
+    threads: int
+    room: int  # bytes that a job may take there
+
+
+class Placed(NamedTuple):
+    """A task and the address of the worker that must run it; None lets Dask choose."""
+
+    task: Task
+    address: str | None = None
+
+
+def fresh_key(name: str) -> str:
+    """A key that no other task has, which the dashboard shows as `name`."""
+    return f"{name}-{uuid.uuid4().hex}"
+
+
+def read_ahead(items: Iterable[Item]) -> Iterator[Item]:
+    """Yield `items`, making the next one on another thread meanwhile."""
+    iterator, end = iter(items), object()
+    with ThreadPoolExecutor(1, thread_name_prefix="cpapr-read-ahead") as pool:
+        pending: Any = pool.submit(next, iterator, end)
+        while (item := pending.result()) is not end:
+            pending = pool.submit(next, iterator, end)
+            yield item
+            del item
+
+
+class Executor(ABC):
+    #: Whether tasks run in the driver's own process.
+    in_process: bool
+    #: Bytes that a job may take on the driver.
+    driver_room: int
+
+    def __init__(self, progress: bool | None) -> None:
+        self.progress = wants_progress(progress)
+
+    @abstractmethod
+    def workers(self) -> tuple[Worker, ...]:
+        """The workers there are now; waits until there is one."""
+
+    @abstractmethod
+    def run(self, tasks: Sequence[Placed], keys: Sequence[Any]) -> list[Any]:
+        """Run a graph and bring the values of `keys` to the driver."""
+
+    @abstractmethod
+    def keep(self, tasks: Sequence[Placed], keys: Sequence[Any]) -> list[Any]:
+        """Run a graph and leave the values of `keys` where they were made.
+
+        Each handle returned serves as an argument of later tasks, and frees its value
+        when it is dropped.
+        """
+
+    @abstractmethod
+    def release(self, handles: Sequence[Any]) -> None:
+        """Free values now, whoever still holds their handles."""
+
+    @abstractmethod
+    def require_readable(self, file: Any) -> None:
+        """Fail unless every worker, present or future, can see the `Location` of this file."""
+
+    @property
+    def slots(self) -> int:
+        """How many tasks run at once."""
+        return sum(worker.threads for worker in self.workers())
+
+    @property
+    def task_bytes(self) -> int:
+        """The memory that each of those tasks may use."""
+        return min(worker.room // worker.threads for worker in self.workers())
+
+    def map(
+        self,
+        name: str,
+        function: Callable[[Item], Result],
+        items: Iterable[Item],
+        *,
+        window: int | None = None,
+    ) -> Iterator[Result]:
+        """Yield `function(item)` for each item in order, computed as tasks named `name`.
+
+        Items are drawn `window` at a time, one window ahead of the work, which bounds
+        both the items and the results in memory. A task may run twice.
+        """
+        total = len(items) if isinstance(items, Sized) else None
+        iterator, size = iter(items), window or 8 * self.slots
+        windows: Iterator[list[Item]] = iter(lambda: list(islice(iterator, size)), [])
+        with progress_bar(self.progress, name.replace("-", " "), total) as bar:
+            for batch in read_ahead(windows) if total is None else windows:
+                tasks = [Placed(Task(fresh_key(name), function, item)) for item in batch]
+                results = self.run(tasks, [placed.task.key for placed in tasks])
+                bar.update(len(batch))
+                del tasks, batch
+                yield from results
+                del results

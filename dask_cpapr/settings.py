@@ -1,0 +1,21 @@
+"""Tuning values, kept under `cpapr` in Dask's configuration."""
+
+from typing import Any
+
+import dask.config
+
+dask.config.update_defaults(
+    {
+        "cpapr": {
+            "partitions": None,  # leaf tasks in a round; None: one per thread
+            "fan-in": 16,  # partial results that one task of the tree joins
+            "block-size": None,  # most nonzeros loaded or sorted at once; None: by memory
+            "heavy-row": None,  # nonzeros above which a row takes the tree; None: by rank
+            "worker-wait": None,  # seconds to wait for a first worker; None: for ever
+        }
+    }
+)
+
+
+def setting(name: str) -> Any:
+    return dask.config.get(f"cpapr.{name}", None)

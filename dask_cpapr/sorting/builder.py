@@ -1,0 +1,175 @@
+"""Building a tensor's store from pieces of nonzeros."""
+
+import math
+import shutil
+import tempfile
+import weakref
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dask_cpapr.checks import check_shape, whole_number
+from dask_cpapr.copies import StoredCopy, put_row_index
+from dask_cpapr.errors import InputError
+from dask_cpapr.labels import check_labels, check_mode_names
+from dask_cpapr.nonzeros import join_row_indexes
+from dask_cpapr.runtime import Executor
+from dask_cpapr.runtime.memory import require
+from dask_cpapr.sorting.external import Merged, Sort
+from dask_cpapr.sorting.spill import Piece, Spilled, read_all
+from dask_cpapr.store.container import Draft
+from dask_cpapr.store.labels import put_labels
+from dask_cpapr.store.location import Location, explained
+from dask_cpapr.store.scratch import MARKER, scratch_folder
+from dask_cpapr.tensor import NO_NONZEROS, CountTensor, batch_size, make_header, tensor_in
+
+DEFAULT_CHUNK_SIZE = 2**18
+# Small runs sort fastest, but every bucket reads from every run: keep their number down too.
+_QUICK_RUN = 2**20
+_FEW_RUNS = 128
+_BYTES_PER_INDEXED_ROW = 64
+
+
+@dataclass(frozen=True)
+class Builder:
+    """A store in the making, and the scratch folder that every worker can reach."""
+
+    executor: Executor
+    scratch: Location
+    draft: Draft
+    chunk_size: int | None
+
+    def piece_size(self, ndim: int) -> int:
+        """The most nonzeros that one piece should hold."""
+        return min(batch_size(self.executor, ndim), _QUICK_RUN)
+
+    def build(
+        self,
+        pieces: Sequence[Piece],
+        shape: Sequence[int],
+        mode_names: Sequence[str] | None = None,
+        labels: Sequence[Any] | None = None,
+    ) -> CountTensor:
+        """Sort, sum and store `pieces`, which may hold duplicates and zeros, and commit."""
+        shape = check_shape(shape)
+        mode_names = check_mode_names(mode_names, len(shape))
+        labels = check_labels(labels, shape)
+        most = sum(piece.nnz for piece in pieces)
+        size = min(batch_size(self.executor, len(shape)), max(_QUICK_RUN, most // _FEW_RUNS))
+        chunk = self.chunk_size or min(DEFAULT_CHUNK_SIZE, size)
+        self._check_memory(shape, most, chunk)
+
+        canonical = Sort(0, shape, self.scratch, size)(pieces, self.executor)
+        if not canonical:
+            raise InputError(NO_NONZEROS)
+        self._clear_scratch(keep=canonical)
+        spilled = [part.spilled for part in canonical]
+        header = make_header(
+            shape,
+            mode_names,
+            nnz=sum(part.nnz for part in spilled),
+            total=math.fsum(part.index.totals.sum() for part in canonical),
+            count_type=np.result_type(*{part.record["count"] for part in spilled}),
+            fingerprint=sum(part.fingerprint for part in canonical),
+        )
+        for mode in range(len(shape)):
+            sort = Sort(mode, shape, self.scratch, size)
+            merged = sort(spilled, self.executor) if mode else canonical
+            copy = StoredCopy.create(
+                self.draft, mode, shape, header["nnz"], header["count_type"], chunk
+            )
+            stretches = list(_stretches(merged, chunk * max(1, size // chunk)))
+            list(self.executor.map("write-chunks", partial(_write, copy), stretches))
+            put_row_index(self.draft, mode, join_row_indexes([part.index for part in merged]))
+            self._clear_scratch(keep=canonical)
+        put_labels(self.draft, labels)
+        return tensor_in(self.draft.commit(header))
+
+    def _check_memory(self, shape: tuple[int, ...], most: int, chunk: int) -> None:
+        require(
+            min(max(shape), most) * _BYTES_PER_INDEXED_ROW,
+            self.executor.driver_room,
+            "The index of the longest mode's rows",
+            "Leave out rare labels with min_count",
+        )
+        require(
+            min(chunk, most) * 16 * (len(shape) + 1),
+            self.executor.task_bytes,
+            f"A chunk of {chunk:,} nonzeros",
+            "Lower chunk_size",
+            where="a task",
+        )
+
+    def _clear_scratch(self, keep: Sequence[Merged]) -> None:
+        kept = {MARKER, *(part.spilled.file.name for part in keep)}
+        with explained("clear", self.scratch):
+            for name in set(self.scratch.entries()) - kept:
+                (self.scratch / name).remove()
+
+
+@contextmanager
+def building(
+    store: Location,
+    executor: Executor,
+    *,
+    overwrite: bool = False,
+    scratch: Location | None = None,
+    chunk_size: int | None = None,
+) -> Iterator[Builder]:
+    """Claim `store` and a scratch folder. Unless `build` ends well, nothing is changed."""
+    if chunk_size is not None:
+        chunk_size = whole_number("chunk_size", chunk_size)
+    with (
+        Draft(store, "tensor", overwrite=overwrite) as draft,
+        scratch_folder(store, scratch) as folder,
+    ):
+        executor.require_readable(folder / MARKER)
+        if scratch is not None:
+            executor.require_readable(store / "zarr.json")
+        yield Builder(executor, folder, draft, chunk_size)
+
+
+class TemporaryStore:
+    """The place for a store that is removed when the last handle on it is dropped."""
+
+    def __init__(self, parent: Location | None = None) -> None:
+        if parent is None or parent.is_local:
+            with explained("write", parent or Location(tempfile.gettempdir())):
+                if parent is not None:
+                    parent.make_folder()
+                path = tempfile.mkdtemp(prefix="dask-cpapr-", dir=parent and parent.url)
+            folder = Location(path)
+            self.remove = weakref.finalize(self, shutil.rmtree, path, ignore_errors=True)
+        else:
+            folder = parent / f"dask-cpapr-{np.random.default_rng().bytes(8).hex()}"
+            self.remove = weakref.finalize(self, folder.remove)
+        self.location = folder / "tensor.zarr"
+
+    def owned_by(self, tensor: CountTensor) -> CountTensor:
+        """`tensor`, which from now on keeps this store alive."""
+        weakref.finalize(tensor, self.remove)
+        return tensor
+
+
+def _stretches(merged: Sequence[Merged], size: int) -> Iterator[tuple[int, list[Spilled]]]:
+    """The sorted nonzeros cut every `size`: each stretch's start, and its parts."""
+    start, room = 0, size
+    parts: list[Spilled] = []
+    for rest, *_ in merged:
+        while rest.nnz:
+            parts.append(rest.between(0, room))
+            rest, room = rest.between(parts[-1].nnz, rest.nnz), room - parts[-1].nnz
+            if not room:
+                yield start, parts
+                start, room, parts = start + size, size, []
+    if parts:
+        yield start, parts
+
+
+def _write(copy: StoredCopy, stretch: tuple[int, list[Spilled]]) -> None:
+    start, parts = stretch
+    copy.write(start, read_all(parts))

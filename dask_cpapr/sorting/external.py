@@ -1,0 +1,129 @@
+"""Sorting by regular sampling: sort runs, pick splitters from their samples, merge buckets.
+
+Keys are whole coordinates and a run has no duplicates. So no bucket grows past its size by
+more than one stride per run, however the nonzeros crowd into one row or one cell.
+"""
+
+from bisect import bisect_left
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_cpapr import nonzeros
+from dask_cpapr.nonzeros import Nonzeros, RowIndex
+from dask_cpapr.runtime import Executor
+from dask_cpapr.sorting.spill import Piece, Spilled, spill
+from dask_cpapr.store.location import Location
+
+Key = tuple[int, ...]
+
+
+class Run(NamedTuple):
+    spilled: Spilled
+    samples: np.ndarray  # the coordinates of every `stride`-th nonzero
+
+
+class Bucket(NamedTuple):
+    """The parts of the runs that hold the keys from `low` up to `high`, and a few more."""
+
+    parts: list[Spilled]
+    low: Key | None
+    high: Key | None
+
+
+class Merged(NamedTuple):
+    spilled: Spilled
+    index: RowIndex
+    fingerprint: int
+
+
+@dataclass(frozen=True)
+class Sort:
+    """The sort for one mode's copy. For modes after 0, the pieces are mode 0's result."""
+
+    mode: int
+    shape: tuple[int, ...]
+    folder: Location
+    size: int  # nonzeros in a run, and in a bucket
+
+    def __call__(self, pieces: Sequence[Piece], executor: Executor) -> list[Merged]:
+        groups = list(_group(pieces, self.size))
+        stride = max(1, self.size // (8 * max(1, len(groups))))
+        sort_run = partial(self._sort_run, stride=stride)
+        runs = list(executor.map("sort-runs", sort_run, list(enumerate(groups))))
+        filled = [run for run in runs if run.spilled.nnz]
+        buckets = list(enumerate(self._buckets(filled, stride))) if filled else []
+        merged = list(executor.map("merge-runs", self._merge, buckets))
+        for run in runs:
+            run.spilled.file.remove()
+        return merged
+
+    def _sort_run(self, job: tuple[int, list[Piece]], stride: int) -> Run:
+        number, pieces = job
+        batch = nonzeros.concatenate([nonzeros.checked(p.read(), self.shape) for p in pieces])
+        batch = nonzeros.sort_for(batch, self.mode)
+        spilled = spill(self.folder / f"run-{self.mode}-{number}", batch)
+        return Run(spilled, batch.coords[:, ::stride].copy())
+
+    def _buckets(self, runs: Sequence[Run], stride: int) -> Iterator[Bucket]:
+        by = nonzeros.key_order(self.mode, len(self.shape))
+        samples = np.concatenate([run.samples for run in runs], axis=1)
+        order = nonzeros.sort_order(samples, by)
+        ordered = samples.take(order, axis=1)
+        # Equal keys get one place, so that places can stand in for keys.
+        firsts = nonzeros.group_starts(ordered)
+        places = np.empty_like(order)
+        places[order] = np.repeat(firsts, np.diff(firsts, append=len(order)))
+        splitters = np.unique(places[order[:: max(1, self.size // stride)]])
+        keys = [None, *(tuple(ordered[by, place].tolist()) for place in splitters[1:]), None]
+
+        ends = np.cumsum([run.samples.shape[1] for run in runs])
+        run_places = np.split(places, ends[:-1])
+        lows = [(own.searchsorted(splitters, "right") - 1).clip(0) for own in run_places]
+        highs = [np.append(own.searchsorted(splitters[1:]), len(own)) for own in run_places]
+        for number in range(len(splitters)):
+            parts = [
+                run.spilled.between(int(low[number]) * stride, int(high[number]) * stride)
+                for run, low, high in zip(runs, lows, highs, strict=True)
+                if low[number] < high[number]
+            ]
+            yield Bucket(parts, keys[number], keys[number + 1])
+
+    def _merge(self, job: tuple[int, Bucket]) -> Merged:
+        number, bucket = job
+        batch = nonzeros.concatenate([self._trim(part.read(), bucket) for part in bucket.parts])
+        if len(bucket.parts) > 1:
+            batch = nonzeros.sort_for(batch, self.mode)
+        batch = Nonzeros(batch.coords, nonzeros.narrow_counts(batch.counts))
+        return Merged(
+            spill(self.folder / f"sorted-{self.mode}-{number}", batch),
+            nonzeros.row_index(batch, self.mode),
+            nonzeros.fingerprint(batch) if self.mode == 0 else 0,
+        )
+
+    def _trim(self, batch: Nonzeros, bucket: Bucket) -> Nonzeros:
+        by = nonzeros.key_order(self.mode, len(self.shape))
+
+        def position(key: Key) -> int:
+            return bisect_left(
+                range(batch.nnz), key, key=lambda at: tuple(batch.coords[by, at].tolist())
+            )
+
+        start = 0 if bucket.low is None else position(bucket.low)
+        return batch.between(start, batch.nnz if bucket.high is None else position(bucket.high))
+
+
+def _group(pieces: Sequence[Piece], size: int) -> Iterator[list[Piece]]:
+    group: list[Piece] = []
+    held = 0
+    for piece in pieces:
+        if group and held + piece.nnz > size:
+            yield group
+            group, held = [], 0
+        group.append(piece)
+        held += piece.nnz
+    if group:
+        yield group

@@ -1,0 +1,1 @@
+"""The Zarr container in which tensors, models, results and checkpoints are kept."""

@@ -1,0 +1,239 @@
+"""A Zarr group of arrays and attributes that is replaced whole or not at all.
+
+The arrays live in a subgroup with a fresh name, and the root's `zarr.json` says which one.
+Writing that one file is the commit, on a disk and on an object store alike.
+"""
+
+import json
+import os
+import re
+import uuid
+import zlib
+from contextlib import suppress
+from dataclasses import dataclass
+from types import TracebackType
+from typing import Any, Self
+
+import numpy as np
+
+from dask_cpapr._version import __version__
+from dask_cpapr.errors import CPAPRError, OutputExistsError, StoreError
+from dask_cpapr.store.arrays import TEXT, StoredArray, damaged
+from dask_cpapr.store.location import PARTIAL_SUFFIX, Location, explained
+
+FORMAT = "dask-cpapr"
+FORMAT_VERSION = 1
+_METADATA = "zarr.json"
+_GENERATION = re.compile(r"data-[0-9a-f]{16}")
+_CHUNK_BYTES = 2**23
+
+
+@dataclass(frozen=True)
+class Container:
+    location: Location
+    attributes: dict[str, Any]
+
+    @property
+    def kind(self) -> str:
+        return str(self.attributes["kind"])
+
+    @property
+    def data(self) -> Location:
+        return self.location / self.attributes["data"]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.attributes["arrays"]
+
+    def array(self, name: str) -> StoredArray:
+        entry = self.attributes["arrays"][name]
+        return StoredArray(self.data / name, tuple(entry["shape"]), entry["dtype"], entry["chunk"])
+
+    def read(self, name: str) -> np.ndarray:
+        return self.array(name).read()
+
+    def verify_metadata(self) -> None:
+        for name in self.attributes["arrays"]:
+            self.array(name).verify_metadata()
+
+
+def is_store(location: Location) -> bool:
+    """Whether `location` claims to be a Zarr group, whole or not."""
+    with explained("read", location):
+        return (location / _METADATA).is_file()
+
+
+def holds_commit(location: Location) -> bool:
+    """Whether a write to `location` has ever finished."""
+    return is_store(location) and _root_attributes(location).get("data", "") is not None
+
+
+def open_container(location: Location, *kinds: str) -> Container:
+    """Open a store of one of `kinds`, or of any kind."""
+    wanted = " or ".join(kinds) or "store"
+    if not is_store(location):
+        with explained("read", location):
+            problem = "is not a dask-cpapr store" if location.exists() else "does not exist"
+        raise StoreError(f"{location} {problem}. Give the path of a saved {wanted}.")
+    attributes = _root_attributes(location)
+    if attributes.get("format") != FORMAT:
+        raise StoreError(f"{location} is a Zarr store, but not one that dask-cpapr wrote.")
+    version = attributes.get("format_version")
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise StoreError(
+            f"{location} has format version {version}, newer than version {FORMAT_VERSION} "
+            "that this release reads. Upgrade dask-cpapr."
+        )
+    if attributes.pop("checksum", None) != _checksum(attributes):
+        raise damaged(location / _METADATA, "fails its checksum")
+    if attributes["data"] is None:
+        raise StoreError(
+            f"{location} is incomplete: its writer is still at work or was stopped. "
+            "Wait for it, or run it again."
+        )
+    container = Container(location, attributes)
+    if kinds and container.kind not in kinds:
+        raise StoreError(f"{location} holds a {container.kind}. Give the path of a {wanted}.")
+    return container
+
+
+def check_writable(location: Location, kind: str, overwrite: bool) -> None:
+    """Refuse a place whose content a new store of `kind` would destroy."""
+    with explained("write", location):
+        if not is_store(location):
+            is_free = not location.is_file() and all(
+                name.endswith(PARTIAL_SUFFIX) for name in location.entries()
+            )
+            if is_free:
+                _check_permission(location)
+                return
+        old = _root_attributes(location) if is_store(location) else {}
+    if old.get("format") != FORMAT:
+        raise OutputExistsError(
+            f"{location} exists and is not a dask-cpapr store, so it is never replaced. "
+            "Choose another path."
+        )
+    if old.get("data") is None:
+        return
+    if old.get("kind") != kind and {old.get("kind"), kind} != {"model", "result"}:
+        raise OutputExistsError(
+            f"{location} exists and holds a {old.get('kind')}, which a {kind} never replaces. "
+            "Choose another path."
+        )
+    if not overwrite:
+        raise OutputExistsError(
+            f"{location} already exists. Choose another path, or replace it with "
+            "overwrite=True (--force)."
+        )
+
+
+def _check_permission(location: Location) -> None:
+    if not location.is_local:
+        return
+    while not os.path.exists(location.url):
+        location = location.parent
+    if not os.path.isdir(location.url) or not os.access(location.url, os.W_OK):
+        raise PermissionError(f"{location} is not a writable folder")
+
+
+class Draft:
+    """A store in the making. What was at its place stays whole until `commit`."""
+
+    def __init__(self, location: Location, kind: str, *, overwrite: bool) -> None:
+        check_writable(location, kind, overwrite)
+        self.location = location
+        self._kind = kind
+        self._data = location / f"data-{uuid.uuid4().hex[:16]}"
+        self._arrays: dict[str, dict[str, Any]] = {}
+
+    def __enter__(self) -> Self:
+        try:
+            with explained("write", self.location):
+                self.location.make_folder()
+                if not is_store(self.location):
+                    self._write_root({"data": None})
+                self._clear(keep=_root_attributes(self.location).get("data"))
+                self._data.make_folder()
+                (self._data / _METADATA).write(_group({}))
+        except BaseException:
+            self._discard()
+            raise
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        if error is not None:
+            self._discard()
+
+    def create(self, name: str, shape: tuple[int, ...], dtype: str, chunk: int) -> StoredArray:
+        """An empty array, for tasks to fill."""
+        array = StoredArray(self._data / name, shape, dtype, max(1, min(chunk, shape[0])))
+        array.create()
+        self._arrays[name] = array.description()
+        return array
+
+    def put(self, name: str, values: np.ndarray) -> None:
+        dtype = TEXT if values.dtype == object else values.dtype.name
+        rows = _CHUNK_BYTES // max(32, values[:1].nbytes)
+        array = self.create(name, values.shape, dtype, rows)
+        for start in range(0, len(values), array.chunk):
+            array.write(start, values[start : start + array.chunk])
+
+    def commit(self, attributes: dict[str, Any]) -> Container:
+        with explained("write", self.location):
+            if not (self._data / _METADATA).exists():
+                raise StoreError(
+                    f"Another writer took over {self.location}. Give each run a path of its own."
+                )
+            self._data.flush()
+            replaced = _root_attributes(self.location).get("data")
+            self._write_root({**attributes, "data": self._data.name, "arrays": self._arrays})
+            if replaced is not None and _GENERATION.fullmatch(replaced):
+                (self.location / replaced).remove()
+        return open_container(self.location)
+
+    def _write_root(self, attributes: dict[str, Any]) -> None:
+        root = {"format": FORMAT, "format_version": FORMAT_VERSION, "kind": self._kind}
+        root |= {"written_by": __version__, **attributes}
+        (self.location / _METADATA).write(
+            _group({**root, "checksum": _checksum(root)}), durable=True
+        )
+
+    def _clear(self, keep: str | None) -> None:
+        """Remove what writers that were killed left behind."""
+        for name in self.location.entries():
+            if name != keep and (_GENERATION.fullmatch(name) or name.endswith(PARTIAL_SUFFIX)):
+                (self.location / name).remove()
+
+    def _discard(self) -> None:
+        # The failure that brought us here is the one to report; the next run clears the rest.
+        with suppress(CPAPRError), explained("clear", self.location):
+            has_root = is_store(self.location)
+            current = _root_attributes(self.location).get("data") if has_root else None
+            if current != self._data.name:
+                self._data.remove()
+            if current is None and set(self.location.entries()) <= {_METADATA}:
+                (self.location / _METADATA).remove()
+                if self.location.is_local:
+                    os.rmdir(self.location.url)
+
+
+def _group(attributes: dict[str, Any]) -> bytes:
+    document = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+    return json.dumps(document, indent=1, allow_nan=False).encode()
+
+
+def _checksum(attributes: dict[str, Any]) -> int:
+    return zlib.crc32(json.dumps(attributes, sort_keys=True).encode())
+
+
+def _root_attributes(location: Location) -> dict[str, Any]:
+    with explained("read", location):
+        text = (location / _METADATA).read()
+    try:
+        return dict(json.loads(text).get("attributes", {}))
+    except (ValueError, AttributeError, TypeError):
+        raise damaged(location / _METADATA, "is not valid Zarr metadata") from None

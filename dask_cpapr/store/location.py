@@ -1,0 +1,165 @@
+"""A path or fsspec URL that means the same on the driver and on every worker."""
+
+import errno
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+import fsspec
+
+from dask_cpapr.checks import brief
+from dask_cpapr.errors import CPAPRError, InputError, StoreError, import_extra
+
+PathLike = str | os.PathLike[str]
+StorageOptions = dict[str, Any] | None
+
+PARTIAL_SUFFIX = ".dask-cpapr-partial"
+_PROTOCOL = re.compile(r"([a-zA-Z][a-zA-Z0-9+:]+)://")
+
+
+@dataclass(frozen=True)
+class Location:
+    url: str
+    options: dict[str, Any] = field(default_factory=dict, repr=False, compare=False)
+
+    @classmethod
+    def parse(cls, path: Any, storage_options: StorageOptions = None) -> "Location":
+        if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+            raise InputError(f"Expected a path or a URL, not {brief(path)}.")
+        text = os.fspath(path).removeprefix("file://")
+        if _PROTOCOL.match(text):
+            return cls(text.rstrip("/"), dict(storage_options or {}))
+        return cls(os.path.abspath(os.path.expanduser(text)))
+
+    def __str__(self) -> str:
+        """The URL for messages, without a password or a signed query."""
+        return self.url if self.is_local else re.sub(r"(?<=://)[^/]*@|\?.*", "", self.url)
+
+    def __truediv__(self, name: str) -> "Location":
+        return Location(f"{self.url.rstrip('/')}/{name}", self.options)
+
+    @property
+    def is_local(self) -> bool:
+        return not _PROTOCOL.match(self.url)
+
+    @property
+    def name(self) -> str:
+        return os.path.basename(self.url)
+
+    @property
+    def parent(self) -> "Location":
+        return Location(os.path.dirname(self.url), self.options)
+
+    def filesystem(self) -> tuple[fsspec.AbstractFileSystem, str]:
+        """The fsspec file system, and this location's path within it."""
+        if self.is_local:
+            return fsspec.filesystem("file"), self.url
+        if self.url.startswith(("s3://", "s3a://")):
+            import_extra("s3fs", "s3")
+        try:
+            fs, path = fsspec.core.url_to_fs(self.url, **self.options)
+        except (ImportError, ValueError, TypeError) as error:
+            raise InputError(f"Cannot open {self}: {error}") from error
+        # Other processes write here too, so a remembered listing cannot be trusted.
+        fs.invalidate_cache()
+        return fs, path
+
+    def exists(self) -> bool:
+        fs, path = self.filesystem()
+        return bool(fs.exists(path))
+
+    def is_file(self) -> bool:
+        fs, path = self.filesystem()
+        return bool(fs.isfile(path))
+
+    def entries(self) -> list[str]:
+        """The names in this folder; none if it is not there."""
+        fs, path = self.filesystem()
+        try:
+            found = [entry.rstrip("/") for entry in fs.ls(path, detail=False)]
+        except FileNotFoundError:
+            return []
+        return [os.path.basename(entry) for entry in found if entry != path.rstrip("/")]
+
+    def read(self, start: int | None = None, stop: int | None = None) -> bytes:
+        if self.is_local:
+            with open(self.url, "rb", buffering=0 if start is None else -1) as file:
+                file.seek(start or 0)
+                return file.read(-1 if stop is None else stop - (start or 0))
+        fs, path = self.filesystem()
+        return fs.cat_file(path, start=start, end=stop)
+
+    def write(self, data: bytes | memoryview, *, durable: bool = False) -> None:
+        """Write a whole file: a reader sees the old content or the new, never a part."""
+        if not self.is_local:
+            fs, path = self.filesystem()
+            fs.pipe_file(path, bytes(data))
+            return
+        partial = f"{self.url}.{uuid.uuid4().hex[:8]}{PARTIAL_SUFFIX}"
+        try:
+            with open(partial, "wb") as file:
+                file.write(data)
+                if durable:
+                    file.flush()
+                    os.fsync(file.fileno())
+            os.replace(partial, self.url)
+        finally:
+            with suppress(FileNotFoundError):
+                os.remove(partial)
+
+    def make_folder(self) -> None:
+        if self.is_local:
+            os.makedirs(self.url, exist_ok=True)
+            return
+        fs, path = self.filesystem()
+        # Object stores have no folders, and s3fs would make a bucket of a mistyped name.
+        if not fs.async_impl:
+            fs.makedirs(path, exist_ok=True)
+
+    def flush(self) -> None:
+        """Make the local files below here survive a loss of power."""
+        for folder, _, names in os.walk(self.url) if self.is_local else ():
+            for name in names:
+                with open(os.path.join(folder, name), "rb+") as file:
+                    os.fsync(file.fileno())
+
+    def remove(self) -> None:
+        """Remove this file or folder, if it is there."""
+        with suppress(FileNotFoundError):
+            if not self.is_local:
+                fs, path = self.filesystem()
+                fs.rm(path, recursive=True)
+            elif os.path.isdir(self.url):
+                shutil.rmtree(self.url, ignore_errors=True)
+            else:
+                os.remove(self.url)
+
+
+def storage_failure(verb: str, location: Location, error: BaseException) -> StoreError:
+    remedy = "Check the path and your permissions."
+    if not location.is_local:
+        remedy = "Check the URL, the credentials and storage_options."
+    if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        remedy = "Free some space, or put the output or the scratch folder on a larger disk."
+    return StoreError(f"Cannot {verb} {location}: {str(error).rstrip('.')}. {remedy}")
+
+
+@contextmanager
+def explained(verb: str, location: Location) -> Iterator[None]:
+    """Turn a failure of the storage into a StoreError.
+
+    Remote file systems raise their own libraries' exceptions, so there any kind counts.
+    """
+    try:
+        yield
+    except CPAPRError:
+        raise
+    except Exception as error:
+        if location.is_local and not isinstance(error, OSError):
+            raise
+        raise storage_failure(verb, location, error) from error

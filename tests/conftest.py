@@ -1,0 +1,58 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+# An S3 client without credentials would ask a metadata address.
+os.environ.update(
+    AWS_ACCESS_KEY_ID="testing",
+    AWS_SECRET_ACCESS_KEY="testing",
+    AWS_DEFAULT_REGION="us-east-1",
+    AWS_EC2_METADATA_DISABLED="true",
+)
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=30,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+pytest.register_assert_rewrite("helpers")
+
+from helpers import local_cluster, s3_server  # noqa: E402
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    """The folder of public data, which is not part of the repository."""
+    if (SHARED / "data").is_dir():
+        return SHARED / "data"
+    if os.environ.get("CI") == "true" and SHARED.exists():
+        pytest.fail(f"{SHARED} exists but has no data folder")
+    pytest.skip("the public data in ../shared/data is absent")
+
+
+@pytest.fixture(scope="session")
+def cases():
+    return Path(__file__).parent / "cases"
+
+
+@pytest.fixture(scope="session")
+def client(tmp_path_factory):
+    """Two worker processes. Not the current client, so that other tests stay on threads."""
+    with local_cluster(tmp_path_factory.mktemp("workers")) as client:
+        yield client
+
+
+@pytest.fixture(scope="session")
+def s3():
+    """Storage options for moto's S3 server, which has a bucket called `bucket`."""
+    with s3_server() as options:
+        yield options

@@ -1,0 +1,94 @@
+"""Real parts for tests: clusters, an S3 server and the command line."""
+
+import io
+import json
+import logging
+import sys
+import time
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_cpapr.cli import main
+
+COMMAND = [sys.executable, "-m", "dask_cpapr"]
+
+
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        assert self.status == 0, self.err
+        return json.loads(self.out)
+
+
+def cli(*words):
+    """Run the command line in this process."""
+    out, err = io.StringIO(), io.StringIO()
+    with redirect_stdout(out), redirect_stderr(err):
+        try:
+            status = main([str(word) for word in words])
+        except SystemExit as stop:
+            status = stop.code
+    return Outcome(status, out.getvalue(), err.getvalue())
+
+
+@contextmanager
+def local_cluster(folder, n_workers=2, **options):
+    from distributed import Client, LocalCluster
+
+    defaults = {"threads_per_worker": 1, "memory_limit": "2GiB", "silence_logs": logging.CRITICAL}
+    with LocalCluster(
+        n_workers=n_workers,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+        local_directory=str(folder),
+        **(defaults | options),
+    ) as cluster:
+        # Not entered with `with`, which would make it the current client.
+        client = Client(cluster, set_as_default=False)
+        try:
+            yield client
+        finally:
+            client.close()
+
+
+@contextmanager
+def s3_server():
+    import s3fs
+    from moto.server import ThreadedMotoServer
+
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    server = ThreadedMotoServer(ip_address="127.0.0.1", port=0, verbose=False)
+    server.start()
+    try:
+        endpoint = "http://{}:{}".format(*server.get_host_and_port())
+        options = {"key": "testing", "secret": "testing", "endpoint_url": endpoint}
+        s3fs.S3FileSystem(**options).mkdir("bucket")
+        yield options
+    finally:
+        server.stop()
+
+
+def wait_until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.02)
+
+
+def cells(tensor):
+    """A tensor's nonzeros as {coordinates: count}, for shapes of any size."""
+    from dask_cpapr.tensor import sorted_copy
+
+    coords, counts = sorted_copy(tensor, 0).span(0, tensor.nnz).read()
+    return dict(zip(map(tuple, coords.T.tolist()), counts.tolist(), strict=True))
+
+
+def random_counts(shape, mean=0.7, seed=0):
+    return np.random.default_rng(seed).poisson(mean, shape)
