@@ -161,4 +161,6 @@ def open_copy(container: Container, mode: int) -> SortedCopy:
     )
     if not is_sound:
         raise damaged(container.data / f"rows-{mode}", "does not agree with the nonzeros")
-    return SortedCopy(StoredCopy.open(container, mode), RowIndex(rows, nnz.astype(np.int64), totals))
+    return SortedCopy(
+        StoredCopy.open(container, mode), RowIndex(rows, nnz.astype(np.int64), totals)
+    )

@@ -41,7 +41,10 @@ def build_parser(commands: Sequence[str]) -> argparse.ArgumentParser:
     for name, summary in COMMANDS.items():
         # An abbreviation that works today would break when a later release adds a flag.
         subparser = subparsers.add_parser(
-            name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.", allow_abbrev=False
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            allow_abbrev=False,
         )
         if name in commands:
             module = import_module(f"dask_cpapr.cli.{name.replace('-', '_')}")

@@ -1,7 +1,6 @@
 """Building a tensor's store from pieces of nonzeros."""
 
 import math
-import shutil
 import tempfile
 import weakref
 from collections.abc import Iterator, Sequence
@@ -72,7 +71,7 @@ class Builder:
             shape,
             mode_names,
             nnz=sum(part.nnz for part in spilled),
-            total=math.fsum(part.index.totals.sum() for part in canonical),
+            total=math.fsum(part.rows.totals.sum() for part in canonical),
             count_type=np.result_type(*{part.record["count"] for part in spilled}),
             fingerprint=sum(part.fingerprint for part in canonical),
         )
@@ -84,7 +83,7 @@ class Builder:
             )
             stretches = list(_stretches(merged, chunk * max(1, size // chunk)))
             list(self.executor.map("write-chunks", partial(_write, copy), stretches))
-            put_row_index(self.draft, mode, join_row_indexes([part.index for part in merged]))
+            put_row_index(self.draft, mode, join_row_indexes([part.rows for part in merged]))
             self._clear_scratch(keep=canonical)
         put_labels(self.draft, labels)
         return tensor_in(self.draft.commit(header))
@@ -141,12 +140,11 @@ class TemporaryStore:
             with explained("write", parent or Location(tempfile.gettempdir())):
                 if parent is not None:
                     parent.make_folder()
-                path = tempfile.mkdtemp(prefix="dask-cpapr-", dir=parent and parent.url)
+                path = tempfile.mkdtemp(prefix="dask-cpapr-", dir=parent.url if parent else None)
             folder = Location(path)
-            self.remove = weakref.finalize(self, shutil.rmtree, path, ignore_errors=True)
         else:
             folder = parent / f"dask-cpapr-{np.random.default_rng().bytes(8).hex()}"
-            self.remove = weakref.finalize(self, folder.remove)
+        self.remove = weakref.finalize(self, folder.remove)
         self.location = folder / "tensor.zarr"
 
     def owned_by(self, tensor: CountTensor) -> CountTensor:

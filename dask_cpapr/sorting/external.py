@@ -36,7 +36,7 @@ class Bucket(NamedTuple):
 
 class Merged(NamedTuple):
     spilled: Spilled
-    index: RowIndex
+    rows: RowIndex
     fingerprint: int
 
 

@@ -1,0 +1,1 @@
+"""Scores, rank choice, anomalies, folding in and the generator."""

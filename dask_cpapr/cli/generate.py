@@ -1,0 +1,90 @@
+"""dask-cpapr generate"""
+
+import argparse
+from contextlib import ExitStack
+
+from dask_cpapr.cli.output import show, show_json
+from dask_cpapr.cli.running import add_force_argument, add_running_arguments, running
+from dask_cpapr.display import shape_text
+from dask_cpapr.errors import InputError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("store", metavar="STORE", help="where to write the tensor")
+    parser.add_argument(
+        "--shape", type=_sizes, required=True, metavar="I,J,K", help="the size of each mode"
+    )
+    parser.add_argument(
+        "--rank", type=int, required=True, metavar="R", help="components of the true model"
+    )
+    parser.add_argument(
+        "--events",
+        type=_large_number,
+        required=True,
+        metavar="N",
+        help="the sum of the counts, such as 480000 or 1e9",
+    )
+    parser.add_argument("--truth", metavar="MODEL", help="also save the true model here")
+    parser.add_argument("--seed", type=int, metavar="S", help="one seed gives one tensor")
+    parser.add_argument("--chunk-size", type=int, metavar="N", help="nonzeros per chunk")
+    parser.add_argument(
+        "--scratch", metavar="FOLDER", help="where the sort spills (default: beside the store)"
+    )
+    add_force_argument(parser)
+    add_running_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from dask_cpapr.analysis.generator import generate
+    from dask_cpapr.checks import check_seed
+    from dask_cpapr.model import put_model
+    from dask_cpapr.store.container import Draft
+    from dask_cpapr.store.location import Location
+
+    seed = check_seed(arguments.seed)
+    store = Location.parse(arguments.store, arguments.storage_options)
+    with ExitStack() as stack:
+        draft = None
+        if arguments.truth is not None:  # claimed first, so that a bad path fails before the work
+            place = Location.parse(arguments.truth, arguments.storage_options)
+            outer, inner = sorted([f"{store.url}/", f"{place.url}/"], key=len)
+            if inner.startswith(outer):
+                raise InputError("STORE and --truth overlap. Give each a path of its own.")
+            draft = stack.enter_context(Draft(place, "model", overwrite=arguments.force))
+        tensor, truth = generate(
+            arguments.shape,
+            arguments.rank,
+            arguments.events,
+            store=arguments.store,
+            chunk_size=arguments.chunk_size,
+            random_state=seed,
+            scratch=arguments.scratch,
+            overwrite=arguments.force,
+            **stack.enter_context(running(arguments)),
+        )
+        if draft is not None:
+            draft.commit(put_model(draft, truth))
+    if arguments.json:
+        facts = {name: getattr(tensor, name) for name in ("shape", "nnz", "total", "mode_names")}
+        show_json(facts | {"store": str(store), "seed": seed, "weights": truth.weights})
+    else:
+        show(
+            f"Wrote {store}: {shape_text(tensor.shape)}, {tensor.nnz:,} nonzeros, "
+            f"total {tensor.total:,} (seed {seed})"
+        )
+
+
+def _sizes(text: str) -> list[int]:
+    try:
+        return [int(size) for size in text.lower().replace("x", ",").split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError("expected sizes such as 1000,800,600") from None
+
+
+def _large_number(text: str) -> int:
+    try:
+        if float(text).is_integer():
+            return int(float(text))
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError("expected a whole number, such as 480000 or 1e9")
