@@ -23,6 +23,7 @@ if TYPE_CHECKING:
         MemoryLimitError,
         StoreError,
     )
+    from dask_cpapr.interchange.api import export
     from dask_cpapr.loading import load_model
     from dask_cpapr.model import KruskalModel
     from dask_cpapr.readers.api import ingest
@@ -43,6 +44,7 @@ _HOMES = {
     "StoreError": "errors",
     "anomalies": "analysis.anomaly",
     "cp_apr": "solvers.api",
+    "export": "interchange.api",
     "factor_match_score": "analysis.matching",
     "fold_in": "analysis.folding",
     "generate": "analysis.generator",
@@ -69,6 +71,7 @@ __all__ = [
     "__version__",
     "anomalies",
     "cp_apr",
+    "export",
     "factor_match_score",
     "fold_in",
     "generate",
