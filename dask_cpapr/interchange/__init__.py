@@ -1,0 +1,1 @@
+"""Tensors and models in the formats of other programs."""
