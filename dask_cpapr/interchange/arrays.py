@@ -25,12 +25,12 @@ def texts_of(source: Labelled) -> Iterator[str]:
 
 
 def write_npz(file: IO[bytes], source: Labelled, variables: dict[str, Any]) -> None:
-    names = {
+    names: dict[str, Any] = {
         f"labels_{mode}": labels.astype(str) if labels.dtype == object else labels  # no pickle
         for mode, labels in enumerate(source.labels)
         if labels is not None
     }
-    np.savez_compressed(file, **(variables | names | {"mode_names": source.mode_names}))
+    np.savez_compressed(file, mode_names=source.mode_names, **variables, **names)
 
 
 def check_fits_mat(numbers: int, other_format: str) -> None:

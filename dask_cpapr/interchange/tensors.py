@@ -43,7 +43,7 @@ def write_parquet(file: IO[bytes], tensor: CountTensor, executor: Executor) -> N
 def write_npz(file: IO[bytes], tensor: CountTensor, executor: Executor) -> None:
     coords, counts = _gathered(tensor, executor, "npz")
     layout = {"coords": coords, "data": counts, "fill_value": counts.dtype.type(0)}
-    arrays.write_npz(file, tensor, layout | {"shape": tensor.shape})
+    arrays.write_npz(file, tensor, layout | {"shape": tensor.shape, "format": "coo"})
 
 
 def write_mat(file: IO[bytes], tensor: CountTensor, executor: Executor) -> None:

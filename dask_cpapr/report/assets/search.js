@@ -1,0 +1,69 @@
+"use strict";
+// Labels only ever enter the page as text nodes, so none can act as markup.
+const MOST_MATCHES = 12;
+const box = document.getElementById("search");
+const found = document.getElementById("found");
+const list = document.getElementById("matches");
+let entries;
+
+// Without case and accents, so that "cafe" finds "Café".
+const folded = (text) => text.normalize("NFKD").replace(/[\u0300-\u036f]/g, "").toLowerCase();
+const counted = (number, noun) =>
+  `${number.toLocaleString("en", { maximumSignificantDigits: 15 })} ${noun}${number === 1 ? "" : "s"}`;
+
+function readIndex() {
+  return JSON.parse(document.getElementById("index").textContent).flatMap(([mode, rows]) =>
+    rows.map(([label, events, ...pairs]) => ({ mode, label, events, pairs, key: folded(label) })),
+  );
+}
+
+function element(tag, text) {
+  const node = document.createElement(tag);
+  node.textContent = text;
+  return node;
+}
+
+function describe({ mode, label, events, pairs }) {
+  const item = document.createElement("li");
+  item.append(element("bdi", label), " ", element("span", `in ${mode}, ${counted(events, "event")}`));
+  for (let at = 0; at < pairs.length; at += 2) {
+    const hasCard = document.getElementById(`component-${pairs[at]}`) !== null;
+    const link = element("a", `Component ${pairs[at]}: ${pairs[at + 1] || "<1"}%`);
+    if (hasCard) link.href = `#component-${pairs[at]}`;
+    item.append(" ", link);
+  }
+  return item;
+}
+
+function summary(matches) {
+  if (!matches.length) return "No label matches.";
+  const cut = matches.length > MOST_MATCHES ? `, of which the first ${MOST_MATCHES} are listed` : "";
+  return (
+    `Found ${counted(matches.length, "label")}${cut}. Beside a component is its part of the ` +
+    `label's events; parts under ${found.dataset.least} may be left out. ` +
+    "Only these components are shown below."
+  );
+}
+
+function search() {
+  const query = folded(box.value.trim());
+  entries ??= readIndex();
+  const matches = query ? entries.filter((entry) => entry.key.includes(query)) : [];
+  const closeness = ({ key }) => (key === query) + key.startsWith(query);
+  matches.sort((a, b) => closeness(b) - closeness(a) || b.events - a.events);
+  list.replaceChildren(...matches.slice(0, MOST_MATCHES).map(describe));
+  found.textContent = query ? summary(matches) : "";
+
+  const homes = new Set(matches.flatMap(({ pairs }) => pairs.filter((_, at) => at % 2 === 0)));
+  for (const card of document.querySelectorAll("article")) {
+    const component = Number(card.id.replace("component-", ""));
+    card.classList.toggle("unmatched", query !== "" && !homes.has(component));
+  }
+  for (const label of document.querySelectorAll(".bars bdi, .peak bdi")) {
+    label.classList.toggle("matched", query !== "" && folded(label.textContent).includes(query));
+  }
+}
+
+box.addEventListener("input", search);
+// Shown from here, since a mail program that runs no scripts could not answer it.
+document.getElementById("finder").hidden = false;

@@ -1,0 +1,212 @@
+"""write_report: a result as one HTML file that needs nothing else."""
+
+import base64
+import hashlib
+import math
+import os
+from dataclasses import dataclass
+from importlib.resources import files
+from typing import Any, NamedTuple
+
+import jinja2
+import numpy as np
+from markupsafe import Markup
+
+from dask_cpapr._version import __version__
+from dask_cpapr.analysis.anomaly import anomalies
+from dask_cpapr.display import printable
+from dask_cpapr.errors import InputError
+from dask_cpapr.interchange.files import check_file_path, whole_file
+from dask_cpapr.loading import as_tensor, check_same_shape
+from dask_cpapr.model import KruskalModel
+from dask_cpapr.report import account
+from dask_cpapr.report.charts import Chart, course_chart, mode_chart
+from dask_cpapr.report.course import check_result, course_of
+from dask_cpapr.report.search import LEAST_PART, SearchIndex, build_index, label_text
+from dask_cpapr.report.views import Leader, ModelView, ModeView, events_text, share_text
+from dask_cpapr.result import FitResult, load_result
+from dask_cpapr.runtime import executor_for
+from dask_cpapr.store.location import Location, PathLike, StorageOptions
+from dask_cpapr.tensor import CountTensor, has_whole_counts
+
+_PAGE_BYTES = 4_500_000  # the index takes what the rest leaves
+_LEAST_INDEX_BYTES = 300_000
+_MOST_COMPONENTS = 200
+_ANOMALIES = 25
+# Per panel, and over the whole page: with many panels each gets less.
+_LABELS, _ALL_LABELS = 8, 5000
+_POINTS, _ALL_POINTS = 300, 80_000
+
+
+@dataclass(frozen=True)
+class _Panel:
+    mode: ModeView
+    leaders: list[Leader]
+    chart: Chart | None
+
+
+class _Anomaly(NamedTuple):
+    labels: tuple[Any, ...]
+    observed: int
+    expected: float
+    chance: str
+
+
+def check_report_path(path: PathLike, overwrite: bool, storage_options: StorageOptions) -> None:
+    """Fail now if `write_report` would refuse `path`, rather than after a long fit."""
+    check_file_path(Location.parse(path, storage_options), overwrite)
+
+
+def write_report(
+    result: FitResult | PathLike,
+    path: PathLike,
+    *,
+    tensor: Any = None,
+    overwrite: bool = False,
+    client: Any = None,
+    memory_limit: int | str | None = None,
+    storage_options: StorageOptions = None,
+    progress: bool | None = None,
+) -> None:
+    """Write a result as one HTML file, which opens offline and is small enough to mail.
+
+    Parameters
+    ----------
+    result : a FitResult, or the path of a saved one
+    path : a path or fsspec URL
+    tensor : the tensor that was fitted, in any form that `cp_apr` takes, optional
+        With it the report lists the most surprising counts, and counts thin rows exactly.
+    overwrite : whether to replace a file at `path`
+    client, memory_limit, storage_options, progress : as for `cp_apr`
+
+    Examples
+    --------
+    >>> write_report(cp_apr(tensor, 10), "report.html", tensor=tensor)  # doctest: +SKIP
+    """
+    check_report_path(path, overwrite, storage_options)
+    if isinstance(result, str | os.PathLike):
+        result = load_result(result, storage_options=storage_options)
+    result = check_result(result)
+    surprises = None
+    if tensor is not None:
+        tensor = as_tensor(tensor, executor_for(client, memory_limit, progress), storage_options)
+        _check_was_fitted(tensor, result.model)
+        if has_whole_counts(tensor):
+            table = anomalies(
+                tensor,
+                result.model,
+                k=_ANOMALIES,
+                client=client,
+                memory_limit=memory_limit,
+                storage_options=storage_options,
+                progress=progress,
+            )
+            surprises = [
+                _Anomaly(labels, count, expected, _chance_text(log_p))
+                for labels, count, expected, log_p in table.itertuples(name=None)
+            ]
+    page = _render(result, tensor, surprises)
+    with whole_file(Location.parse(path, storage_options), overwrite) as file:
+        file.write(page)
+
+
+def _check_was_fitted(tensor: CountTensor, model: KruskalModel) -> None:
+    check_same_shape(tensor, model, "The result")
+    for name, ours, theirs in zip(tensor.mode_names, tensor.labels, model.labels, strict=True):
+        if ours is not None and theirs is not None and not np.array_equal(ours, theirs):
+            raise InputError(
+                f"The tensor and the result have different labels in mode {name!r}. "
+                "Give the tensor that was fitted; to score new data, use anomalies."
+            )
+
+
+def _render(
+    result: FitResult, tensor: CountTensor | None, surprises: list[_Anomaly] | None
+) -> bytes:
+    view, course = ModelView(result.model), course_of(result)
+    shown = view.by_weight[:_MOST_COMPONENTS]
+    cards = _cards(view, shown)
+    script = _asset("search.js")
+    content = {
+        "result": result,
+        "tensor": tensor,
+        "view": view,
+        "cards": cards,
+        "fitted": account.what_was_fitted(result, view, tensor),
+        "ending": account.how_it_ended(result),
+        "cautions": account.cautions(result, view, shown, tensor),
+        "courses": {
+            name: course_chart(course, x)
+            for name, x in (("sweep", course.sweeps), ("seconds", course.seconds))
+            if len(x)
+        },
+        "anomalies": surprises,
+        "python_call": account.python_call(result.options).split("\n"),
+        "command_line": (account.command_line(result.options) or "").splitlines(),
+        "least_part": LEAST_PART,
+        "version": __version__,
+        "style": Markup(_asset("page.css")),
+        "script": Markup(script),
+        "script_hash": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+    }
+    template = _template()
+
+    def page(index: SearchIndex) -> bytes:
+        return template.render(content, index=index).encode(errors="backslashreplace")
+
+    room = _PAGE_BYTES - len(page(SearchIndex(Markup(), [0] * len(view.modes))))
+    return page(build_index(view, _listed_rows(cards), max(room, _LEAST_INDEX_BYTES)))
+
+
+def _cards(view: ModelView, shown: list[int]) -> dict[int, list[_Panel]]:
+    panels = len(shown) * len(view.modes)
+    labels = min(_LABELS, max(2, _ALL_LABELS // panels))
+    points = min(_POINTS, max(24, _ALL_POINTS // panels))
+
+    def panel(mode: ModeView, component: int) -> _Panel:
+        if mode.places is None:
+            return _Panel(mode, mode.leaders(component, labels), None)
+        leaders = mode.leaders(component, 1 if mode.is_time else min(labels, 3))
+        return _Panel(mode, leaders, mode_chart(mode, component, points))
+
+    return {component: [panel(mode, component) for mode in view.modes] for component in shown}
+
+
+def _listed_rows(cards: dict[int, list[_Panel]]) -> list[dict[int, list[int]]]:
+    listed: dict[ModeView, dict[int, list[int]]] = {}
+    for component, panels in cards.items():
+        for panel in panels:
+            rows = listed.setdefault(panel.mode, {})
+            for leader in panel.leaders:
+                rows.setdefault(leader.row, []).append(component)
+    return list(listed.values())
+
+
+def _chance_text(log_p: float) -> str:
+    """A chance that may be too small for a float."""
+    if log_p > math.log(0.001) or log_p == -math.inf:
+        return f"{math.exp(log_p):.2g}"
+    return f"1e{round(log_p / math.log(10))}"
+
+
+def _asset(name: str) -> str:
+    return (files("dask_cpapr.report") / "assets" / name).read_text(encoding="utf-8")
+
+
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        # Whatever is not our own markup has its control characters spelled out.
+        finalize=lambda value: value if isinstance(value, Markup) else printable(value),
+    )
+    environment.filters.update(
+        label=label_text,
+        share=share_text,
+        events=events_text,
+        counted=account.counted,
+        number="{:,}".format,
+    )
+    return environment.from_string(_asset("page.html"))

@@ -1,0 +1,187 @@
+"""Matplotlib figures of a model and of its fit. None of them touches pyplot or rcParams."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, MaxNLocator, NullLocator, StrMethodFormatter
+from matplotlib.transforms import Affine2D
+
+from dask_cpapr.checks import mode_number, whole_number
+from dask_cpapr.errors import InputError, warn
+from dask_cpapr.model import as_model
+from dask_cpapr.report.course import check_result, course_of
+from dask_cpapr.report.figures import (
+    BLUE,
+    GREY,
+    ORANGE,
+    PALE_BLUE,
+    PALE_GREY,
+    Lettering,
+    NotebookFigure,
+    unframe,
+)
+from dask_cpapr.report.views import Leader, ModelView, ModeView, share_text
+from dask_cpapr.result import FitResult
+
+_MOST_COMPONENTS = 100
+_MOST_POINTS = 2000
+_SMALL, _LARGE = 8.5, 11  # points
+# In inches. A layout engine would take minutes over hundreds of panels.
+_PANEL, _BAR, _GAP_ACROSS, _GAP_DOWN = 2.6, 0.19, 0.6, 0.42
+_LEFT, _RIGHT, _TOP, _BOTTOM = 1.65, 0.55, 0.5, 0.35
+
+
+def plot_components(
+    model: Any,
+    *,
+    components: int | Iterable[int] | None = None,
+    modes: int | str | Iterable[int | str] | None = None,
+    k: int = 6,
+) -> Figure:
+    """A row of panels per component, with a panel per mode.
+
+    A mode of dates is a line of the component's events over those of the whole model in grey.
+    Any other mode with labels is a bar chart of its top `k`. A mode without labels is a profile
+    of the component's events by index.
+
+    Parameters
+    ----------
+    model : KruskalModel, FitResult, (weights, factors), or a pyttb or TensorLy model
+    components : the numbers of those to show, from 0. By default all by weight, up to 100.
+    modes : the names or numbers of those to show. By default all.
+    k : the most bars in a panel
+
+    Examples
+    --------
+    >>> figure = plot_components(([8.0], [[[0.25], [0.75]], [[0.5], [0.5]]]))
+    >>> len(figure.axes)
+    2
+    """
+    model, k = as_model(model), whole_number("k", k)
+    view = ModelView(model)
+    rows = _chosen_components(components, view)
+    columns = view.modes
+    if modes is not None:
+        columns = [columns[mode_number(mode, model.mode_names)] for mode in _listed("modes", modes)]
+    leaders = {(r, c): c.leaders(r, k) for r in rows for c in columns if c.places is None}
+    labels = [leader.label for found in leaders.values() for leader in found]
+    lettering = Lettering([*model.mode_names, *labels])
+    bars = max([5, *map(len, leaders.values())])
+    figure, panels = _grid(len(rows), len(columns), bars * _BAR)
+    for component, row in zip(rows, panels, strict=True):
+        for mode, axes in zip(columns, row, strict=True):
+            if mode.places is None:
+                _draw_bars(axes, leaders[component, mode], bars, lettering)
+            else:
+                _draw_line(axes, mode, component)
+        heading = f"Component {component}\n{share_text(view.shares[component])} of events"
+        row[0].set_ylabel(heading, rotation=0, ha="left", va="top", size=9.5, usetex=False)
+        row[0].yaxis.set_label_coords((0.1 - _LEFT) / _PANEL, 1)
+    for mode, axes in zip(columns, panels[0], strict=True):
+        title = lettering.fitted(mode.name, _LARGE, _PANEL)
+        axes.set_title(title, pad=14, **lettering.style(_LARGE))
+    return figure
+
+
+def plot_convergence(result: FitResult) -> Figure:
+    """The KKT violation of a fit by sweep and by time, with the tolerance as a dashed line.
+
+    The scale is logarithmic, so a violation of 0 lies on the lower edge.
+    """
+    course = course_of(check_result(result))
+    figure = NotebookFigure(figsize=(9, 3.4), layout="constrained")
+    by_sweep, by_time = figure.subplots(1, 2, sharey=True)
+    by_sweep.set_yscale("log")
+    by_sweep.set(ylim=(10.0**course.lowest, 10.0**course.highest), ylabel="KKT violation")
+    by_sweep.yaxis.set_minor_locator(NullLocator())
+    by_sweep.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5], integer=True, min_n_ticks=1))
+    by_sweep.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+    marker = "o" if len(course.sweeps) <= 40 else ""
+    for axes, x, name in ((by_sweep, course.sweeps, "sweep"), (by_time, course.seconds, "seconds")):
+        axes.plot(x, course.violations, color=BLUE, lw=1.2, marker=marker, ms=3, clip_on=False)
+        if course.tol:
+            axes.axhline(course.tol, color=ORANGE, ls="--", lw=1, label=f"tol = {course.tol:g}")
+        if not len(x):
+            axes.text(0.5, 0.75, "No sweep was completed", ha="center", transform=axes.transAxes)
+            axes.set_xticks([])
+        axes.set_xlabel(name)
+        unframe(axes)
+    if course.tol:
+        by_time.legend(frameon=False, loc="upper right")
+    return figure
+
+
+def _listed(name: str, given: Any) -> list[Any]:
+    found = [given] if isinstance(given, str) or not np.iterable(given) else list(given)
+    if not found:
+        raise InputError(f"{name} is empty, so there is nothing to plot. Leave it out to see all.")
+    return found
+
+
+def _chosen_components(components: Any, view: ModelView) -> list[int]:
+    rank = len(view.by_weight)
+    if components is None:
+        if rank > _MOST_COMPONENTS:
+            warn(
+                f"Only the {_MOST_COMPONENTS} largest of {rank:,} components are plotted. "
+                "Choose others with components=."
+            )
+        return view.by_weight[:_MOST_COMPONENTS]
+    chosen = [whole_number("A component", c, least=0) for c in _listed("components", components)]
+    if max(chosen) >= rank:
+        raise InputError(f"There is no component {max(chosen)}. They count from 0 to {rank - 1}.")
+    return chosen
+
+
+def _grid(rows: int, columns: int, panel_height: float) -> tuple[Figure, np.ndarray]:
+    width = _LEFT + columns * (_PANEL + _GAP_ACROSS) - _GAP_ACROSS + _RIGHT
+    height = _TOP + rows * (panel_height + _GAP_DOWN) - _GAP_DOWN + _BOTTOM
+    figure = NotebookFigure(figsize=(width, height))
+    figure.set_layout_engine("none")  # whatever rcParams ask for
+    spacing = {
+        "left": _LEFT / width,
+        "right": 1 - _RIGHT / width,
+        "top": 1 - _TOP / height,
+        "bottom": _BOTTOM / height,
+        "wspace": _GAP_ACROSS / _PANEL,
+        "hspace": _GAP_DOWN / panel_height,
+    }
+    return figure, figure.subplots(rows, columns, squeeze=False, gridspec_kw=spacing)
+
+
+def _draw_bars(axes: Axes, leaders: list[Leader], bars: int, lettering: Lettering) -> None:
+    shares = [leader.share for leader in leaders]
+    axes.barh(range(len(leaders)), shares, height=0.86, color=PALE_BLUE)
+    axes.set(xlim=(0, max(shares, default=1)), ylim=(bars - 0.5, -0.5), xticks=[])
+    axes.spines[:].set_visible(False)
+    # The labels lie on the bars, where they have the panel's whole width.
+    axes.set_axisbelow(False)
+    axes.grid(False)
+    axes.tick_params(axis="y", length=0, pad=-3)
+    names = [lettering.fitted(leader.label, _SMALL, _PANEL - 0.65) for leader in leaders]
+    axes.set_yticks(range(len(names)), names, ha="left", **lettering.style(_SMALL))
+    style = lettering.style(_SMALL) | {"transform": axes.get_yaxis_transform()}
+    for place, share in enumerate(shares):
+        axes.text(0.985, place, share_text(share), ha="right", va="center_baseline", **style)
+
+
+def _draw_line(axes: Axes, mode: ModeView, component: int) -> None:
+    places, own, total, divisor = mode.curves(component, _MOST_POINTS)
+    top = own.max()
+    axes.plot(places, own, color=BLUE, lw=1.3 if len(own) < 300 else 0.6, zorder=3)
+    if mode.is_time:
+        top = max(top, total.max() / divisor)
+        shrunk = Affine2D().scale(1, 1 / divisor) + axes.transData
+        axes.plot(places, total, color=PALE_GREY, lw=0.8, transform=shrunk)
+        axes.fill_between(places, total / divisor, color=PALE_GREY, lw=0)
+        note = "grey: all events" + (f" ÷ {divisor:,}" if divisor > 1 else "")
+        axes.text(1, 1.02, note, size=7, color=GREY, ha="right", transform=axes.transAxes)
+    axes.set(xlim=(0, places[-1]), ylim=(0, 1.04 * top or 1))
+    axes.set_xticks(*zip(*mode.ticks(letters=44), strict=True))
+    axes.yaxis.set_major_locator(MaxNLocator(3))
+    axes.yaxis.set_major_formatter(EngFormatter(sep="") if top >= 1000 else "{x:g}")
+    axes.tick_params(labelsize=7.5)
+    unframe(axes)

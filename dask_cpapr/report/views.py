@@ -1,0 +1,176 @@
+"""What there is to show of a model, apart from how a plot or a page draws it."""
+
+import math
+import re
+from collections.abc import Callable
+from datetime import date
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_cpapr.model import KruskalModel, top_rows
+
+_TIME_UNIT = re.compile(r"(^|[^a-z])(year|quarter|month|week|weekday|day|hour|minute)$")
+_MOST_PERIODS = 2**40
+
+
+class Leader(NamedTuple):
+    row: int
+    label: str
+    share: float  # of the component
+
+
+class Curves(NamedTuple):
+    """Events along an ordered mode. A point that stands for several rows is their highest."""
+
+    places: np.ndarray
+    component: np.ndarray
+    total: np.ndarray
+    divisor: int  # by which to shrink the total, so that the component does not lie flat under it
+
+
+class ModeView:
+    """One mode: a line over time, a profile over its indices, or a list of labels."""
+
+    def __init__(self, model: KruskalModel, mode: int, events: np.ndarray) -> None:
+        self.name = model.mode_names[mode]
+        self.factor = model.factors[mode]
+        self.labels = model.labels[mode]
+        self.size = len(self.factor)
+        sums = self.factor.sum(axis=0)
+        #: What turns a row of the factor into its events in each component.
+        self.scale = events / np.where(sums > 0, sums, 1)
+        #: Where each row lies on an axis from 0, if the mode is drawn along one.
+        self.places = _places(self.name, self.labels, self.size)
+        self.is_time = self.places is not None and self.labels is not None
+
+    @cached_property
+    def totals(self) -> np.ndarray:
+        """The events in each row, over all components."""
+        return self.factor @ self.scale
+
+    def label(self, row: int) -> str:
+        return str(row if self.labels is None else self.labels[row])
+
+    def leaders(self, component: int, k: int) -> list[Leader]:
+        """Up to `k` labels, without those that are as good as 0 beside the first."""
+        column = np.ascontiguousarray(self.factor[:, component])
+        rows = top_rows(column, k)
+        shares = column[rows] / (column.sum() or 1)
+        least = min(5e-4, shares[0] / 100)
+        found = zip(rows.tolist(), shares.tolist(), strict=True)
+        return [Leader(row, self.label(row), share) for row, share in found if share > least]
+
+    def curves(self, component: int, most_points: int) -> Curves:
+        assert self.places is not None
+        step = math.ceil((self.places[-1] + 1) / most_points)
+        points = self.places // step
+        own = highest_by(points, self.factor[:, component] * self.scale[component])
+        total = highest_by(points, self.totals)
+        return Curves(np.arange(len(own)) * step, own, total, _divisor(own.max(), total.max()))
+
+    def ticks(self, letters: int) -> list[tuple[int, str]]:
+        """Places and their labels, as many as fit in a line of `letters`."""
+        assert self.places is not None
+        span = int(self.places[-1])
+        gaps = max(1, letters // (len(self.label(self.size - 1)) + 4) - 1)
+        if not self.is_time:
+            step = _round_up(span / max(1, gaps - 1))
+            return [(row, f"{row:,}") for row in range(0, self.size, step)]
+        step = math.ceil(span / gaps)
+        rows = np.unique(self.places.searchsorted(np.arange(0, span + 1, step)))
+        rows = rows[np.diff(self.places[rows], prepend=-step) > step * 0.8]  # next to a gap
+        return [(int(self.places[row]), self.label(row)) for row in rows]
+
+
+class ModelView:
+    """A model in events, whether or not its columns sum to 1."""
+
+    def __init__(self, model: KruskalModel) -> None:
+        self.events = model.weights * np.prod([f.sum(axis=0) for f in model.factors], axis=0)
+        self.total = float(self.events.sum())
+        self.shares = self.events / (self.total or 1)
+        self.by_weight: list[int] = np.argsort(-self.events, kind="stable").tolist()
+        self.modes = [ModeView(model, mode, self.events) for mode in range(len(model.factors))]
+
+
+def highest_by(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The highest value for each number up to the last of `groups`, which are in order."""
+    starts = np.flatnonzero(np.diff(groups, prepend=-1))
+    highest = np.zeros(groups[-1] + 1)
+    highest[groups[starts]] = np.maximum.reduceat(values, starts)
+    return highest
+
+
+def share_text(share: float) -> str:
+    if share >= 0.0995 or share == 0:
+        return f"{share:.0%}"
+    if share < 1e-6:
+        return "<0.0001%"
+    return f"{share:.1%}" if share >= 0.001 else f"{100 * share:.1g}%"
+
+
+def events_text(events: float) -> str:
+    """An expected number of events, which is rarely whole."""
+    return f"{events:,.0f}" if 9.95 <= events < 1e15 else f"{events:.2g}"
+
+
+def _round_up(least: float) -> int:
+    """The first of 1, 2, 5, 10, 20 and so on that is not below `least`."""
+    power = 10 ** math.floor(math.log10(max(1, least)))
+    return next(power * digit for digit in (1, 2, 5, 10) if power * digit >= least)
+
+
+def _divisor(peak: float, total_peak: float) -> int:
+    is_dwarfed = total_peak * 1e-9 < peak < total_peak / 5
+    return _round_up(total_peak / peak / 2.5) if is_dwarfed else 1
+
+
+def _places(name: str, labels: np.ndarray | None, size: int) -> np.ndarray | None:
+    if size < 2:
+        return None
+    if labels is None:
+        return np.arange(size)
+    is_unit = _TIME_UNIT.search(name.lower()) is not None
+    if labels.dtype.kind == "i" and is_unit:
+        periods: np.ndarray | None = labels
+    else:
+        periods = _periods(labels) if labels.dtype == object else None
+    if periods is None or not (periods[1:] > periods[:-1]).all():
+        return None
+    span = int(periods[-1]) - int(periods[0])
+    # Four digits may be a postcode, but then they skip numbers, as the years of a bin never do.
+    is_code = not is_unit and len(labels[0]) == 4 and (span >= size or labels[0] < "1000")
+    return None if is_code or span > _MOST_PERIODS else periods - periods[0]
+
+
+def _calendar_periods(labels: np.ndarray) -> np.ndarray:
+    return labels.astype(str).astype("datetime64").astype(np.int64)
+
+
+def _quarters(labels: np.ndarray) -> np.ndarray:
+    return np.array([4 * int(label[:4]) + int(label[6]) for label in labels])
+
+
+def _weeks(labels: np.ndarray) -> np.ndarray:
+    return np.array([date.fromisoformat(label).toordinal() // 7 for label in labels])
+
+
+_SPELLINGS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    r"\d{4}(-\d\d(-\d\d([T ]\d\d(:\d\d){0,2})?)?)?": _calendar_periods,
+    r"\d{4}-Q[1-4]": _quarters,
+    r"\d{4}-W\d\d": _weeks,
+}
+
+
+def _periods(labels: np.ndarray) -> np.ndarray | None:
+    """The running number of each label's period, if all are ISO dates of one kind."""
+    for spelling, numbered in _SPELLINGS.items():
+        matches = re.compile(spelling, re.ASCII).fullmatch
+        if all(len(label) == len(labels[0]) and matches(label) for label in labels):
+            try:
+                return numbered(labels)
+            except ValueError:  # such as the season 2023-24
+                return None
+    return None
