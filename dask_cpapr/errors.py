@@ -5,6 +5,7 @@ import warnings
 from importlib import import_module
 from inspect import currentframe
 from types import ModuleType
+from typing import Any
 
 
 class CPAPRError(Exception):
@@ -29,6 +30,14 @@ class MemoryLimitError(CPAPRError):
 
 class ConvergenceWarning(UserWarning):
     """A fit ran out of sweeps or time before it met the KKT conditions."""
+
+
+class FitInterrupted(KeyboardInterrupt):
+    """Ctrl-C ended a fit; `result` is the FitResult of the last complete sweep."""
+
+    def __init__(self, result: Any) -> None:
+        super().__init__("The fit was interrupted. Its last model is in this exception's `result`.")
+        self.result = result
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

@@ -1,6 +1,7 @@
 """Whatever a caller passes as a tensor or names as a model, opened."""
 
 import os
+from numbers import Number
 from typing import Any
 
 from dask_cpapr.checks import brief
@@ -43,14 +44,19 @@ def as_tensor(source: Any, executor: Executor, storage_options: StorageOptions) 
         return reopened(source, storage_options)
     if names_a_store(source, storage_options):
         return tensor_in(open_container(Location.parse(source, storage_options), "tensor"))
-    if source is None or isinstance(source, int | float | KruskalModel | FitResult):
+    check_tensor_first(source)
+    from dask_cpapr.readers.api import read_tensor  # Arrow loads only when it is needed
+
+    return read_tensor(source, executor, storage_options)
+
+
+def check_tensor_first(source: Any) -> None:
+    """Catch swapped arguments, before the other one is blamed."""
+    if source is None or isinstance(source, Number | KruskalModel | FitResult):
         raise InputError(
             f"Expected a tensor, a path or an array, not {brief(source)}. "
             "The tensor is the first argument."
         )
-    from dask_cpapr.readers.api import read_tensor  # Arrow loads only when it is needed
-
-    return read_tensor(source, executor, storage_options)
 
 
 def check_same_shape(tensor: CountTensor, model: KruskalModel, name: str = "The model") -> None:

@@ -1,6 +1,6 @@
 """The Kruskal model: a weighted sum of outer products."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -41,7 +41,7 @@ class KruskalModel:
     def __init__(
         self,
         weights: Any,
-        factors: Sequence[Any],
+        factors: Iterable[Any],
         *,
         mode_names: Sequence[str] | None = None,
         labels: Sequence[Any] | None = None,

@@ -17,7 +17,7 @@ from dask_cpapr.nonzeros import Nonzeros
 from dask_cpapr.runtime import Executor, executor_for
 from dask_cpapr.runtime.memory import require
 from dask_cpapr.settings import setting
-from dask_cpapr.store.arrays import damaged
+from dask_cpapr.store.arrays import TEXT, damaged
 from dask_cpapr.store.container import Container, open_container
 from dask_cpapr.store.labels import read_labels
 from dask_cpapr.store.location import Location, PathLike, StorageOptions
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     import sparse
 
 NO_NONZEROS = "The tensor has no nonzeros, so there is nothing to factorize. Check the input."
+_BYTES_PER_TEXT = 96  # a Python string of 40 letters, and the pointer to it
 
 
 class CountTensor:
@@ -230,6 +231,15 @@ def thin_rows(tensor: CountTensor, mode: int, rank: int) -> tuple[int, int]:
     """How many rows of `mode` are empty, and how many more hold fewer than `rank` nonzeros."""
     index = sorted_copy(tensor, mode).index
     return tensor.shape[mode] - len(index.rows), int((index.nnz < rank).sum())
+
+
+def label_bytes(tensor: CountTensor) -> int:
+    """About how much memory the labels will take that have not been read yet."""
+    container = tensor._container
+    if container is None or "labels" in vars(tensor):
+        return 0
+    arrays = [container.array(n) for n in container.attributes["arrays"] if n.startswith("labels-")]
+    return sum(array.shape[0] * (_BYTES_PER_TEXT if array.dtype == TEXT else 8) for array in arrays)
 
 
 def density(tensor: CountTensor) -> float:

@@ -39,7 +39,7 @@ class ClusterExecutor(Executor):
             raise InputError(f"The client is {state}. Pass a running, synchronous Client.")
         self.client = client
         self.driver_room = room_here(None)
-        self.seconds_to_wait: float | None = setting("worker-wait")
+        self.seconds_to_wait = setting("worker-wait")
         self._limit = memory_limit
         self._files: list[Any] = []
         self._known: dict[str, Worker] = {}

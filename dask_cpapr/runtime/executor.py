@@ -55,6 +55,8 @@ class Executor(ABC):
     in_process: bool
     #: Bytes that a job may take on the driver.
     driver_room: int
+    #: How long to wait for a first worker; None is for ever.
+    seconds_to_wait: float | None = None
 
     def __init__(self, progress: bool | None) -> None:
         self.progress = wants_progress(progress)

@@ -8,6 +8,7 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from itertools import permutations
 from typing import Any
 
 import fsspec
@@ -138,6 +139,13 @@ class Location:
                 shutil.rmtree(self.url, ignore_errors=True)
             else:
                 os.remove(self.url)
+
+
+def check_apart(outputs: dict[str, Location]) -> None:
+    """Refuse outputs, given by name, of which one is or lies inside another."""
+    for (name, place), (other_name, other) in permutations(outputs.items(), 2):
+        if f"{place.url}/".startswith(f"{other.url}/"):
+            raise InputError(f"{name} and {other_name} overlap. Give each a path of its own.")
 
 
 def storage_failure(verb: str, location: Location, error: BaseException) -> StoreError:

@@ -1,0 +1,163 @@
+"""dask-cpapr fit"""
+
+import argparse
+from typing import TYPE_CHECKING, Any
+
+from dask_cpapr.cli.ingest import add_reading_arguments, opened_source
+from dask_cpapr.cli.output import say, show, show_json
+from dask_cpapr.cli.running import add_force_argument, add_running_arguments, running
+from dask_cpapr.cli.summary import result_facts, result_line, show_components
+from dask_cpapr.errors import FitInterrupted, InputError
+
+if TYPE_CHECKING:
+    from dask_cpapr.result import FitResult
+    from dask_cpapr.tensor import CountTensor
+
+_LABELS_SHOWN = 3
+# keyword: flags, type, metavar, help
+_FIT_FLAGS: dict[str, tuple[str, Any, str, str]] = {
+    "random_state": ("--seed", int, "S", "the seed of the random starts"),
+    "n_init": ("--starts", int, "N", "try N starts briefly and continue the best (default: 1)"),
+    "max_iter": ("--max-iter", int, "N", "the most sweeps (default: 1000)"),
+    "max_inner": ("--max-inner", int, "N", "steps per mode (default: 10; 2 for cd and pdnr)"),
+    "max_time": ("--max-time", float, "SECONDS", "stop after the sweep that passes this time"),
+    "tol": ("--tol", float, "X", "converged under this KKT violation (default: 1e-4)"),
+    "ftol": ("--ftol", float, "X", "also stop when a sweep gains under this share"),
+    "kappa": ("--kappa", float, "X", "the size of the scooch (default: 0.01)"),
+    "kappa_tol": ("--kappa-tol", float, "X", "entries under this may be scooched (default: 1e-10)"),
+    "eps": ("--eps", float, "X", "the least rate to divide by (default: never binds)"),
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "source", nargs="+", metavar="SOURCE", help="a store, or any files that ingest takes"
+    )
+    parser.add_argument("--rank", type=int, required=True, metavar="R", help="components to fit")
+    parser.add_argument("--out", metavar="RESULT", help="save the result here")
+    parser.add_argument("--report", metavar="FILE.html", help="write the result as a page")
+    add_force_argument(parser)
+    parser.add_argument("--init", metavar="MODEL", help="start from a model, result or ktensor")
+    parser.add_argument(
+        "--checkpoint", metavar="PATH", help="save the fit here as it goes, and resume from here"
+    )
+    parser.add_argument(
+        "--checkpoint-every",
+        type=float,
+        default=60,
+        metavar="SECONDS",
+        help="0 for every sweep (default: 60)",
+    )
+    add_fit_arguments(parser)
+    add_reading_arguments(parser)
+    add_running_arguments(parser)
+
+
+def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("how to fit")
+    group.add_argument(
+        "--method",
+        choices=["mu", "rowmu", "cd", "pdnr"],
+        help="mu, the default, is the paper's algorithm; cd usually converges soonest",
+    )
+    for keyword, (flag, kind, metavar, text) in _FIT_FLAGS.items():
+        group.add_argument(flag, dest=keyword, type=kind, metavar=metavar, help=text)
+    group.add_argument(
+        "--extrapolate",
+        action=argparse.BooleanOptionalAction,
+        help="go on along each sweep's change (default: for all methods but mu)",
+    )
+    group.add_argument("--dtype", choices=["float64", "float32"], help="(default: float64)")
+
+
+def fit_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `cp_apr` that the user gave flags for."""
+    given = {n: getattr(arguments, n) for n in ("method", *_FIT_FLAGS, "extrapolate", "dtype")}
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from dask_cpapr.loading import load_model
+    from dask_cpapr.solvers.api import check_arguments, cp_apr
+
+    options = fit_options(arguments)
+    if arguments.init is not None:
+        options["init"] = load_model(arguments.init, storage_options=arguments.storage_options)
+    check_arguments(arguments.rank, options)  # before a long ingest
+    _check_outputs(arguments)
+    options |= {"checkpoint": arguments.checkpoint, "checkpoint_every": arguments.checkpoint_every}
+    with running(arguments) as common, opened_source(arguments, common) as tensor:
+        try:
+            result = cp_apr(tensor, arguments.rank, **options, **common)
+        except FitInterrupted as interrupt:
+            _keep_interrupted(interrupt.result, arguments)
+            raise
+        try:
+            _write_outputs(result, tensor, arguments, common)
+        finally:  # a full disk should not cost the user the answer too
+            _show(result, arguments)
+
+
+def _check_outputs(arguments: argparse.Namespace) -> None:
+    from dask_cpapr.store.container import check_writable
+    from dask_cpapr.store.location import Location, check_apart
+
+    paths = {"--out": arguments.out, "--report": arguments.report}
+    paths["--checkpoint"] = arguments.checkpoint
+    places = {
+        flag: Location.parse(path, arguments.storage_options)
+        for flag, path in paths.items()
+        if path is not None
+    }
+    check_apart(places)
+    if "--checkpoint" in places:
+        check_writable(places["--checkpoint"], "checkpoint", overwrite=True)
+    if "--out" in places:
+        check_writable(places["--out"], "result", arguments.force)
+    if "--report" in places:
+        from dask_cpapr.report.page import check_report_path
+
+        check_report_path(arguments.report, arguments.force, arguments.storage_options)
+    if not arguments.checkpoint_every >= 0:
+        raise InputError("--checkpoint-every must be a number of seconds, at least 0.")
+
+
+def _keep_interrupted(result: "FitResult", arguments: argparse.Namespace) -> None:
+    if not result.n_iter:
+        return
+    if arguments.checkpoint is not None:
+        # --out stays free, or the same command would be refused when it resumes.
+        say(f"The model so far is in {arguments.checkpoint}. Repeat the command to resume.")
+    elif arguments.out is not None:
+        _save(result, arguments)
+    _show(result, arguments)
+
+
+def _write_outputs(
+    result: "FitResult",
+    tensor: "CountTensor",
+    arguments: argparse.Namespace,
+    common: dict[str, Any],
+) -> None:
+    if arguments.out is not None:
+        _save(result, arguments)
+    if arguments.report is not None:
+        from dask_cpapr.report.page import write_report
+
+        write_report(result, arguments.report, tensor=tensor, overwrite=arguments.force, **common)
+        say(f"Wrote the report to {arguments.report}")
+
+
+def _save(result: "FitResult", arguments: argparse.Namespace) -> None:
+    result.save(arguments.out, overwrite=arguments.force, storage_options=arguments.storage_options)
+    say(f"Saved the result to {arguments.out}")
+
+
+def _show(result: "FitResult", arguments: argparse.Namespace) -> None:
+    if arguments.json:
+        show_json(result_facts(result))
+        return
+    show_components(result.model, _LABELS_SHOWN)
+    show(result_line(result))
+    if arguments.out is None and arguments.report is None and arguments.checkpoint is None:
+        say("Nothing was saved. Add --out RESULT to keep the model, or --report FILE.html.")

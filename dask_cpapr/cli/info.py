@@ -1,0 +1,162 @@
+"""dask-cpapr info"""
+
+import argparse
+from typing import TYPE_CHECKING, Any
+
+from dask_cpapr.cli.output import show, show_json, show_table
+from dask_cpapr.cli.running import add_running_arguments, running
+from dask_cpapr.cli.summary import model_facts, plain_options, result_facts, result_line
+from dask_cpapr.display import count_text, shape_text
+from dask_cpapr.errors import InputError
+
+if TYPE_CHECKING:
+    from dask_cpapr.store.container import Container
+    from dask_cpapr.tensor import CountTensor
+
+# Without --rank, rows are called thin against a typical one.
+_USUAL_RANK = 10
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("path", metavar="PATH", help="a store, model, result or checkpoint")
+    parser.add_argument("--verify", action="store_true", help="read all of it and check for damage")
+    parser.add_argument("--rank", type=int, metavar="R", help="plan the memory of a fit at rank R")
+    parser.add_argument(
+        "--method",
+        choices=["mu", "rowmu", "cd", "pdnr"],
+        default="mu",
+        help="the method to plan for (default: mu)",
+    )
+    add_running_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from dask_cpapr.store.container import open_container
+    from dask_cpapr.store.location import Location
+
+    container = open_container(Location.parse(arguments.path, arguments.storage_options))
+    is_tensor = container.kind == "tensor"
+    if arguments.rank is not None and not is_tensor:
+        raise InputError(f"--rank plans the fit of a tensor, and this is a {container.kind}.")
+    facts = {"kind": container.kind, "format_version": container.attributes["format_version"]}
+    facts |= _tensor_facts(container, arguments) if is_tensor else _fit_facts(container, arguments)
+    facts["verified"] = arguments.verify
+    if arguments.json:
+        show_json(facts)
+        return
+    (_show_tensor if is_tensor else _show_fit)(facts)
+    if arguments.verify:
+        show("Verified: every chunk is whole.")
+
+
+def _tensor_facts(container: "Container", arguments: argparse.Namespace) -> dict[str, Any]:
+    from dask_cpapr.checks import check_rank
+    from dask_cpapr.tensor import density, tensor_in, thin_rows
+
+    tensor = tensor_in(container)
+    rank = _USUAL_RANK if arguments.rank is None else check_rank(arguments.rank)
+    facts = {name: getattr(tensor, name) for name in ("shape", "nnz", "total", "mode_names")}
+    with running(arguments) as common:
+        if arguments.rank is not None:
+            facts["plan"] = _plan(tensor, rank, arguments.method, common)
+        if arguments.verify:
+            tensor.verify(**common)
+    empty, thin = zip(*(thin_rows(tensor, mode, rank) for mode in range(tensor.ndim)), strict=True)
+    return facts | {
+        "density": density(tensor),
+        "empty_rows": empty,
+        "thin_rows": thin,
+        "thin_below": rank,
+        "label_ranges": [None if found is None else found[[0, -1]] for found in tensor.labels],
+    }
+
+
+def _plan(tensor: "CountTensor", rank: int, method: str, common: dict[str, Any]) -> dict[str, Any]:
+    from dask_cpapr.engine.plan import plan_memory
+    from dask_cpapr.runtime import executor_for
+    from dask_cpapr.solvers.api import check_arguments, job_for
+
+    executor = executor_for(common["client"], common["memory_limit"])
+    workers = executor.workers()
+    plan = plan_memory(
+        job_for(tensor, check_arguments(rank, {"method": method})), executor, workers
+    )
+    return {
+        "rank": rank,
+        "method": method,
+        "workers": 0 if executor.in_process else len(workers),
+        "threads": executor.slots,
+        "driver_bytes": plan.driver,
+        "working_bytes": max(plan.working.values()),
+        "room_bytes": min(worker.room for worker in workers),
+        "nonzero_bytes": plan.nonzeros,
+        "kept_bytes": plan.kept,
+    }
+
+
+def _show_tensor(facts: dict[str, Any]) -> None:
+    show(
+        f"Tensor {shape_text(facts['shape'])}: {facts['nnz']:,} nonzeros, total "
+        f"{count_text(facts['total'])}, density {facts['density']:.2g}"
+    )
+    columns = (facts[n] for n in ("mode_names", "shape", "empty_rows", "thin_rows", "label_ranges"))
+    rows = [
+        (name, f"{size:,}", f"{empty:,}", f"{thin:,}", "" if ends is None else _range(*ends))
+        for name, size, empty, thin, ends in zip(*columns, strict=True)
+    ]
+    show_table(("mode", "rows", "empty", "thin", "labels"), rows, "<>>>")
+    if any(facts["thin_rows"]):
+        rank = facts["thin_below"]
+        show(f"A thin row has under {rank} nonzeros: too few to pin down its part at rank {rank}.")
+    if "plan" in facts:
+        _show_plan(facts["plan"])
+
+
+def _range(first: object, last: object) -> str:
+    return f"{first} to {last}" if first != last else str(first)
+
+
+def _show_plan(plan: dict[str, Any]) -> None:
+    from dask.utils import format_bytes
+
+    place = f"{plan['workers']} workers" if plan["workers"] else f"{plan['threads']} threads"
+    each = " in each worker" if plan["workers"] else ""
+    rows = [
+        ("models and row index on the driver", plan["driver_bytes"]),
+        (f"all but the nonzeros{each}", plan["working_bytes"]),
+        (f"room{each}, after the libraries", plan["room_bytes"]),
+        ("nonzeros kept in memory", plan["kept_bytes"]),
+        ("nonzeros streamed from the store", plan["nonzero_bytes"] - plan["kept_bytes"]),
+    ]
+    show()
+    title = f"Memory for {plan['method']} at rank {plan['rank']} on {place}"
+    show_table((title, ""), [(name, format_bytes(size)) for name, size in rows], "<>")
+
+
+def _fit_facts(container: "Container", arguments: argparse.Namespace) -> dict[str, Any]:
+    from dask_cpapr.model import read_model
+    from dask_cpapr.result import load_result, read_options
+
+    if arguments.verify:
+        container.verify_metadata()
+        for name in container.attributes["arrays"]:
+            container.read(name)
+    if container.kind == "result":
+        result = load_result(arguments.path, storage_options=arguments.storage_options)
+        return result_facts(result) | {"summary": result_line(result)}
+    facts = model_facts(read_model(container))
+    if container.kind == "checkpoint":
+        sweeps, seconds = container.attributes["n_iter"], container.attributes["seconds"]
+        facts |= {"n_iter": sweeps, "options": plain_options(read_options(container))}
+        facts["summary"] = f"Saved after sweep {sweeps:,}, {seconds:,.1f} s into the fit"
+    return facts
+
+
+def _show_fit(facts: dict[str, Any]) -> None:
+    show(f"{facts['kind'].capitalize()} of rank {facts['rank']}, {shape_text(facts['shape'])}")
+    show(f"Modes: {', '.join(facts['mode_names'])}")
+    show(f"Weights: {'  '.join(map(count_text, facts['weights'].tolist()))}")
+    if "options" in facts:
+        given = (f"{name}={value}" for name, value in facts["options"].items() if value is not None)
+        show(f"Options: {', '.join(given)}")
+        show(facts["summary"])

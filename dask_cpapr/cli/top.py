@@ -1,0 +1,25 @@
+"""dask-cpapr top"""
+
+import argparse
+
+from dask_cpapr.cli.output import show_json
+from dask_cpapr.cli.running import add_storage_argument
+from dask_cpapr.cli.summary import model_facts, show_components
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("result", metavar="RESULT", help="a result, model, checkpoint or ktensor")
+    parser.add_argument("-k", type=int, default=10, help="labels per mode (default: 10)")
+    add_storage_argument(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from dask_cpapr.checks import whole_number
+    from dask_cpapr.loading import load_model
+
+    k = whole_number("-k", arguments.k)
+    model = load_model(arguments.result, storage_options=arguments.storage_options)
+    if arguments.json:
+        show_json(model_facts(model) | {"top": model.top(k).to_dict("records")})
+    else:
+        show_components(model, k)

@@ -1,0 +1,57 @@
+"""How kernels are compiled, and kept on disk for the next process."""
+
+import hashlib
+import pickle
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import llvmlite.binding
+import numba
+import numpy as np
+
+# Not "nnan" or "ninf": a log-likelihood can be infinite. Not parallel: Dask owns the threads.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "nsz"}}
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A part of kernels, compiled into each one that calls it."""
+    return numba.njit(forceinline=True, **_OPTIONS)(function)
+
+
+def shared(function: Callable[..., Any]) -> Any:
+    """A part of kernels that is too long to copy into its callers."""
+    return numba.njit(**_OPTIONS)(function)
+
+
+def kernel(function: Any, *arguments: Any, variant: object = None) -> Any:
+    """`function` compiled for these types of arguments and for this CPU, without the GIL.
+
+    Numba's cache has no lock, and notices edits only to the function's own file. So each
+    compilation gets files of its own, named for everything that it depends on.
+    """
+    identity = repr((arguments, variant, _surroundings())).encode()
+    function.__qualname__ = f"{function.__name__}_{hashlib.sha256(identity).hexdigest()[:16]}"
+    try:
+        return numba.njit([arguments], nogil=True, cache=True, **_OPTIONS)(function)
+    except (RuntimeError, OSError, EOFError, pickle.UnpicklingError):
+        # There is no writable folder for the cache, or its file is damaged.
+        return numba.njit([arguments], nogil=True, **_OPTIONS)(function)
+
+
+def reads(dtype: Any, ndim: int) -> Any:
+    """The type of an array that a kernel only reads: what Dask sends may be read-only."""
+    return numba.types.Array(numba.from_dtype(np.dtype(dtype)), ndim, "C", readonly=True)
+
+
+def writes(dtype: Any, ndim: int) -> Any:
+    return numba.types.Array(numba.from_dtype(np.dtype(dtype)), ndim, "C")
+
+
+@cache
+def _surroundings() -> tuple[str, ...]:
+    sources = b"".join(file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.py")))
+    cpu = llvmlite.binding.get_host_cpu_name(), numba.core.codegen.get_host_cpu_features()
+    settings = numba.__version__, numba.config.CPU_NAME, numba.config.CPU_FEATURES  # type: ignore[attr-defined]
+    return hashlib.sha256(sources).hexdigest(), *cpu, repr(settings)

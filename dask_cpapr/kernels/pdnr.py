@@ -1,0 +1,183 @@
+"""Projected damped Newton steps on whole rows, after Hansen, Plantenga and Kolda (2015).
+
+A light row is solved where its nonzeros are. For a heavy one, workers add up the derivatives
+and the driver takes the step.
+"""
+
+import math
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from dask_cpapr.kernels.cd import coordinate_pass
+from dask_cpapr.kernels.jit import kernel, reads, writes
+from dask_cpapr.kernels.layout import Block
+from dask_cpapr.kernels.machine import flush_denormals, pointer, restore_denormals
+from dask_cpapr.kernels.newton import (
+    MATRIX,
+    ROOM_TYPES,
+    choose,
+    find_step,
+    newton_in,
+    newton_room,
+    take_step,
+)
+from dask_cpapr.kernels.phi import Factors
+from dask_cpapr.kernels.rowmu import RowOptions, longest_row
+from dask_cpapr.kernels.transposed import (
+    ROW_ARGUMENT_TYPES,
+    along,
+    combine,
+    gather,
+    row_arguments,
+    row_hessian,
+    row_phi,
+    set_rates,
+)
+
+# Past this violation a rate is near 0, where the quadratic model is useless.
+_NEAR_A_POLE = 2.0
+_NONZEROS_AT_ONCE = 1024
+
+
+def pdnr(
+    block: Block, factors: Factors, B: np.ndarray, solved: np.ndarray, options: RowOptions
+) -> tuple[float, int]:
+    """Like `rowmu`, with Newton steps."""
+    arguments = row_arguments(block, factors, longest_row(block))
+    return tuple(_light_kernel()(*arguments, *newton_room(B.shape[1]), B, solved, *options))
+
+
+def add_derivatives(
+    block: Block, factors: Factors, B: np.ndarray, Phi: np.ndarray, Hessians: np.ndarray, eps: float
+) -> None:
+    """Add the block's terms to Phi and to each row's Hessian, which is flattened."""
+    arguments = row_arguments(block, factors, _NONZEROS_AT_ONCE)
+    _derivatives_kernel()(*arguments, *newton_room(B.shape[1]), B, Phi, Hessians, eps)
+
+
+def newton_update(B: np.ndarray, Phi: np.ndarray, Hessians: np.ndarray, least_count: float) -> None:
+    """Take one step in each row of B, knowing of the nonzeros only their smallest count."""
+    _heavy_kernel()(*newton_room(B.shape[1]), B, Phi, Hessians, least_count)
+
+
+@cache
+def _light_kernel() -> Any:
+    def newton_rows(
+        others: Any,
+        counts: Any,
+        rows: Any,
+        starts: Any,
+        addresses: Any,
+        room: Any,
+        numbers: Any,
+        places: Any,
+        B: Any,
+        solved: Any,
+        max_inner: int,
+        tol: float,
+        eps: float,
+    ) -> tuple[float, int]:
+        mode = flush_denormals()
+        work, rank, worst, most_steps = newton_in(numbers, places), B.shape[1], 0.0, 0
+        for segment in range(len(rows)):
+            start, stop = np.intp(starts[segment]), np.intp(starts[segment + 1])
+            row = gather(others, counts, start, stop, addresses, room)
+            b = pointer(solved, rows[segment] * rank)
+            for r in range(rank):
+                b[r] = B[rows[segment], r]
+            for step in range(max_inner):
+                set_rates(row, b, rank, eps)
+                row_phi(row, rank, work.phi)
+                count, violation = choose(work, b, rank)
+                worst = max(worst, violation) if step == 0 else worst
+                most_steps = max(most_steps, step + 1)
+                if violation < tol:
+                    break
+                if violation > _NEAR_A_POLE:
+                    coordinate_pass(row, b, rank, tol, eps)
+                    continue
+                row_hessian(row, work.chosen, count, work.hessian)
+                descent, curvature = find_step(work, count, rank, violation)
+                for r in range(rank):
+                    work.trial[r] = -work.step[r]
+                combine(row, work.trial, rank, row.spare)
+                take_step(work, b, rank, descent, curvature, along(row, row.spare)[2])
+        restore_denormals(mode)
+        return worst, most_steps
+
+    options = types.intp, types.float64, types.float64
+    arguments = *ROW_ARGUMENT_TYPES, *ROOM_TYPES, MATRIX, writes(np.float64, 2), *options
+    return kernel(newton_rows, *arguments)
+
+
+@cache
+def _derivatives_kernel() -> Any:
+    def derivatives(
+        others: Any,
+        counts: Any,
+        rows: Any,
+        starts: Any,
+        addresses: Any,
+        room: Any,
+        numbers: Any,
+        places: Any,
+        B: Any,
+        Phi: Any,
+        Hessians: Any,
+        eps: float,
+    ) -> None:
+        mode = flush_denormals()
+        work, rank = newton_in(numbers, places), B.shape[1]
+        for r in range(rank):
+            work.chosen[r] = r
+        for segment in range(len(rows)):
+            i, end = rows[segment], np.intp(starts[segment + 1])
+            for start in range(np.intp(starts[segment]), end, _NONZEROS_AT_ONCE):
+                stop = min(end, start + _NONZEROS_AT_ONCE)
+                row = gather(others, counts, start, stop, addresses, room)
+                set_rates(row, pointer(B, i * rank), rank, eps)
+                row_phi(row, rank, work.phi)
+                row_hessian(row, work.chosen, rank, work.hessian)
+                for r in range(rank):
+                    Phi[i, r] += work.phi[r]
+                for entry in range(rank * rank):
+                    Hessians[i, entry] += work.hessian[entry]
+        restore_denormals(mode)
+
+    sums = writes(np.float64, 2), writes(np.float64, 2)
+    return kernel(derivatives, *ROW_ARGUMENT_TYPES, *ROOM_TYPES, MATRIX, *sums, types.float64)
+
+
+@cache
+def _heavy_kernel() -> Any:
+    def newton_steps(
+        numbers: Any, places: Any, B: Any, Phi: Any, Hessians: Any, least_count: float
+    ) -> None:
+        work, rank = newton_in(numbers, places), B.shape[1]
+        for row in range(len(B)):
+            b, top = pointer(B, row * rank), 0
+            for r in range(rank):
+                work.phi[r] = Phi[row, r]
+                top = r if work.phi[r] > work.phi[top] else top
+            if work.phi[top] - 1 > _NEAR_A_POLE:  # the step of `coordinate_pass`
+                b[top] += work.phi[top] / Hessians[row, top * rank + top] * (work.phi[top] - 1)
+                continue
+            count, violation = choose(work, b, rank)
+            for i in range(count):
+                for j in range(count):
+                    entry = work.chosen[i] * rank + work.chosen[j]
+                    work.hessian[i * count + j] = Hessians[row, entry]
+            descent, curvature = find_step(work, count, rank, violation)
+            # No rate shrinks by more than an entry of b does, nor than the curvature allows.
+            shrinkage = 0.0
+            for r in range(rank):
+                if work.step[r] < 0:
+                    shrinkage = max(shrinkage, -work.step[r] / b[r])
+            shrinkage = min(shrinkage, math.sqrt(curvature / least_count))
+            take_step(work, b, rank, descent, curvature, shrinkage)
+
+    matrices = writes(np.float64, 2), MATRIX, reads(np.float64, 2)
+    return kernel(newton_steps, *ROOM_TYPES, *matrices, types.float64)

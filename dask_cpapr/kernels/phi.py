@@ -1,0 +1,207 @@
+"""Phi and the log-likelihood of a block of nonzeros, with no array of nonzeros x rank."""
+
+import math
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from dask_cpapr.kernels.jit import inlined, kernel, reads, writes
+from dask_cpapr.kernels.layout import CACHE_LINE, PANEL, WIDEST_VECTOR, Block
+from dask_cpapr.kernels.machine import (
+    Pointer,
+    flush_denormals,
+    pointer,
+    pointers,
+    prefetch,
+    restore_denormals,
+)
+from dask_cpapr.kernels.vectors import (
+    Vector,
+    convert,
+    four_totals,
+    is_single,
+    lane,
+    largest,
+    load,
+    load_first,
+    maximum,
+    store_first,
+    total,
+    width_of,
+    zeros,
+)
+
+Factors = tuple[np.ndarray, ...]
+
+# In float32, a rate relative to its rows' peaks is kept above this, so that count / rate is finite.
+_LEAST_SINGLE_RATE = 1e-24
+# Sums go to float64 this often, or rounding in float32 would reach the usual tolerance.
+_TERMS_PER_SUM = 1024
+
+
+@inlined
+def pi_at(like: Vector, factors: Any, stride: int, others: Pointer, p: int, column: int) -> Vector:
+    """Pi of nonzero `p` from `column` on: the product of the other modes' rows."""
+    at = p * len(factors)
+    product = load(like, pointer(factors[0], others[at] * stride + column))
+    for mode in range(1, len(factors)):
+        product = product * load(like, pointer(factors[mode], others[at + mode] * stride + column))
+    return product
+
+
+@inlined
+def fetch_rows(like: Vector, factors: Any, others: Pointer, p: int) -> None:
+    per_line = CACHE_LINE // (4 if is_single(like) else 8)
+    for mode in range(len(factors)):
+        row = pointer(factors[mode], others[p * len(factors) + mode] * width_of(like))
+        for column in range(0, width_of(like), per_line):
+            prefetch(pointer(row, column))
+
+
+@inlined
+def add_row_phi(
+    like: Vector,
+    factors: Any,
+    others: Pointer,
+    counts: Pointer,
+    start: int,
+    stop: int,
+    b: Pointer,
+    phi: Pointer,
+    rank: int,
+    eps: float,
+) -> None:
+    """Add to one row of Phi the terms of the nonzeros `start` to `stop`."""
+    width, exact = width_of(like), load_first(like, b, rank)
+    scale = 1.0
+    if is_single(like):
+        scale = 1 / max(largest(exact), 1e-200)
+        eps = max(eps * scale, _LEAST_SINGLE_RATE)
+    row, sums = convert(like, exact * scale), load_first(like, phi, rank)
+    p = start
+    while p < stop:
+        end, terms = min(stop, p + _TERMS_PER_SUM) if is_single(like) else stop, like
+        while p + 4 <= end:  # four at once share the shuffles and one division
+            pi0 = pi_at(like, factors, width, others, p, 0)
+            pi1 = pi_at(like, factors, width, others, p + 1, 0)
+            pi2 = pi_at(like, factors, width, others, p + 2, 0)
+            pi3 = pi_at(like, factors, width, others, p + 3, 0)
+            rates = four_totals(pi0 * row, pi1 * row, pi2 * row, pi3 * row)
+            ratios = load(rates, pointer(counts, p)) / maximum(rates, eps)
+            first = pi0 * lane(ratios, 0) + pi1 * lane(ratios, 1)
+            terms = terms + (first + pi2 * lane(ratios, 2) + pi3 * lane(ratios, 3))
+            p += 4
+        while p < end:
+            pi = pi_at(like, factors, width, others, p, 0)
+            terms = terms + pi * (counts[p] / max(total(pi * row), eps))
+            p += 1
+        sums = sums + convert(sums, terms) * scale
+    store_first(sums, phi, rank)
+
+
+@inlined
+def rate_at(
+    like: Vector, factors: Any, stride: int, others: Pointer, p: int, b: Pointer, rank: int
+) -> float:
+    terms = like
+    for column in range(0, stride, width_of(like)):
+        row = load_first(like, pointer(b, column), rank - column)
+        terms = terms + pi_at(like, factors, stride, others, p, column) * row
+    return total(terms)
+
+
+@inlined
+def add_wide_row_phi(
+    like: Vector,
+    factors: Any,
+    others: Pointer,
+    counts: Pointer,
+    start: int,
+    stop: int,
+    b: Pointer,
+    phi: Pointer,
+    rank: int,
+    eps: float,
+) -> None:
+    """`add_row_phi` for rows of several panels."""
+    stride = -(-rank // PANEL) * PANEL
+    for p in range(start, stop):
+        ratio = counts[p] / max(rate_at(like, factors, stride, others, p, b, rank), eps)
+        for column in range(0, stride, PANEL):
+            where, left = pointer(phi, column), rank - column
+            term = pi_at(like, factors, stride, others, p, column) * ratio
+            store_first(load_first(like, where, left) + term, where, left)
+
+
+def variant_for(block: Block, factors: Factors) -> tuple[Any, ...]:
+    """What a kernel is specialised on: whether rows are wide, the vector's width, the types."""
+    stride = factors[0].shape[1]
+    is_wide = stride > WIDEST_VECTOR
+    kinds = len(factors), factors[0].dtype, block.others.dtype, block.counts.dtype
+    return is_wide, PANEL if is_wide else stride, *kinds
+
+
+def leading_types(modes: int, dtype: np.dtype, index: np.dtype, count: np.dtype) -> list[Any]:
+    """The types of the arguments with which kernels begin: a block's arrays, factors and B."""
+    block = [reads(index, 2), reads(count, 1), reads(np.uint32, 1), reads(np.uint32, 1)]
+    return [*block, types.UniTuple(reads(dtype, 2), modes), reads(np.float64, 2)]
+
+
+def add_phi(block: Block, factors: Factors, B: np.ndarray, Phi: np.ndarray, eps: float) -> None:
+    """Add the block's terms to Phi."""
+    _phi_kernel(*variant_for(block, factors))(*block, factors, B, Phi, eps)
+
+
+@cache
+def _phi_kernel(is_wide: bool, width: int, *kinds: Any) -> Any:
+    def phi(
+        others: Any, counts: Any, rows: Any, starts: Any, factors: Any, B: Any, Phi: Any, eps: float
+    ) -> None:
+        mode = flush_denormals()
+        like, tables, rank = zeros(factors[0], width), pointers(factors), B.shape[1]
+        indices, x = pointer(others, 0), pointer(counts, 0)
+        for segment in range(len(rows)):
+            start, stop = np.intp(starts[segment]), np.intp(starts[segment + 1])
+            b, sums = pointer(B, rows[segment] * rank), pointer(Phi, rows[segment] * rank)
+            if is_wide:
+                add_wide_row_phi(like, tables, indices, x, start, stop, b, sums, rank, eps)
+            else:
+                add_row_phi(like, tables, indices, x, start, stop, b, sums, rank, eps)
+        restore_denormals(mode)
+
+    arguments = *leading_types(*kinds), writes(np.float64, 2), types.float64
+    return kernel(phi, *arguments, variant=(is_wide, width))
+
+
+def log_rate_sum(block: Block, factors: Factors, B: np.ndarray) -> float:
+    """The sum of count x log(rate) over the block, whose factors must be float64."""
+    return float(_log_kernel(*variant_for(block, factors))(*block, factors, B))
+
+
+@cache
+def _log_kernel(is_wide: bool, width: int, *kinds: Any) -> Any:
+    def log_rates(others: Any, counts: Any, rows: Any, starts: Any, factors: Any, B: Any) -> float:
+        mode = flush_denormals()
+        like, tables, rank = zeros(factors[0], width), pointers(factors), B.shape[1]
+        stride = factors[0].shape[1] if is_wide else width
+        indices, x = pointer(others, 0), pointer(counts, 0)
+        result, lost, product = 0.0, 0.0, 1.0
+        for segment in range(len(rows)):
+            b, logs = pointer(B, rows[segment] * rank), 0.0
+            for p in range(np.intp(starts[segment]), np.intp(starts[segment + 1])):
+                rate = rate_at(like, tables, stride, indices, p, b, rank)
+                if x[p] == 1 and 1e-100 < rate < 1e100:
+                    product *= rate  # most counts are 1, and those share a logarithm
+                    if not 1e-200 < product < 1e200:
+                        logs, product = logs + math.log(product), 1.0
+                else:
+                    logs += x[p] * math.log(rate)
+            # Compensated, because a sweep is accepted or not on the last digits of this sum.
+            before, result = result, result + logs
+            lost += logs - (result - before)
+        restore_denormals(mode)
+        return result + lost + math.log(product) if math.isfinite(result) else result
+
+    return kernel(log_rates, *leading_types(*kinds), variant=(is_wide, width))

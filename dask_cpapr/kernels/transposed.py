@@ -1,0 +1,151 @@
+"""One row's subproblem with Pi laid out rank x nonzeros, as the Newton methods need it.
+
+The row minimises sum(b) - sum(x log(b . Pi)) over b >= 0. Its gradient is 1 - Phi. Vectors
+run along the nonzeros, so one compilation serves every rank and number of modes.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dask_cpapr.kernels.jit import inlined, reads, shared, writes
+from dask_cpapr.kernels.layout import Block, aligned_zeros
+from dask_cpapr.kernels.machine import Pointer, doubles_at, pointer, prefetch
+from dask_cpapr.kernels.vectors import lane, largest, load, maximum, store, total, zeros
+
+LANES = 8
+_FETCH_AHEAD = 8
+_SPARE_LINES = 4
+
+#: The types of what `row_arguments` returns.
+ROW_ARGUMENT_TYPES = (
+    *(reads(np.uint32, 2), reads(np.float64, 1), reads(np.uint32, 1), reads(np.uint32, 1)),
+    *(reads(np.uintp, 1), writes(np.float64, 2)),
+)
+
+
+class Row(NamedTuple):
+    size: int  # nonzeros, padded to whole vectors with counts of 0
+    pitch: int  # from one line of Pi to the next
+    x: Pointer
+    rates: Pointer
+    inverse: Pointer  # 1 / rates
+    spare: Pointer
+    Pi: Pointer
+
+
+def row_arguments(block: Block, factors: tuple[np.ndarray, ...], longest: int) -> tuple[Any, ...]:
+    """The block in the widest types, the addresses of the factors, and room for one row."""
+    return (
+        block.others.astype(np.uint32, copy=False),
+        block.counts.astype(np.float64, copy=False),
+        block.rows,
+        block.starts,
+        np.array([factor.ctypes.data for factor in factors], np.uintp),
+        aligned_zeros(_SPARE_LINES + factors[0].shape[1], longest + 2 * LANES),
+    )
+
+
+@shared
+def gather(others: Any, counts: Any, start: int, stop: int, addresses: Any, room: Any) -> Row:
+    """The row made of nonzeros `start` to `stop`, laid out in `room`."""
+    stride, modes, used = len(room) - _SPARE_LINES, len(addresses), stop - start
+    size = -(-used // LANES) * LANES
+    pitch = size | LANES  # an odd number of cache lines, so that lines do not evict each other
+    x, Pi = pointer(room, 0), pointer(room, _SPARE_LINES * pitch)
+    like, tables = zeros(room, 4), pointer(addresses, 0)
+    for line in range(_SPARE_LINES + stride):
+        store(zeros(room, LANES), pointer(room, line * pitch + size - LANES))
+    for p in range(used):
+        indices = pointer(others, (start + p) * modes)
+        ahead = pointer(others, min(start + p + _FETCH_AHEAD, len(counts) - 1) * modes)
+        x[p] = pointer(counts, start)[p]
+        for r in range(0, stride, 4):
+            product = like + 1.0
+            for mode in range(modes):
+                column = pointer(doubles_at(tables[mode]), r)
+                prefetch(pointer(column, ahead[mode] * stride))
+                product = product * load(like, pointer(column, indices[mode] * stride))
+            for offset in range(4):
+                Pi[(r + offset) * pitch + p] = lane(product, offset)
+    rates, inverse, spare = pointer(x, pitch), pointer(x, 2 * pitch), pointer(x, 3 * pitch)
+    return Row(size, pitch, x, rates, inverse, spare, Pi)
+
+
+@inlined
+def combine(row: Row, amounts: Pointer, rank: int, into: Pointer) -> None:
+    """into = amounts . Pi"""
+    like = zeros(into, LANES)
+    for p in range(0, row.size, LANES):
+        store(like, pointer(into, p))
+    for r in range(rank):
+        if amounts[r] != 0:
+            line, amount = pointer(row.Pi, r * row.pitch), amounts[r]
+            for p in range(0, row.size, LANES):
+                term = load(like, pointer(line, p)) * amount
+                store(load(like, pointer(into, p)) + term, pointer(into, p))
+
+
+@inlined
+def set_rates(row: Row, b: Pointer, rank: int, eps: float) -> None:
+    combine(row, b, rank, row.rates)
+    like = zeros(b, LANES)
+    for p in range(0, row.size, LANES):
+        rates = maximum(load(like, pointer(row.rates, p)), eps)
+        store((like + 1.0) / rates, pointer(row.inverse, p))
+
+
+@inlined
+def shift_rates(row: Row, r: int, change: float, eps: float) -> None:
+    """Keep the rates current after b[r] += change."""
+    like, line = zeros(row.x, LANES), pointer(row.Pi, r * row.pitch)
+    for p in range(0, row.size, LANES):
+        rates = load(like, pointer(row.rates, p)) + load(like, pointer(line, p)) * change
+        store(rates, pointer(row.rates, p))
+        store((like + 1.0) / maximum(rates, eps), pointer(row.inverse, p))
+
+
+@inlined
+def along(row: Row, line: Pointer) -> tuple[float, float, float]:
+    """With t = line / rates: the sums of x t and x t t, and the largest t (at least 0)."""
+    like = zeros(line, LANES)
+    first, second, peak = like, like, like
+    for p in range(0, row.size, LANES):
+        t = load(like, pointer(line, p)) * load(like, pointer(row.inverse, p))
+        weighted = t * load(like, pointer(row.x, p))
+        first, second, peak = first + weighted, second + weighted * t, maximum(peak, t)
+    return total(first), total(second), largest(peak)
+
+
+@inlined
+def _dot(first: Pointer, second: Pointer, size: int) -> float:
+    like = zeros(first, LANES)
+    terms = like
+    for p in range(0, size, LANES):
+        terms = terms + load(like, pointer(first, p)) * load(like, pointer(second, p))
+    return total(terms)
+
+
+@inlined
+def row_phi(row: Row, rank: int, phi: Pointer) -> None:
+    like = zeros(phi, LANES)
+    for p in range(0, row.size, LANES):
+        ratios = load(like, pointer(row.x, p)) * load(like, pointer(row.inverse, p))
+        store(ratios, pointer(row.spare, p))
+    for r in range(rank):
+        phi[r] = _dot(row.spare, pointer(row.Pi, r * row.pitch), row.size)
+
+
+@shared
+def row_hessian(row: Row, chosen: Pointer, count: int, hessian: Pointer) -> None:
+    """The count x count Hessian in the components `chosen`."""
+    like = zeros(hessian, LANES)
+    for i in range(count):
+        line = pointer(row.Pi, chosen[i] * row.pitch)
+        for p in range(0, row.size, LANES):
+            inverse = load(like, pointer(row.inverse, p))
+            ratios = load(like, pointer(row.x, p)) * inverse
+            store(load(like, pointer(line, p)) * inverse * ratios, pointer(row.spare, p))
+        for j in range(i + 1):
+            entry = _dot(row.spare, pointer(row.Pi, chosen[j] * row.pitch), row.size)
+            hessian[i * count + j] = hessian[j * count + i] = entry

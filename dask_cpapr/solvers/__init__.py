@@ -1,0 +1,1 @@
+"""Algorithm 3, the row methods, and what surrounds their sweeps: starts, stopping, checkpoints."""

@@ -1,0 +1,30 @@
+"""Algorithm 3 of Chi and Kolda (2012), in the paper's notation."""
+
+from dask_cpapr.engine.rounds import Engine
+from dask_cpapr.engine.subproblem import Subproblem
+from dask_cpapr.kernels.update import kkt_violation, multiply
+from dask_cpapr.model import normalise_columns
+from dask_cpapr.solvers.options import Options
+from dask_cpapr.solvers.scooch import scooch
+from dask_cpapr.solvers.state import Masks, Point, Sweep
+
+
+def mu_sweep(engine: Engine, start: Point, last_masks: Masks, options: Options) -> Sweep:
+    """One outer iteration. The fit has converged if no violation reaches `tol`."""
+    weights, A, phi_above_one = start.weights, list(start.factors), list(last_masks)
+    worst, steps, scooches = 0.0, 0, 0
+    for n in range(len(A)):
+        B, moved = scooch(A[n], weights, phi_above_one[n], options)  # (A + S) Lambda
+        Pi = Subproblem(engine, n, A, options.eps or 0.0)
+        for inner in range(options.max_inner):
+            Phi = Pi.phi(B)  # from the workers
+            violation, steps = kkt_violation(B, Phi), steps + 1
+            if inner == 0:
+                worst = max(worst, violation)
+            if violation < options.tol:
+                break
+            multiply(B, Phi)
+        weights = normalise_columns(B)
+        A[n], phi_above_one[n] = B, Phi > 1
+        scooches += moved
+    return Sweep(Point(weights, A), phi_above_one, worst, steps, scooches)

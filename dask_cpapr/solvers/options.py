@@ -1,0 +1,80 @@
+"""The options of a fit, checked once so that the solvers can trust them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dask_cpapr.checks import brief, check_rank, check_seed, nonnegative, one_of, whole_number
+from dask_cpapr.errors import InputError
+from dask_cpapr.model import KruskalModel, as_model
+
+METHODS = ("mu", "rowmu", "cd", "pdnr")
+MULTIPLICATIVE_STEPS = 10
+_INNER_STEPS = {"mu": MULTIPLICATIVE_STEPS, "rowmu": MULTIPLICATIVE_STEPS, "cd": 2, "pdnr": 2}
+#: The options that may change when a checkpoint resumes.
+STOPPING_OPTIONS = ("max_iter", "max_time", "tol", "ftol")
+
+
+@dataclass(frozen=True)
+class Options:
+    """Named as `cp_apr` names them; `FitResult.options` holds the same."""
+
+    rank: int
+    method: str = "mu"
+    init: KruskalModel | None = None
+    n_init: int = 1
+    random_state: int = 0
+    max_iter: int = 1000
+    max_inner: int = MULTIPLICATIVE_STEPS
+    tol: float = 1e-4
+    kappa: float = 0.01
+    kappa_tol: float = 1e-10
+    eps: float | None = None
+    ftol: float | None = None
+    max_time: float | None = None
+    extrapolate: bool = False
+    dtype: str = "float64"
+
+
+def check_options(given: dict[str, Any]) -> Options:
+    """Options from the arguments of `cp_apr`, with each None settled that can be."""
+    rank, method = check_rank(given["rank"]), one_of("method", given["method"], METHODS)
+    max_inner, extrapolate = given["max_inner"], given["extrapolate"]
+    if not isinstance(extrapolate, bool | np.bool_ | None):
+        raise InputError(f"extrapolate must be True, False or None, not {brief(extrapolate)}.")
+    amounts: dict[str, Any] = {n: nonnegative(n, given[n]) for n in ("tol", "kappa", "kappa_tol")}
+    for name in ("eps", "ftol", "max_time"):
+        amounts[name] = None if given[name] is None else nonnegative(name, given[name])
+    return Options(
+        rank=rank,
+        method=method,
+        init=None if given["init"] is None else _check_init(given["init"], rank),
+        n_init=whole_number("n_init", given["n_init"]),
+        random_state=check_seed(given["random_state"]),
+        max_iter=whole_number("max_iter", given["max_iter"]),
+        max_inner=whole_number(
+            "max_inner", _INNER_STEPS[method] if max_inner is None else max_inner
+        ),
+        extrapolate=method != "mu" if extrapolate is None else bool(extrapolate),
+        dtype=_check_dtype(given["dtype"]),
+        **amounts,
+    )
+
+
+def _check_init(init: Any, rank: int) -> KruskalModel:
+    model = as_model(init, "init")
+    if model.rank != rank:
+        raise InputError(f"init has rank {model.rank}, but rank is {rank}. Make them agree.")
+    is_alive = np.all([model.weights > 0, *(f.any(axis=0) for f in model.factors)], axis=0)
+    if not is_alive.any():
+        raise InputError("init is 0 in every cell, which no update can leave. Give positive rates.")
+    return KruskalModel(model.weights, model.factors)  # a copy: the caller may change theirs
+
+
+def _check_dtype(dtype: Any) -> str:
+    try:
+        name = np.dtype(dtype).name
+    except (TypeError, ValueError):
+        name = dtype
+    return one_of("dtype", name, ("float64", "float32"))
