@@ -9,6 +9,10 @@ from dask_cpapr.errors import InputError
 
 _LARGEST_EXACT_COUNT = 2**53
 _LARGEST_COUNT = 1e100
+COUNT_RULE = (
+    f"Counts must be finite, not negative and at most {_LARGEST_COUNT:g}: "
+    "correct it or leave it out."
+)
 
 
 class Nonzeros(NamedTuple):
@@ -58,17 +62,25 @@ def narrow_counts(counts: np.ndarray) -> np.ndarray:
     return counts.astype(np.float64, copy=False)
 
 
+def is_count(values: np.ndarray) -> np.ndarray:
+    wide = values.astype(np.float64, copy=False)
+    return (wide >= 0) & (wide <= _LARGEST_COUNT)
+
+
+def first_bad_count(counts: np.ndarray) -> int | None:
+    if not len(counts) or 0 <= float(counts.min()) <= float(counts.max()) <= _LARGEST_COUNT:
+        return None
+    return int(is_count(counts).argmin())
+
+
 def checked(batch: Nonzeros, shape: Sequence[int]) -> Nonzeros:
     """`batch` in narrow types and without zeros, once it is known to be counts within `shape`."""
     coords, counts = batch
     if counts.dtype.kind not in "buif":
         raise InputError(f"Counts must be real numbers, not {counts.dtype}.")
-    if batch.nnz and not 0 <= float(counts.min()) <= float(counts.max()) <= _LARGEST_COUNT:
-        wide = counts.astype(np.float64)
-        at = int(np.argmin((wide >= 0) & (wide <= _LARGEST_COUNT)))
+    if (at := first_bad_count(counts)) is not None:
         raise InputError(
-            f"The count at {tuple(coords[:, at].tolist())} is {counts[at]}. Counts must be "
-            f"finite, not negative and at most {_LARGEST_COUNT:g}: correct it or leave it out."
+            f"The count at {tuple(coords[:, at].tolist())} is {counts[at]}. {COUNT_RULE}"
         )
     for mode, (indices, size) in enumerate(zip(coords, shape, strict=True)):
         if batch.nnz and (indices.min() < 0 or indices.max() >= size):

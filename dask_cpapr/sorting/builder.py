@@ -33,6 +33,11 @@ _FEW_RUNS = 128
 _BYTES_PER_INDEXED_ROW = 64
 
 
+def piece_size(executor: Executor, ndim: int) -> int:
+    """The most nonzeros that one piece should hold."""
+    return min(batch_size(executor, ndim), _QUICK_RUN)
+
+
 @dataclass(frozen=True)
 class Builder:
     """A store in the making, and the scratch folder that every worker can reach."""
@@ -41,10 +46,6 @@ class Builder:
     scratch: Location
     draft: Draft
     chunk_size: int | None
-
-    def piece_size(self, ndim: int) -> int:
-        """The most nonzeros that one piece should hold."""
-        return min(batch_size(self.executor, ndim), _QUICK_RUN)
 
     def build(
         self,

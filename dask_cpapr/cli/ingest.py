@@ -1,0 +1,176 @@
+"""dask-cpapr ingest, and the reading flags that other commands share."""
+
+import argparse
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any
+
+from dask_cpapr.cli.output import show, show_json
+from dask_cpapr.cli.running import add_force_argument, add_running_arguments, running
+from dask_cpapr.display import count_text, shape_text
+from dask_cpapr.errors import InputError
+
+if TYPE_CHECKING:
+    from dask_cpapr.readers.options import Options
+    from dask_cpapr.store.location import Location
+    from dask_cpapr.tensor import CountTensor
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "source", nargs="+", metavar="SOURCE", help="files, folders, globs or URLs to read"
+    )
+    parser.add_argument("store", metavar="STORE", help="where to write the tensor")
+    add_force_argument(parser)
+    add_reading_arguments(parser)
+    add_running_arguments(parser)
+
+
+def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading tables").add_argument
+    add(
+        "-m",
+        "--mode",
+        dest="modes",
+        action="append",
+        metavar="COLUMN",
+        help="a column's name, or its position from 1; once per mode. COLUMN:BIN bins a date by "
+        "year, quarter, month, week, day, hour, minute, month-of-year, day-of-week or hour-of-day",
+    )
+    add("--count", metavar="COLUMN", help="the column of counts (default: each row is one event)")
+    add(
+        "--same-labels",
+        action="append",
+        type=lambda text: text.split(","),
+        metavar="A,B",
+        help="modes that share one set of labels; once per group",
+    )
+    add("--min-count", type=float, metavar="N", help="leave out labels with fewer events")
+    add(
+        "--on-missing",
+        choices=("warn", "error"),
+        default="warn",
+        help="leave out rows with an empty cell, or refuse them (default: warn)",
+    )
+    add(
+        "--date-format",
+        metavar="FORMAT",
+        help="day-first, month-first, unix, unix-ms, excel, or a pattern such as %%d/%%m/%%Y",
+    )
+    add("--timezone", metavar="ZONE", help="bin times in this zone (default: UTC)")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+
+    add = parser.add_argument_group("reading coordinate files").add_argument
+    add("--shape", type=sizes, metavar="I,J,K", help="the size of each mode")
+    add("--index-base", type=_bases, metavar="B", help="0, 1, or one per mode, such as 1,1,0")
+
+    add = parser.add_argument_group("reading text (default: detect)").add_argument
+    add("--header", action=argparse.BooleanOptionalAction, help="whether a row names the columns")
+    add("--encoding", metavar="NAME", help="such as utf-8, cp1252 or shift_jis")
+    add("--delimiter", metavar="CHAR", help="one character, 'tab' or 'space'")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, '.' or ','")
+
+    add = parser.add_argument_group("sorting").add_argument
+    add("--chunk-size", type=int, metavar="N", help="nonzeros per chunk of the store")
+    add("--scratch", metavar="FOLDER", help="for temporary files; workers must reach it")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from dask_cpapr.store.location import Location
+
+    options = _options(arguments)
+    store = Location.parse(arguments.store, arguments.storage_options)
+    with running(arguments) as common:
+        tensor, facts = _ingest(arguments, common, options, store, overwrite=arguments.force)
+    if arguments.json:
+        show_json(facts | {"store": str(store)})
+    else:
+        show(
+            f"Wrote {store}: {shape_text(tensor.shape)}, {tensor.nnz:,} nonzeros, "
+            f"total {count_text(tensor.total)}"
+        )
+
+
+@contextmanager
+def opened_source(arguments: argparse.Namespace, common: dict[str, Any]) -> Iterator["CountTensor"]:
+    """The tensor in `arguments.source`: a store, or files that are ingested for the time being."""
+    from dask_cpapr.loading import names_a_store
+    from dask_cpapr.readers.api import read_if_small
+    from dask_cpapr.readers.files import find_files
+    from dask_cpapr.runtime import executor_for
+    from dask_cpapr.sorting.builder import TemporaryStore
+    from dask_cpapr.tensor import open_tensor
+
+    options, storage_options = _options(arguments), common["storage_options"]
+    paths = [arguments.source] if isinstance(arguments.source, str) else list(arguments.source)
+    if stores := [path for path in paths if names_a_store(path, storage_options)]:
+        if len(paths) > 1:
+            raise InputError(f"{stores[0]} is a store, which must be the only source.")
+        options.refuse(options.given(), "the source is already a store")
+        if arguments.chunk_size is not None:
+            raise InputError("--chunk-size does not apply: the source is already a store.")
+        yield open_tensor(stores[0], storage_options=storage_options)
+        return
+    locations = find_files(paths, storage_options)
+    if options.modes is None and arguments.chunk_size is None:
+        executor = executor_for(common["client"], common["memory_limit"], common["progress"])
+        if small := read_if_small(locations, options, executor, takes_tables=True):
+            yield small
+            return
+    place = TemporaryStore(_scratch(arguments))
+    try:
+        yield _ingest(arguments, common, options, place.location)[0]
+    finally:
+        place.remove()
+
+
+def sizes(text: str) -> list[int]:
+    try:
+        return [int(size) for size in text.lower().replace("x", ",").split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError("expected sizes such as 1000,800,600") from None
+
+
+def _bases(text: str) -> int | list[int]:
+    bases = [base.strip() for base in text.split(",")]
+    if not set(bases) <= {"0", "1"}:
+        raise argparse.ArgumentTypeError("expected 0, 1, or one per mode, such as 1,1,0")
+    return int(bases[0]) if len(bases) == 1 else [int(base) for base in bases]
+
+
+def _options(arguments: argparse.Namespace) -> "Options":
+    from dask_cpapr.readers.options import Options
+
+    return Options(**{field.name: getattr(arguments, field.name) for field in fields(Options)})
+
+
+def _scratch(arguments: argparse.Namespace) -> "Location | None":
+    from dask_cpapr.store.location import Location
+
+    given = arguments.scratch
+    return None if given is None else Location.parse(given, arguments.storage_options)
+
+
+def _ingest(
+    arguments: argparse.Namespace,
+    common: dict[str, Any],
+    options: "Options",
+    store: "Location",
+    *,
+    overwrite: bool = False,
+) -> tuple["CountTensor", dict[str, Any]]:
+    from dask_cpapr.readers.api import ingest_with_account
+    from dask_cpapr.runtime import executor_for
+
+    tensor, account = ingest_with_account(
+        arguments.source,
+        store,
+        options,
+        executor_for(common["client"], common["memory_limit"], common["progress"]),
+        common["storage_options"],
+        scratch=_scratch(arguments),
+        chunk_size=arguments.chunk_size,
+        overwrite=overwrite,
+    )
+    return tensor, account.facts(tensor)

@@ -1,0 +1,82 @@
+"""A column of counts, as people and spreadsheets write numbers."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dask_cpapr.errors import InputError
+from dask_cpapr.nonzeros import COUNT_RULE, is_count
+from dask_cpapr.readers.options import option
+from dask_cpapr.readers.tables.readings import Evidence, Reading, as_numpy, is_text
+from dask_cpapr.readers.text import quoted
+
+MARKS = (".", ",")
+_SPACERS = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}’"
+
+
+def _pattern(decimal: str, thousands: str) -> str:
+    spacer = f"[{thousands}{_SPACERS}]"
+    # India groups by two, but for the last three digits.
+    grouped = rf"[1-9]\d{{0,2}}(({spacer}\d{{3}})*|({spacer}\d\d)*){spacer}\d{{3}}"
+    return rf"^[-+]?((\d+|{grouped})([{decimal}]\d*)?|[{decimal}]\d+)([eE][-+]?\d{{1,3}})?$"
+
+
+PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+def read_counts(values: pa.Array, decimal: str | None) -> dict[str, Reading] | None:
+    """A reading per decimal mark; None if the column's type is not for numbers."""
+    marks = [decimal] if decimal else MARKS
+    if is_text(values):
+        return {mark: _reading(_numbers(values, mark)) for mark in marks}
+    kinds = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean)
+    if not any(is_kind(values.type) for is_kind in kinds):
+        return None
+    return dict.fromkeys(marks, _reading(values.cast(pa.float64(), safe=False)))
+
+
+def choose_mark(evidence: Evidence, decimal: str | None, delimiter: str | None) -> list[str]:
+    """The decimal marks that a file allows: one, unless it is truly ambiguous."""
+    survivors = evidence.survivors([decimal] if decimal else MARKS)
+    if not survivors:
+        cell, earlier = max(evidence.refuted.values()), min(evidence.refuted.values())
+        text = pa.array([cell.text])
+        is_number = any(_reading(_numbers(text, mark)).is_valid[0] for mark in MARKS)
+        if is_number and decimal:
+            problem = f"does not have the {option('decimal')} mark {decimal!r}. Correct it."
+        elif is_number and earlier != cell:
+            problem = (
+                f"has another decimal mark than {quoted(earlier.text)} at {earlier}. "
+                "Write the counts in one way."
+            )
+        else:
+            problem = f"is not a count. {COUNT_RULE}"
+        raise InputError(f"{cell}: {quoted(cell.text)} {problem}")
+    dispute = evidence.dispute(survivors)
+    # 1.234 is a plain number, except among semicolons, which go with decimal commas.
+    if dispute and (delimiter == ";" or (delimiter != "," and "," in dispute[1].text)):
+        return survivors
+    return survivors[:1]
+
+
+def ambiguous_mark(evidence: Evidence, survivors: list[str]) -> InputError:
+    dispute = evidence.dispute(survivors)
+    assert dispute is not None
+    _, cell = dispute
+    return InputError(
+        f"{cell}: the mark in {quoted(cell.text)} may be for decimals or for thousands, and no "
+        f"other count settles it. Give {option('decimal')} as '.' or ','."
+    )
+
+
+def _numbers(text: pa.Array, mark: str) -> pa.Array:
+    valid = pc.if_else(pc.match_substring_regex(text, PATTERNS[mark]), text, None)
+    thousands = "," if mark == "." else "."
+    bare = pc.replace_substring_regex(valid, rf"^\+|[{thousands}{_SPACERS}]", "")
+    return pc.replace_substring(bare, ",", ".").cast(pa.float64())
+
+
+def _reading(numbers: pa.Array) -> Reading:
+    values = as_numpy(numbers, np.nan)
+    is_valid = is_count(values)
+    return Reading(np.where(is_valid, values, 0), is_valid)

@@ -1,0 +1,183 @@
+"""CSV, TSV and their kin."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
+
+from dask_cpapr.readers.job import Job
+from dask_cpapr.readers.options import Options, option
+from dask_cpapr.readers.tables.columns import given_specs, is_among
+from dask_cpapr.readers.tables.heading import (
+    SAMPLE_ROWS,
+    Heading,
+    Row,
+    find_heading,
+    is_blank,
+    named_row,
+    usual_width,
+)
+from dask_cpapr.readers.tables.quoting import Quoting, record_ends
+from dask_cpapr.readers.tables.readings import as_numpy
+from dask_cpapr.readers.tables.table import Cells, Table, text_cells
+from dask_cpapr.readers.text import NEWLINE, TextBlock, TextFile, fault
+
+# In order of preference: a comma or a blank is the likeliest to be part of a cell.
+_DELIMITERS = "\t;|, "
+_EXCEL_HINT = re.compile(r'"?sep=(.)"?', re.IGNORECASE)
+
+
+def open_delimited(text: TextFile, job: Job) -> Table:
+    lines = [line for _, line in islice(text.lines(), 2 * SAMPLE_ROWS)]
+    delimiter = job.options.delimiter
+    if lines and (hint := _EXCEL_HINT.fullmatch(lines[0])) and hint[1].isascii():
+        delimiter, lines[0] = delimiter or hint[1], ""
+    sample = "".join(f"{line}\n" for line in lines).encode()
+    delimiter = delimiter or _find_delimiter(sample, job.options)
+    rows = _sample_rows(sample, delimiter)
+    if not rows and sample.strip():  # an open quote, which reading will report with its line
+        next(text.blocks(1, Quoting(delimiter)), None)
+    heading = find_heading(rows, text.file, job)
+    reader = _Reader(delimiter, heading)
+    blocks = text.blocks(heading.first_line, Quoting(delimiter))
+    parts = (partial(reader.read, block) for block in blocks)
+    return Table(str(text.file), heading.selection, parts, is_typed_in=True, delimiter=delimiter)
+
+
+def _find_delimiter(sample: bytes, options: Options) -> str:
+    def merit(delimiter: str) -> tuple[bool, bool, bool, int, int]:
+        rows = _sample_rows(sample, delimiter)
+        width, agreeing = usual_width(rows)
+        specs = given_specs(options)
+        named = max(
+            (sum(is_among(spec, row.cells) for spec in specs) for row in rows[:20]), default=0
+        )
+        is_regular = agreeing > len(rows) / 2
+        has_names = named_row(rows, options) is not None
+        return has_names, is_regular, is_regular and delimiter != " ", agreeing, named * (width > 1)
+
+    present = [delimiter for delimiter in _DELIMITERS if delimiter.encode() in sample]
+    return max(present, key=merit, default=",")
+
+
+def _sample_rows(sample: bytes, delimiter: str) -> list[Row]:
+    records, _ = Quoting(delimiter)(sample)
+    return list(islice(_rows(records, 1, delimiter), SAMPLE_ROWS))
+
+
+def _rows(data: bytes, line: int, delimiter: str) -> Iterator[Row]:
+    """The records that are not blank. Unlike the csv module, this has no limit on a cell."""
+    escaped = re.escape(delimiter)
+    cell = re.compile(f'{escaped}(?:"([^"]*(?:""[^"]*)*)"|([^{escaped}]*))')
+    start = 0
+    for end in record_ends(data).tolist():
+        record = data[start:end].decode()
+        if '"' in record:
+            found = cell.findall(delimiter + record)
+            cells = [inner.replace('""', '"') or bare for inner, bare in found]
+            if delimiter == " ":
+                cells = [text for text in cells if text]
+        elif delimiter == " ":
+            cells = [text for text in record.replace("\t", " ").split(" ") if text]
+        else:
+            cells = record.split(delimiter)
+        next_line = line + 1 + record.count("\n")
+        if not is_blank(cells):
+            yield Row(line, cells, next_line)
+        start, line = end + 1, next_line
+
+
+@dataclass(frozen=True)
+class _Reader:
+    delimiter: str
+    heading: Heading
+
+    def read(self, block: TextBlock) -> Iterator[Cells]:
+        data = block.read()
+        yield self._by_arrow(block, data) or self._row_by_row(block, data)
+
+    def _by_arrow(self, block: TextBlock, data: bytes) -> Cells | None:
+        """The cells of a block in which no row is odd, else None."""
+        selection, header = self.heading.selection, self.heading.header
+        if self.delimiter == " " and re.search(rb"\t|  | \n|\n |^ |\"\"", data):
+            return None
+        wanted = [str(at) for at in selection.wanted]
+        try:
+            table = csv.read_csv(
+                pa.BufferReader(data),
+                csv.ReadOptions(
+                    use_threads=False,
+                    block_size=len(data) + 1,
+                    column_names=[str(at) for at in range(len(selection.names))],
+                ),
+                csv.ParseOptions(delimiter=self.delimiter, newlines_in_values=True),
+                csv.ConvertOptions(
+                    column_types=dict.fromkeys(wanted, pa.string()),
+                    include_columns=wanted,
+                    check_utf8=False,
+                ),
+            )
+        except pa.ArrowInvalid:
+            return None
+        columns = {int(name): table[name] for name in wanted}
+        # A blank row or a repeated header shows only in all of its cells.
+        for texts in filter(None, [[""] * len(selection.names), header]):
+            is_odd = np.ones(table.num_rows, bool)
+            for at, column in columns.items():
+                if is_odd.any():
+                    is_odd &= as_numpy(pc.equal(pc.utf8_trim_whitespace(column), texts[at]), False)
+            if is_odd.any():
+                return None
+        numbers = np.arange(table.num_rows) if table.num_rows == block.lines else _starts(data)
+        return Cells(columns, f"{block.file}, line", block.first_line + numbers)
+
+    def _row_by_row(self, block: TextBlock, data: bytes) -> Cells:
+        selection, header = self.heading.selection, self.heading.header
+        width, wanted = len(selection.names), selection.wanted
+        rows: list[list[str | None]] = []
+        numbers, warnings, repeated = [], [], 0
+        for line, cells, _ in _rows(data, block.first_line, self.delimiter):
+            if len(cells) != width:
+                if cells[0].startswith("#") and (len(cells) == 1 or self.delimiter == " "):
+                    continue
+                if len(cells) <= wanted[-1] or not is_blank(cells[width:]):
+                    raise fault(
+                        block.file,
+                        line,
+                        f"{len(cells)} cells where the table has {width}. Put cells that hold "
+                        f"{self.delimiter!r} in quotes, remove a line that is not data, or give "
+                        f"{option('delimiter')}.",
+                    )
+                if header and not is_blank(header[len(cells) :]):
+                    warnings.append(
+                        f"{block.file}, line {line}: {len(cells)} cells where the table has "
+                        f"{width}. In this and any such row, the last were taken to be empty."
+                    )
+            if header and tuple(cell.strip() for cell in cells[:width]) == header:
+                if selection.measured:
+                    repeated += 1
+                    continue
+                warnings.append(
+                    f"{block.file}, line {line} repeats the header, and was counted as an "
+                    "event. If files were joined, ingest them as several sources instead."
+                )
+            rows.append([cells[at] for at in wanted])
+            numbers.append(line)
+        columns = text_cells(rows, wanted)
+        return Cells(
+            columns, f"{block.file}, line", np.array(numbers), tuple(warnings[:1]), repeated
+        )
+
+
+def _starts(data: bytes) -> np.ndarray:
+    """How many lines come before each record that is not an empty line."""
+    ends = record_ends(data)
+    starts = np.concatenate([[0], ends[:-1] + 1])
+    newlines = np.flatnonzero(np.frombuffer(data, np.uint8) == NEWLINE)
+    return newlines.searchsorted(starts[starts < ends])

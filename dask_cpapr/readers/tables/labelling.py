@@ -1,0 +1,261 @@
+"""The second pass over a table: gathering each mode's labels, and numbering rows by them."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dask_cpapr.checks import MAX_MODE_SIZE, AbsurdSizeError
+from dask_cpapr.errors import InputError
+from dask_cpapr.nonzeros import Nonzeros
+from dask_cpapr.readers.account import ZERO_COUNT
+from dask_cpapr.readers.frostt import PLAIN_INTEGER
+from dask_cpapr.readers.job import Job, Parsed
+from dask_cpapr.readers.options import option
+from dask_cpapr.readers.tables.bins import BINS
+from dask_cpapr.readers.tables.columns import Mode
+from dask_cpapr.readers.tables.parsing import get_table, put_table
+from dask_cpapr.readers.tables.readings import as_numpy
+from dask_cpapr.readers.text import quoted
+from dask_cpapr.runtime.memory import require
+from dask_cpapr.store.location import Location
+
+# Beyond its text: a Python string and a row of the index on the driver, a hash entry in a task.
+_DRIVER_BYTES_PER_LABEL = 160
+_TASK_BYTES_PER_LABEL = 64
+
+
+class Rows(NamedTuple):
+    """A block from the first pass, and its columns in the readings that were chosen."""
+
+    file: Location
+    rows: int
+    modes: tuple[str, ...]
+    count: str | None
+
+
+class Tally(NamedTuple):
+    labels: pa.Array
+    events: np.ndarray
+
+
+class Census(NamedTuple):
+    rows: int
+    zeros: int
+    found: list[Tally | range]  # per set of labels; a range of periods for dates
+
+
+@dataclass(frozen=True)
+class Events:
+    """A piece of the tensor, once each mode has a file of labels or a first period."""
+
+    blocks: tuple[Rows, ...]
+    sets: tuple[tuple[int, ...], ...]
+    keys: tuple[Location | int, ...] | None = None  # per set
+
+    @property
+    def nnz(self) -> int:
+        return sum(block.rows for block in self.blocks)
+
+    def read(self) -> Nonzeros:
+        columns, counts = self._load()
+        coords = self._indices(columns)
+        batch = Nonzeros(coords, counts)
+        return batch if coords.min() >= 0 else batch.take(np.flatnonzero(coords.min(axis=0) >= 0))
+
+    def census(self) -> Census:
+        """What occurs in the rows whose labels are all known, or in all if none are yet."""
+        columns, counts = self._load()
+        kept = slice(None) if self.keys is None else self._indices(columns).min(axis=0) >= 0
+        counts = counts[kept]
+        found: list[Tally | range] = []
+        for modes in self.sets:
+            tallies, spans = [], []
+            for labels, codes in (columns[mode] for mode in modes):
+                codes = codes[kept]
+                if labels is None:
+                    spans.append(range(codes.min(), codes.max() + 1) if len(codes) else range(0))
+                    continue
+                used = np.flatnonzero(np.bincount(codes, minlength=len(labels)))
+                events = np.bincount(codes, counts, minlength=len(labels))
+                tallies.append(Tally(labels.take(used), events[used]))
+            found.append(_merged(tallies) if tallies else _covering(spans))
+        return Census(len(counts), len(counts) - int(np.count_nonzero(counts)), found)
+
+    def _load(self) -> tuple[list[tuple[pa.Array | None, np.ndarray]], np.ndarray]:
+        """Per mode, labels and each row's place in them, or None and each row's period."""
+        tables = [(get_table(block.file), block) for block in self.blocks]
+        columns: list[tuple[pa.Array | None, np.ndarray]] = []
+        for mode in range(len(self.blocks[0].modes)):
+            arrays = [table[block.modes[mode]].chunk(0) for table, block in tables]
+            if not pa.types.is_dictionary(arrays[0].type):
+                columns.append((None, np.concatenate([array.to_numpy() for array in arrays])))
+                continue
+            starts = np.cumsum([0, *(len(array.dictionary) for array in arrays)]).tolist()
+            codes = [a.indices.to_numpy() + start for a, start in zip(arrays, starts, strict=False)]
+            columns.append(
+                (pa.concat_arrays([a.dictionary for a in arrays]), np.concatenate(codes))
+            )
+        counts = [
+            table[block.count].to_numpy() if block.count else np.ones(block.rows, np.uint8)
+            for table, block in tables
+        ]
+        return columns, np.concatenate(counts)
+
+    def _indices(self, columns: list[tuple[pa.Array | None, np.ndarray]]) -> np.ndarray:
+        """The coordinates of each row, with -1 for a label that is left out."""
+        assert self.keys is not None
+        coords = np.empty((len(columns), self.nnz), np.int64)
+        for modes, key in zip(self.sets, self.keys, strict=True):
+            known = None if isinstance(key, int) else get_table(key)["label"]
+            for mode in modes:
+                labels, codes = columns[mode]
+                if known is None:
+                    coords[mode] = codes - key
+                else:
+                    coords[mode] = as_numpy(pc.index_in(labels, known), -1)[codes]
+        pa.default_memory_pool().release_unused()
+        return coords
+
+
+def label_rows(
+    blocks: Sequence[Rows], modes: Sequence[Mode], sets: Sequence[Sequence[int]], job: Job
+) -> Parsed:
+    shelf = job.shelf(len(modes))
+    grouped = tuple(map(tuple, sets))
+    pieces = [Events(group, grouped) for group in _groups(blocks, shelf.piece_size)]
+    firsts = [modes[members[0]] for members in sets]
+
+    def keyed(found: Sequence[Tally | range]) -> list[Events]:
+        keys = tuple(
+            put_table(shelf.new_file(), pa.table({"label": one.labels}))
+            if isinstance(one, Tally)
+            else one.start
+            for one in found
+        )
+        return [replace(piece, keys=keys) for piece in pieces]
+
+    census = _take_census(pieces, firsts, job)
+    if least := job.options.min_count:
+        everything = census.rows
+        common = [_without_rare(one, least) for one in census.found]
+        # Counted again, so that no label stays whose events all went with rare ones.
+        census = _take_census(keyed(common), firsts, job)
+        job.account.left_out["a label under min_count"] += everything - census.rows
+        if not census.rows:
+            raise InputError(
+                f"No row is left once labels with fewer than {least:g} events are left out. "
+                f"Lower {option('min_count')}."
+            )
+    job.account.left_out[ZERO_COUNT] += census.zeros
+    found: list[Tally | range] = []
+    labels: dict[int, np.ndarray] = {}
+    for members, mode, one in zip(sets, firsts, census.found, strict=True):
+        if isinstance(one, Tally):
+            one, array = _sorted(one, mode, job)
+        else:
+            one, array = _periods(one, mode, job)
+        found.append(one)
+        labels |= dict.fromkeys(members, array)
+    ordered = [labels[number] for number in range(len(modes))]
+    return Parsed(keyed(found), [len(a) for a in ordered], [mode.name for mode in modes], ordered)
+
+
+def _groups(blocks: Sequence[Rows], size: int) -> Iterator[tuple[Rows, ...]]:
+    group: list[Rows] = []
+    rows = 0
+    for block in blocks:
+        if group and rows + block.rows > size:
+            yield tuple(group)
+            group, rows = [], 0
+        group.append(block)
+        rows += block.rows
+    yield tuple(group)
+
+
+def _take_census(pieces: Sequence[Events], modes: Sequence[Mode], job: Job) -> Census:
+    rows = zeros = 0
+    gathered: list[list[Any]] = [[] for _ in modes]
+    window = job.executor.slots
+    for census in job.executor.map("gather-labels", Events.census, pieces, window=window):
+        rows, zeros = rows + census.rows, zeros + census.zeros
+        for mode, seen, one in zip(modes, gathered, census.found, strict=True):
+            seen.append(one)
+            # Merging only when the tallies have doubled keeps the work in proportion.
+            if not mode.bin and sum(len(t.labels) for t in seen[1:]) > len(seen[0].labels):
+                seen[:] = [_merged(seen)]
+                _require_room(seen[0].labels, mode, job)
+    found = [
+        _covering(seen) if mode.bin else _merged(seen)
+        for mode, seen in zip(modes, gathered, strict=True)
+    ]
+    return Census(rows, zeros, found)
+
+
+def _require_room(labels: pa.Array, mode: Mode, job: Job, *, are_kept: bool = False) -> None:
+    what = f"Holding {len(labels):,} labels of {quoted(mode.name)}"
+    remedy = f"Use a coarser column, or leave out rare labels with {option('min_count')}"
+    per_label = _DRIVER_BYTES_PER_LABEL if are_kept else _TASK_BYTES_PER_LABEL
+    require(3 * labels.nbytes + per_label * len(labels), job.executor.driver_room, what, remedy)
+    if are_kept:
+        needed = 2 * labels.nbytes + _TASK_BYTES_PER_LABEL * len(labels)
+        require(needed, job.executor.task_bytes, what, remedy, where="a task")
+
+
+def _merged(tallies: Sequence[Tally]) -> Tally:
+    coded = pa.concat_arrays([tally.labels for tally in tallies]).dictionary_encode()
+    events = np.concatenate([tally.events for tally in tallies])
+    return Tally(coded.dictionary, np.bincount(coded.indices.to_numpy(), events))
+
+
+def _covering(spans: Sequence[range]) -> range:
+    filled = [span for span in spans if span] or [range(0)]
+    return range(min(span.start for span in filled), max(span.stop for span in filled))
+
+
+def _without_rare(found: Tally | range, least: float) -> Tally | range:
+    if isinstance(found, range):
+        return found
+    common = np.flatnonzero(found.events >= least)
+    return Tally(found.labels.take(common), found.events[common])
+
+
+def _sorted(tally: Tally, mode: Mode, job: Job) -> tuple[Tally, np.ndarray]:
+    _require_room(tally.labels, mode, job, are_kept=True)
+    values = tally.labels
+    if pc.all(pc.match_substring_regex(values, f"^({PLAIN_INTEGER})$")).as_py():
+        with suppress(pa.ArrowInvalid):  # past int64
+            values = values.cast(pa.int64())
+    else:
+        _note_look_alikes(values, mode, job)
+    order = pc.sort_indices(values).to_numpy()
+    array = values.take(order).to_numpy(zero_copy_only=False)
+    return Tally(tally.labels.take(order), tally.events[order]), array
+
+
+def _note_look_alikes(labels: pa.Array, mode: Mode, job: Job) -> None:
+    folded = pc.utf8_trim_whitespace(pc.utf8_lower(pc.utf8_normalize(labels, "NFKC")))
+    codes = folded.dictionary_encode().indices.to_numpy()
+    if len(alike := np.flatnonzero(np.bincount(codes)[codes] > 1)):
+        first = alike[pc.sort_indices(labels.take(alike))[0].as_py()]
+        one, other, *_ = sorted(labels.filter(codes == codes[first]).to_pylist())
+        job.account.warnings.append(
+            f"{len(alike):,} labels of {quoted(mode.name)} differ from another only in case, "
+            f"blanks or Unicode form, such as {one[:50]!a} and {other[:50]!a}. They stay apart."
+        )
+
+
+def _periods(span: range, mode: Mode, job: Job) -> tuple[range, np.ndarray]:
+    bin = BINS[str(mode.bin)]
+    span = bin.cycle or span
+    first, last = bin.labels(np.array([span[0], span[-1]]))
+    what = f"{quoted(mode.spec)}, with {len(span):,} periods from {first} to {last},"
+    remedy = "Correct any stray date, take a coarser bin"
+    if len(span) > MAX_MODE_SIZE:
+        raise AbsurdSizeError(f"{what} is above the limit of {MAX_MODE_SIZE:,}. {remedy}.")
+    require(2 * _DRIVER_BYTES_PER_LABEL * len(span), job.executor.driver_room, what, remedy)
+    return span, bin.labels(np.arange(span.start, span.stop))
