@@ -9,6 +9,7 @@ from typing import Any
 
 import llvmlite.binding
 import numba
+import numba.extending
 import numpy as np
 
 # Not "nnan" or "ninf": a log-likelihood can be infinite. Not parallel: Dask owns the threads.
@@ -23,6 +24,11 @@ def inlined(function: Callable[..., Any]) -> Any:
 def shared(function: Callable[..., Any]) -> Any:
     """A part of kernels that is too long to copy into its callers."""
     return numba.njit(**_OPTIONS)(function)
+
+
+def intrinsic(function: Callable[..., Any]) -> Any:
+    """A function that writes LLVM code. It sees a constant argument's value in its type."""
+    return numba.extending.intrinsic(prefer_literal=True)(function)
 
 
 def kernel(function: Any, *arguments: Any, variant: object = None) -> Any:

@@ -6,7 +6,8 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+
+from dask_cpapr.kernels.jit import intrinsic
 
 #: In annotations, a pointer to numbers. It indexes with no test for a negative index.
 Pointer = Any

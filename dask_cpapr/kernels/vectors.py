@@ -11,8 +11,9 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
+from dask_cpapr.kernels.jit import intrinsic
 from dask_cpapr.kernels.machine import INT32, call
 
 #: In annotations, a value of type `VectorType`.
@@ -101,7 +102,7 @@ _elementwise(maximum, _larger)
 _elementwise(minimum, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 
 
-@intrinsic(prefer_literal=True)
+@intrinsic
 def zeros(typing: Any, source: Any, width: Any) -> Any:
     """A vector of zeros, with the precision of an array, a pointer or a vector."""
     if not isinstance(width, types.IntegerLiteral):
