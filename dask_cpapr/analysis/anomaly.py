@@ -12,7 +12,7 @@ from dask_cpapr.analysis.scanning import model_bytes, scan
 from dask_cpapr.analysis.tail import log_tail
 from dask_cpapr.checks import whole_number
 from dask_cpapr.errors import InputError, warn
-from dask_cpapr.loading import as_tensor
+from dask_cpapr.loading import as_tensor, check_tensor_first
 from dask_cpapr.model import KruskalModel, as_model
 from dask_cpapr.nonzeros import Nonzeros
 from dask_cpapr.runtime import executor_for
@@ -73,6 +73,7 @@ def anomalies(
     >>> anomalies(np.array([[2, 1], [9, 3]]), model, k=1).round(2).to_dict("index")
     {(1, 0): {'count': 9, 'expected': 2.0, 'log_p': -8.35}}
     """
+    check_tensor_first(tensor)
     k = whole_number("k", k)
     executor = executor_for(client, memory_limit, progress)
     tensor, model = as_tensor(tensor, executor, storage_options), as_model(model)

@@ -1,0 +1,204 @@
+"""Choosing the rank by the likelihood of held-out events."""
+
+import logging
+import math
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+from inspect import signature
+from itertools import islice
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from dask_cpapr.analysis.anomaly import require_whole_counts
+from dask_cpapr.analysis.derived import derived_tensor
+from dask_cpapr.analysis.matching import factor_match_score
+from dask_cpapr.analysis.scanning import model_bytes
+from dask_cpapr.analysis.splitting import held_out_score, split
+from dask_cpapr.checks import MAX_RANK, brief, check_rank, check_seed, nonnegative, whole_number
+from dask_cpapr.errors import ConvergenceWarning, InputError, warn
+from dask_cpapr.loading import as_tensor, check_tensor_first
+from dask_cpapr.result import FitResult
+from dask_cpapr.runtime import executor_for
+from dask_cpapr.runtime.memory import require
+from dask_cpapr.runtime.progress import progress_bar
+from dask_cpapr.solvers.api import cp_apr
+from dask_cpapr.solvers.options import check_options
+from dask_cpapr.store.location import Location, PathLike, StorageOptions
+from dask_cpapr.tensor import CountTensor
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+logger = logging.getLogger("dask_cpapr")
+
+# Ranks past the true one creep towards the KKT conditions long after their score has settled.
+_FIT_DEFAULTS = {"method": "cd", "ftol": 1e-7}
+_FOR_ONE_FIT = ("rank", "init", "checkpoint", "checkpoint_every")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RankSelection:
+    """What `select_rank` found.
+
+    Attributes
+    ----------
+    best_rank : the rank with the highest held-out log-likelihood
+    table : DataFrame
+        A row per rank. `held_out_log_likelihood`, `train_log_likelihood`, `converged` and `n_iter`
+        belong to the start that fitted the training events best. `stability` is the mean factor
+        match score between that start and the others, and NaN with one start.
+    random_state : the seed that repeats the split and the starts
+    """
+
+    best_rank: int
+    table: pd.DataFrame
+    random_state: int
+
+    def plot(self) -> "Figure":
+        """The held-out log-likelihood and the stability against the rank."""
+        from dask_cpapr.report.ranks import plot_ranks
+
+        return plot_ranks(self.table, self.best_rank)
+
+    def __repr__(self) -> str:
+        return f"Best rank: {self.best_rank}\n{self.table.to_string(index=False)}"
+
+    def _repr_html_(self) -> str:
+        return f"<p><b>Best rank: {self.best_rank}</b></p>{self.table.to_html(index=False)}"
+
+
+def select_rank(
+    tensor: Any,
+    ranks: Iterable[int],
+    *,
+    random_state: Any = None,
+    held_out: float = 0.2,
+    n_init: int = 3,
+    scratch: PathLike | None = None,
+    client: Any = None,
+    memory_limit: int | str | None = None,
+    storage_options: StorageOptions = None,
+    progress: bool | None = None,
+    **fit_options: Any,
+) -> RankSelection:
+    """Fit each rank to a random part of the events, and compare the fits on the rest.
+
+    Parameters
+    ----------
+    tensor : whatever `cp_apr` takes, with whole counts
+    ranks : the ranks to compare, such as `range(2, 13)`
+    random_state : one seed gives one split and one set of starts, wherever they run
+    held_out : the chance that an event is kept out of the fits
+    n_init : starts per rank, each fitted to its end
+    scratch : where the training events of a large tensor are stored; beside it unless given
+    client, memory_limit, storage_options, progress : as for `cp_apr`
+    **fit_options
+        For every `cp_apr` call. Here `method` is "cd" and `ftol` is 1e-7 unless given.
+
+    Returns
+    -------
+    RankSelection, with `best_rank`, `table` and `plot()`
+
+    Examples
+    --------
+    >>> from dask_cpapr import generate
+    >>> tensor, _ = generate((30, 25, 20), rank=3, events=10_000, random_state=0)
+    >>> select_rank(tensor, range(1, 6), random_state=0).best_rank
+    3
+    """
+    check_tensor_first(tensor)
+    ranks, seed = _checked_ranks(ranks), check_seed(random_state)
+    n_init = whole_number("n_init", n_init)
+    if not 0 < nonnegative("held_out", held_out) < 1:
+        raise InputError(f"held_out must lie between 0 and 1, such as 0.2, not {held_out}.")
+    options = _checked_fit_options(fit_options)
+    options |= {"client": client, "memory_limit": memory_limit, "progress": progress}
+    folder = None if scratch is None else Location.parse(scratch, storage_options)
+    executor = executor_for(client, memory_limit, progress)
+    tensor = as_tensor(tensor, executor, storage_options)
+    require_whole_counts(tensor, "select_rank")
+    require(
+        (n_init + 2) * model_bytes(tensor.shape, ranks[-1]),
+        executor.driver_room,
+        f"Comparing {n_init} starts at rank {ranks[-1]:,}",
+        "Try lower ranks or fewer starts",
+    )
+
+    kept, held = split(tensor, held_out, seed, executor)
+    too_few = (
+        f"With a total count of {tensor.total:,} and held_out={held_out:g}, one side of the split "
+        "is empty. Choosing a rank takes more events, or held_out nearer to 0.5."
+    )
+    rows, unfinished = [], []
+    with (
+        derived_tensor(tensor, kept, tensor.shape, executor, folder, if_empty=too_few) as training,
+        progress_bar(executor.progress, "ranks", len(ranks), unit=" ranks") as bar,
+    ):
+        if training.total == tensor.total:
+            raise InputError(too_few)
+        for rank in ranks:
+            best, stability = _best_start(training, rank, n_init, seed, options)
+            rows.append(
+                {
+                    "rank": rank,
+                    "held_out_log_likelihood": held_out_score(best.model, training, held, executor),
+                    "train_log_likelihood": best.log_likelihood,
+                    "stability": stability,
+                    "converged": best.converged,
+                    "n_iter": best.n_iter,
+                }
+            )
+            if best.stop_reason in ("max_iter", "max_time"):
+                unfinished.append(str(rank))
+            del best
+            bar.update()
+    if unfinished:
+        warn(
+            f"The fits at rank {', '.join(unfinished)} ran out of sweeps or time, so their scores "
+            "may be off. Raise max_iter (--max-iter) or max_time (--max-time).",
+            ConvergenceWarning,
+        )
+    table = pd.DataFrame(rows)
+    best_rank = ranks[int(table["held_out_log_likelihood"].argmax())]
+    if len(ranks) > 1 and best_rank == ranks[-1]:
+        logger.info("The highest rank tried scored best; a higher one may score better still.")
+    return RankSelection(best_rank, table, seed)
+
+
+def _best_start(
+    training: CountTensor, rank: int, n_init: int, seed: int, options: dict[str, Any]
+) -> tuple[FitResult, float]:
+    """The best of `n_init` fits, and how well the others agree with it."""
+    results = []
+    for start in np.random.SeedSequence(seed, spawn_key=(2, rank)).generate_state(n_init).tolist():
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            results.append(cp_apr(training, rank, random_state=start, **options))
+    best = max(results, key=lambda result: result.log_likelihood)
+    scores = [factor_match_score(best, other) for other in results if other is not best]
+    return best, sum(scores) / len(scores) if scores else math.nan
+
+
+def _checked_ranks(ranks: Any) -> list[int]:
+    is_sequence = isinstance(ranks, Iterable) and not isinstance(ranks, str | bytes)
+    checked = sorted({check_rank(r) for r in islice(ranks, MAX_RANK + 1)}) if is_sequence else []
+    if not checked:
+        raise InputError(
+            f"ranks must hold the ranks to compare, such as range(2, 13), not {brief(ranks)}."
+        )
+    return checked
+
+
+def _checked_fit_options(given: dict[str, Any]) -> dict[str, Any]:
+    defaults = {name: each.default for name, each in signature(cp_apr).parameters.items()}
+    for name, value in given.items():
+        if name in _FOR_ONE_FIT and value is not None:
+            raise InputError(f"{name} belongs to one fit, and select_rank runs many. Leave it out.")
+        if name not in defaults:
+            raise InputError(f"Neither select_rank nor cp_apr has an option {name!r}.")
+    options = _FIT_DEFAULTS | given
+    check_options(defaults | options | {"rank": 1})  # now, not after the split
+    return options

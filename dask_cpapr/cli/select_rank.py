@@ -1,0 +1,92 @@
+"""dask-cpapr select-rank"""
+
+import argparse
+import math
+import re
+
+from dask_cpapr.cli.fit import add_fit_arguments, fit_options
+from dask_cpapr.cli.ingest import add_reading_arguments, opened_source
+from dask_cpapr.cli.output import show, show_json, show_table
+from dask_cpapr.cli.running import add_force_argument, add_running_arguments, running
+
+_RANGE = re.compile(r"(\d{1,6})(?:-(\d{1,6})(?::([1-9]\d*))?)?")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("source", metavar="SOURCE", help="a store, or any file that ingest takes")
+    parser.add_argument(
+        "--ranks",
+        type=_ranks,
+        required=True,
+        metavar="RANKS",
+        help="such as 2-12, 2,4,8 or 5-50:5 for every fifth",
+    )
+    parser.add_argument(
+        "--held-out",
+        type=float,
+        default=0.2,
+        metavar="SHARE",
+        help="of the events, kept out of the fits (default: 0.2)",
+    )
+    parser.add_argument(
+        "--plot", type=_picture, metavar="FILE", help="draw the scores in a .png, .svg or .pdf"
+    )
+    add_force_argument(parser)
+    add_fit_arguments(parser)
+    add_reading_arguments(parser)
+    add_running_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from dask_cpapr.analysis.rank import select_rank
+    from dask_cpapr.interchange.files import check_file_path, whole_file
+    from dask_cpapr.store.location import Location
+
+    plot = None
+    if arguments.plot is not None:
+        plot = Location.parse(arguments.plot, arguments.storage_options)
+        check_file_path(plot, arguments.force)
+    options = fit_options(arguments) | {"held_out": arguments.held_out}
+    with running(arguments) as common, opened_source(arguments, common) as tensor:
+        found = select_rank(tensor, arguments.ranks, scratch=arguments.scratch, **options, **common)
+    if plot is not None:
+        with whole_file(plot, arguments.force) as file:
+            found.plot().savefig(file, format=_format_of(arguments.plot), dpi=150)
+    if arguments.json:
+        table = found.table.to_dict("records")
+        show_json({"best_rank": found.best_rank, "seed": found.random_state, "table": table})
+        return
+    rows = [
+        (
+            row.rank,
+            f"{row.held_out_log_likelihood:,.1f}",
+            f"{row.train_log_likelihood:,.1f}",
+            "-" if math.isnan(row.stability) else f"{row.stability:.3f}",
+            "yes" if row.converged else "no",
+            row.n_iter,
+        )
+        for row in found.table.itertuples()
+    ]
+    header = ["rank", "held-out", "training", "stability", "converged", "sweeps"]
+    show_table(header, rows, ">" * len(header))
+    show(f"Best rank: {found.best_rank}, by held-out log-likelihood (seed {found.random_state})")
+
+
+def _format_of(path: str) -> str:
+    return path.rpartition(".")[2].lower()
+
+
+def _picture(path: str) -> str:
+    if _format_of(path) not in ("png", "svg", "pdf"):
+        raise argparse.ArgumentTypeError("expected a name that ends in .png, .svg or .pdf")
+    return path
+
+
+def _ranks(text: str) -> list[int]:
+    ranks: list[int] = []
+    for part in text.replace(" ", "").split(","):
+        found = _RANGE.fullmatch(part)
+        if not found or not 0 < int(found[1]) <= int(found[2] or found[1]):
+            raise argparse.ArgumentTypeError("expected ranks from 1 up, such as 2-12 or 2,4,8")
+        ranks += range(int(found[1]), int(found[2] or found[1]) + 1, int(found[3] or 1))
+    return ranks
