@@ -14,6 +14,7 @@ from dask_cpapr.analysis.splitting import held_out_score, split
 from dask_cpapr.loading import as_tensor
 from dask_cpapr.runtime import executor_for
 from dask_cpapr.sorting.spill import read_all
+from dask_cpapr.store.location import Location
 from dask_cpapr.tensor import tensor_in_memory
 
 PROBLEM = ((40, 30, 20), 3, 20_000)
@@ -60,6 +61,7 @@ def test_the_true_rank_wins_and_is_stable():
     assert table.index.tolist() == [2, 3, 4, 5]
     assert table["train_log_likelihood"].is_monotonic_increasing
     assert table["stability"][3] > 0.99 > table["stability"][5]
+    assert table["converged"].all()
     assert "Best rank: 3" in repr(found)
     assert "held_out_log_likelihood" in found._repr_html_()
     drawn = [list(line.get_xdata()) for axes in found.plot().axes for line in axes.lines]
@@ -72,11 +74,23 @@ def test_one_seed_gives_one_table_anywhere(tmp_path, client, monkeypatch):
     with pytest.warns(ConvergenceWarning, match="rank 2, 3") as caught:
         in_memory = select_rank(stored.to_coo(), **options)
     assert len(caught) == 1
+    assert not in_memory.table["converged"].any()
     monkeypatch.setattr(derived, "_MOST_IN_MEMORY", 0)
     with dask.config.set({"cpapr.block-size": 3000}), pytest.warns(ConvergenceWarning):
         afar = select_rank(stored, random_state=in_memory.random_state, client=client, **options)
     pd.testing.assert_frame_equal(afar.table, in_memory.table, rtol=1e-6)
     assert [path.name for path in tmp_path.iterdir()] == ["t.zarr"]
+
+
+def test_a_store_on_s3_is_split_beside_itself(s3, monkeypatch):
+    url = "s3://bucket/ranks/t.zarr"
+    generate(*PROBLEM, store=url, storage_options=s3, random_state=1)
+    folder, seen = Location.parse(url, s3).parent, []
+    monkeypatch.setattr(derived, "_MOST_IN_MEMORY", 0)
+    options = {"n_init": 1, "callback": lambda _: seen.append(len(folder.entries()))}
+    assert select_rank(url, [1, 3], storage_options=s3, random_state=0, **options).best_rank == 3
+    assert set(seen) == {2}
+    assert folder.entries() == ["t.zarr"]
 
 
 def test_the_split_does_not_hold_the_tensor(tmp_path):

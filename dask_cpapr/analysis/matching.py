@@ -38,7 +38,7 @@ def factor_match_score(a: Any, b: Any) -> float:
     Examples
     --------
     >>> factors = [[[1.0], [0.0]], [[1.0]]]
-    >>> factor_match_score(([4.0], factors), ([3.0], factors))
+    >>> round(factor_match_score(([4.0], factors), ([3.0], factors)), 6)
     0.75
     """
     first, second = as_model(a, "a"), as_model(b, "b")

@@ -24,8 +24,7 @@ from dask_cpapr.result import FitResult
 from dask_cpapr.runtime import executor_for
 from dask_cpapr.runtime.memory import require
 from dask_cpapr.runtime.progress import progress_bar
-from dask_cpapr.solvers.api import cp_apr
-from dask_cpapr.solvers.options import check_options
+from dask_cpapr.solvers.api import check_arguments, cp_apr
 from dask_cpapr.store.location import Location, PathLike, StorageOptions
 from dask_cpapr.tensor import CountTensor
 
@@ -49,7 +48,8 @@ class RankSelection:
     table : DataFrame
         A row per rank. `held_out_log_likelihood`, `train_log_likelihood`, `converged` and `n_iter`
         belong to the start that fitted the training events best. `stability` is the mean factor
-        match score between that start and the others, and NaN with one start.
+        match score between that start and the others, and NaN with one start. `converged` says
+        whether `tol` or `ftol` ended the fit.
     random_state : the seed that repeats the split and the starts
     """
 
@@ -110,11 +110,8 @@ def select_rank(
     3
     """
     check_tensor_first(tensor)
-    ranks, seed = _checked_ranks(ranks), check_seed(random_state)
-    n_init = whole_number("n_init", n_init)
-    if not 0 < nonnegative("held_out", held_out) < 1:
-        raise InputError(f"held_out must lie between 0 and 1, such as 0.2, not {held_out}.")
-    options = _checked_fit_options(fit_options)
+    ranks, options = check_selection(ranks, held_out, fit_options)
+    n_init, seed = whole_number("n_init", n_init), check_seed(random_state)
     options |= {"client": client, "memory_limit": memory_limit, "progress": progress}
     folder = None if scratch is None else Location.parse(scratch, storage_options)
     executor = executor_for(client, memory_limit, progress)
@@ -147,7 +144,7 @@ def select_rank(
                     "held_out_log_likelihood": held_out_score(best.model, training, held, executor),
                     "train_log_likelihood": best.log_likelihood,
                     "stability": stability,
-                    "converged": best.converged,
+                    "converged": best.stop_reason in ("converged", "ftol"),
                     "n_iter": best.n_iter,
                 }
             )
@@ -182,23 +179,23 @@ def _best_start(
     return best, sum(scores) / len(scores) if scores else math.nan
 
 
-def _checked_ranks(ranks: Any) -> list[int]:
+def check_selection(
+    ranks: Any, held_out: Any, options: dict[str, Any]
+) -> tuple[list[int], dict[str, Any]]:
+    """The ranks in rising order and the options of the fits, checked before any data is read."""
     is_sequence = isinstance(ranks, Iterable) and not isinstance(ranks, str | bytes)
     checked = sorted({check_rank(r) for r in islice(ranks, MAX_RANK + 1)}) if is_sequence else []
     if not checked:
         raise InputError(
             f"ranks must hold the ranks to compare, such as range(2, 13), not {brief(ranks)}."
         )
-    return checked
-
-
-def _checked_fit_options(given: dict[str, Any]) -> dict[str, Any]:
-    defaults = {name: each.default for name, each in signature(cp_apr).parameters.items()}
-    for name, value in given.items():
+    if not 0 < nonnegative("held_out", held_out) < 1:
+        raise InputError(f"held_out must lie between 0 and 1, such as 0.2, not {held_out}.")
+    for name, value in options.items():
         if name in _FOR_ONE_FIT and value is not None:
             raise InputError(f"{name} belongs to one fit, and select_rank runs many. Leave it out.")
-        if name not in defaults:
+        if name not in signature(cp_apr).parameters:
             raise InputError(f"Neither select_rank nor cp_apr has an option {name!r}.")
-    options = _FIT_DEFAULTS | given
-    check_options(defaults | options | {"rank": 1})  # now, not after the split
-    return options
+    options = _FIT_DEFAULTS | options
+    check_arguments(checked[-1], options)
+    return checked, options

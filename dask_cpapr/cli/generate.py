@@ -3,16 +3,16 @@
 import argparse
 from contextlib import ExitStack
 
+from dask_cpapr.cli.ingest import sizes
 from dask_cpapr.cli.output import show, show_json
 from dask_cpapr.cli.running import add_force_argument, add_running_arguments, running
 from dask_cpapr.display import shape_text
-from dask_cpapr.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("store", metavar="STORE", help="where to write the tensor")
     parser.add_argument(
-        "--shape", type=_sizes, required=True, metavar="I,J,K", help="the size of each mode"
+        "--shape", type=sizes, required=True, metavar="I,J,K", help="the size of each mode"
     )
     parser.add_argument(
         "--rank", type=int, required=True, metavar="R", help="components of the true model"
@@ -39,7 +39,7 @@ def run(arguments: argparse.Namespace) -> None:
     from dask_cpapr.checks import check_seed
     from dask_cpapr.model import put_model
     from dask_cpapr.store.container import Draft
-    from dask_cpapr.store.location import Location
+    from dask_cpapr.store.location import Location, check_apart
 
     seed = check_seed(arguments.seed)
     store = Location.parse(arguments.store, arguments.storage_options)
@@ -47,9 +47,7 @@ def run(arguments: argparse.Namespace) -> None:
         draft = None
         if arguments.truth is not None:  # claimed first, so that a bad path fails before the work
             place = Location.parse(arguments.truth, arguments.storage_options)
-            outer, inner = sorted([f"{store.url}/", f"{place.url}/"], key=len)
-            if inner.startswith(outer):
-                raise InputError("STORE and --truth overlap. Give each a path of its own.")
+            check_apart({"STORE": store, "--truth": place})
             draft = stack.enter_context(Draft(place, "model", overwrite=arguments.force))
         tensor, truth = generate(
             arguments.shape,
@@ -72,13 +70,6 @@ def run(arguments: argparse.Namespace) -> None:
             f"Wrote {store}: {shape_text(tensor.shape)}, {tensor.nnz:,} nonzeros, "
             f"total {tensor.total:,} (seed {seed})"
         )
-
-
-def _sizes(text: str) -> list[int]:
-    try:
-        return [int(size) for size in text.lower().replace("x", ",").split(",")]
-    except ValueError:
-        raise argparse.ArgumentTypeError("expected sizes such as 1000,800,600") from None
 
 
 def _large_number(text: str) -> int:

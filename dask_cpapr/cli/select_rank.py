@@ -10,6 +10,12 @@ from dask_cpapr.cli.output import show, show_json, show_table
 from dask_cpapr.cli.running import add_force_argument, add_running_arguments, running
 
 _RANGE = re.compile(r"(\d{1,6})(?:-(\d{1,6})(?::([1-9]\d*))?)?")
+_UNLIKE_FIT = {
+    "--method": "(default: cd)",
+    "--seed": "the seed of the split and of the starts",
+    "--starts": "starts per rank, each fitted to its end (default: 3)",
+    "--ftol": "also stop when a sweep gains under this share (default: 1e-7)",
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,12 +39,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_force_argument(parser)
     add_fit_arguments(parser)
+    for flag, text in _UNLIKE_FIT.items():
+        parser._option_string_actions[flag].help = text
     add_reading_arguments(parser)
     add_running_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from dask_cpapr.analysis.rank import select_rank
+    from dask_cpapr.analysis.rank import check_selection, select_rank
     from dask_cpapr.interchange.files import check_file_path, whole_file
     from dask_cpapr.store.location import Location
 
@@ -46,26 +54,28 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.plot is not None:
         plot = Location.parse(arguments.plot, arguments.storage_options)
         check_file_path(plot, arguments.force)
-    options = fit_options(arguments) | {"held_out": arguments.held_out}
+    options = fit_options(arguments)
+    check_selection(arguments.ranks, arguments.held_out, options)  # before a long ingest
+    options |= {"held_out": arguments.held_out, "scratch": arguments.scratch}
     with running(arguments) as common, opened_source(arguments, common) as tensor:
-        found = select_rank(tensor, arguments.ranks, scratch=arguments.scratch, **options, **common)
+        found = select_rank(tensor, arguments.ranks, **options, **common)
     if plot is not None:
         with whole_file(plot, arguments.force) as file:
             found.plot().savefig(file, format=_format_of(arguments.plot), dpi=150)
+    table = found.table.to_dict("records")
     if arguments.json:
-        table = found.table.to_dict("records")
         show_json({"best_rank": found.best_rank, "seed": found.random_state, "table": table})
         return
     rows = [
         (
-            row.rank,
-            f"{row.held_out_log_likelihood:,.1f}",
-            f"{row.train_log_likelihood:,.1f}",
-            "-" if math.isnan(row.stability) else f"{row.stability:.3f}",
-            "yes" if row.converged else "no",
-            row.n_iter,
+            row["rank"],
+            f"{row['held_out_log_likelihood']:,.1f}",
+            f"{row['train_log_likelihood']:,.1f}",
+            "-" if math.isnan(row["stability"]) else f"{row['stability']:.3f}",
+            "yes" if row["converged"] else "no",
+            row["n_iter"],
         )
-        for row in found.table.itertuples()
+        for row in table
     ]
     header = ["rank", "held-out", "training", "stability", "converged", "sweeps"]
     show_table(header, rows, ">" * len(header))
