@@ -2,13 +2,12 @@
 
 import math
 import shlex
-import textwrap
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from dask_cpapr.display import count_text, shape_text
+from dask_cpapr.display import count_text
 from dask_cpapr.report.views import ModelView, events_text
 from dask_cpapr.result import FitResult
 from dask_cpapr.tensor import CountTensor, thin_rows
@@ -17,9 +16,9 @@ _ALIKE = 0.9  # the product over the modes of the cosines between two components
 _MOST_NAMED = 10
 _FLAGS = {"random_state": "seed", "n_init": "starts"}
 _ENDINGS = {
-    "max_iter": ("It reached its limit of sweeps", "Raise max_iter (--max-iter) to go further."),
-    "max_time": ("It ran out of time", "Raise max_time (--max-time) to go further."),
-    "ftol": ("Its likelihood had nearly stopped rising", "Lower ftol (--ftol) to go further."),
+    "max_iter": ("It reached its limit", "Raise max_iter to go further."),
+    "max_time": ("It ran out of time", "Raise max_time to go further."),
+    "ftol": ("Its likelihood had nearly stopped rising", "Lower ftol to go further."),
     "callback": ("Its callback stopped it", ""),
     "interrupted": ("It was interrupted", ""),
 }
@@ -30,14 +29,10 @@ def counted(number: int, noun: str) -> str:
 
 
 def what_was_fitted(result: FitResult, view: ModelView, tensor: CountTensor | None) -> str:
-    model = result.model
     data = f"about {events_text(view.total)} events"
     if tensor is not None:
         data = f"{count_text(tensor.total)} events in {counted(tensor.nnz, 'nonzero cell')}"
-    return (
-        f"A Poisson model with {counted(model.rank, 'component')} was fitted to {data}, "
-        f"counted by {_listed(model.mode_names)} ({shape_text(model.shape)})."
-    )
+    return f"A Poisson model with {counted(result.model.rank, 'component')} was fitted to {data}."
 
 
 def how_it_ended(result: FitResult) -> tuple[str, str]:
@@ -46,7 +41,7 @@ def how_it_ended(result: FitResult) -> tuple[str, str]:
     if result.history:
         effort += f" ({_duration(result.history[-1].seconds)})"
     if result.converged:
-        return "The fit converged", f" after {effort}: more sweeps would not change it noticeably."
+        return "The fit converged", f" after {effort}: no small change would improve it."
     cause, remedy = _ENDINGS.get(result.stop_reason, (f"It stopped by {result.stop_reason}", ""))
     advice = f". {cause} after {effort}, so the components may still change. {remedy}"
     return "The fit did not converge", advice.rstrip()
@@ -62,7 +57,7 @@ def cautions(
         which = f"Component {dead[0]} explains"
         if len(dead) > 1:
             which = f"Components {_listed(dead, _MOST_NAMED)} explain"
-        advice = "The labels listed there mean nothing. Try a lower rank or more starts (--starts)."
+        advice = "The labels listed there mean nothing. Try a lower rank or more starts."
         found.append(("Dead components", f"{which} next to no events. {advice}"))
     if pairs := _alike(view, [component for component in shown if not is_dead[component]]):
         named = "; ".join(f"{a} and {b}" for a, b in pairs[:_MOST_NAMED])
@@ -79,19 +74,19 @@ def cautions(
     return found
 
 
-def python_call(options: dict[str, Any]) -> str:
-    """The call that repeats the run."""
+def python_call(options: dict[str, Any]) -> list[str]:
+    """The lines of the call that repeats the run."""
     words = [
         "init=result.options['init']" if name == "init" else f"{name}={value!r}"
         for name, value in _given(options)
     ]
-    return f"dask_cpapr.cp_apr(\n{textwrap.indent(_filled(['tensor', *words], ', '), '    ')},\n)"
+    return ["dask_cpapr.cp_apr(", *(f"    {word}," for word in ["tensor", *words]), ")"]
 
 
-def command_line(options: dict[str, Any]) -> str | None:
-    """The command that repeats the run, unless that began from a model, which no text holds."""
+def command_line(options: dict[str, Any]) -> list[str]:
+    """The lines of the command that repeats the run; none if that began from a given model."""
     if options.get("init") is not None:
-        return None
+        return []
     words = ["dask-cpapr fit STORE"]
     for name, value in _given(options):
         flag = _FLAGS.get(name, name.replace("_", "-"))
@@ -99,18 +94,12 @@ def command_line(options: dict[str, Any]) -> str | None:
             words.append(f"--{'' if value else 'no-'}{flag}")
         else:
             words.append(f"--{flag} {shlex.quote(str(value))}")
-    return _filled(words, " ").replace("\n", " \\\n    ")
+    return " \\\n    ".join(words).split("\n")
 
 
 def _given(options: dict[str, Any]) -> list[tuple[str, Any]]:
     given = [(name, value) for name, value in options.items() if value is not None]
     return sorted(given, key=lambda option: option[0] != "rank")
-
-
-def _filled(words: Sequence[str], separator: str) -> str:
-    """Lines of a few words each."""
-    lines = [separator.join(words[start : start + 4]) for start in range(0, len(words), 4)]
-    return f"{separator.rstrip()}\n".join(lines)
 
 
 def _row_cautions(
@@ -132,7 +121,7 @@ def _row_cautions(
         text = (
             f"Some labels have fewer {unit} than the model has components: {_listed(thin)}. "
             "Their place in the components rests on little data. To leave rare labels out, "
-            "ingest with min_count (--min-count)."
+            "ingest with min_count."
         )
         yield "Thin rows", text
     if empty:
@@ -160,6 +149,6 @@ def _listed(items: Sequence[object], most: int | None = None) -> str:
 
 
 def _duration(seconds: float) -> str:
-    if seconds < 120:
-        return f"{seconds:.2g} s" if seconds < 10 else f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
+    units = (("h", 3600), ("min", 60))
+    unit, size = next((each for each in units if seconds >= 2 * each[1]), ("s", 1))
+    return f"{events_text(seconds / size)}\N{NO-BREAK SPACE}{unit}"

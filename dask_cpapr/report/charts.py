@@ -36,7 +36,7 @@ def mode_chart(mode: ModeView, component: int, most_points: int) -> Chart:
     across = places / places[-1]
     return Chart(
         line=_points(across, own / top),
-        x_ticks=[(100 * place / mode.places[-1], text) for place, text in mode.ticks(letters=34)],
+        x_ticks=[(100 * place / mode.places[-1], text) for place, text in mode.ticks(letters=26)],
         y_ticks=[(0, "0"), (100, events_text(top))],
         area=_points(across, total / divisor / top) if mode.is_time else "",
         divisor=divisor,

@@ -50,19 +50,27 @@ class Lettering:
         """Text properties under which a dollar sign is a dollar sign."""
         return {"family": self._families, "size": size, "parse_math": False, "usetex": False}
 
+    def inches(self, text: object, size: float) -> float:
+        font = font_manager.FontProperties(family=self._families, size=size)
+        shown = self._spelled(text)[:_MOST_LETTERS]
+        return text_to_path.get_text_width_height_descent(shown, font, ismath=False)[0] / 72
+
     def fitted(self, text: object, size: float, inches: float) -> str:
-        """`text` with the letters that no font has spelled out, shortened in the middle."""
-        whole = "".join(ascii(c)[1:-1] if c in self._missing else c for c in printable(text))
-        font = font_manager.FontProperties(self._families, size=size)
-        shown, keep = whole, min(len(whole), _MOST_LETTERS)
+        """`text` as the fonts can draw it, shortened in the middle if it is too wide."""
+        whole = shown = self._spelled(text)
+        keep = min(len(whole), _MOST_LETTERS)
         while True:
             if keep < len(whole):
                 tail = keep // 3
                 shown = f"{whole[: keep - tail]}…{whole[len(whole) - tail :]}"
-            width = text_to_path.get_text_width_height_descent(shown, font, ismath=False)[0] / 72
+            width = self.inches(shown, size)
             if width <= inches or keep <= 1:
                 return shown
             keep = min(keep - 1, int(keep * inches / width))
+
+    def _spelled(self, text: object) -> str:
+        """`text` with the code of each letter that no font has, rather than a box."""
+        return "".join(ascii(c)[1:-1] if c in self._missing else c for c in printable(text))
 
 
 def _drawn_by(path: str, letters: set[str]) -> set[str]:

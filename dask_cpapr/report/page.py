@@ -14,7 +14,7 @@ from markupsafe import Markup
 
 from dask_cpapr._version import __version__
 from dask_cpapr.analysis.anomaly import anomalies
-from dask_cpapr.display import printable
+from dask_cpapr.display import printable, shape_text
 from dask_cpapr.errors import InputError
 from dask_cpapr.interchange.files import check_file_path, whole_file
 from dask_cpapr.loading import as_tensor, check_same_shape
@@ -43,6 +43,9 @@ class _Panel:
     mode: ModeView
     leaders: list[Leader]
     chart: Chart | None
+
+
+_Cards = dict[int, list[_Panel]]
 
 
 class _Anomaly(NamedTuple):
@@ -125,13 +128,11 @@ def _render(
 ) -> bytes:
     view, course = ModelView(result.model), course_of(result)
     shown = view.by_weight[:_MOST_COMPONENTS]
-    cards = _cards(view, shown)
     script = _asset("search.js")
     content = {
         "result": result,
         "tensor": tensor,
         "view": view,
-        "cards": cards,
         "fitted": account.what_was_fitted(result, view, tensor),
         "ending": account.how_it_ended(result),
         "cautions": account.cautions(result, view, shown, tensor),
@@ -141,8 +142,8 @@ def _render(
             if len(x)
         },
         "anomalies": surprises,
-        "python_call": account.python_call(result.options).split("\n"),
-        "command_line": (account.command_line(result.options) or "").splitlines(),
+        "python_call": account.python_call(result.options),
+        "command_line": account.command_line(result.options),
         "least_part": LEAST_PART,
         "version": __version__,
         "style": Markup(_asset("page.css")),
@@ -151,14 +152,18 @@ def _render(
     }
     template = _template()
 
-    def page(index: SearchIndex) -> bytes:
-        return template.render(content, index=index).encode(errors="backslashreplace")
+    def page(cards: _Cards, index: SearchIndex) -> bytes:
+        return template.render(content, cards=cards, index=index).encode(errors="backslashreplace")
 
-    room = _PAGE_BYTES - len(page(SearchIndex(Markup(), [0] * len(view.modes))))
-    return page(build_index(view, _listed_rows(cards), max(room, _LEAST_INDEX_BYTES)))
+    while True:
+        cards = _cards(view, shown)
+        room = _PAGE_BYTES - len(page(cards, SearchIndex(Markup(), [0] * len(view.modes))))
+        if room >= _LEAST_INDEX_BYTES or len(shown) == 1:
+            return page(cards, build_index(view, _listed_rows(cards), room))
+        shown = shown[: len(shown) // 2]  # only with many modes of very long labels
 
 
-def _cards(view: ModelView, shown: list[int]) -> dict[int, list[_Panel]]:
+def _cards(view: ModelView, shown: list[int]) -> _Cards:
     panels = len(shown) * len(view.modes)
     labels = min(_LABELS, max(2, _ALL_LABELS // panels))
     points = min(_POINTS, max(24, _ALL_POINTS // panels))
@@ -172,7 +177,7 @@ def _cards(view: ModelView, shown: list[int]) -> dict[int, list[_Panel]]:
     return {component: [panel(mode, component) for mode in view.modes] for component in shown}
 
 
-def _listed_rows(cards: dict[int, list[_Panel]]) -> list[dict[int, list[int]]]:
+def _listed_rows(cards: _Cards) -> list[dict[int, list[int]]]:
     listed: dict[ModeView, dict[int, list[int]]] = {}
     for component, panels in cards.items():
         for panel in panels:
@@ -204,6 +209,7 @@ def _template() -> jinja2.Template:
     )
     environment.filters.update(
         label=label_text,
+        shape=shape_text,
         share=share_text,
         events=events_text,
         counted=account.counted,

@@ -30,8 +30,9 @@ _MOST_COMPONENTS = 100
 _MOST_POINTS = 2000
 _SMALL, _LARGE = 8.5, 11  # points
 # In inches. A layout engine would take minutes over hundreds of panels.
-_PANEL, _BAR, _GAP_ACROSS, _GAP_DOWN = 2.6, 0.19, 0.6, 0.42
-_LEFT, _RIGHT, _TOP, _BOTTOM = 1.65, 0.55, 0.5, 0.35
+_LINE_PANEL, _NARROWEST, _WIDEST, _SHARE = 2.8, 1.6, 5.5, 0.75
+_BAR, _GAP_ACROSS, _GAP_DOWN = 0.19, 0.55, 0.5
+_LEFT, _RIGHT, _TOP, _BOTTOM = 1.75, 0.55, 0.5, 0.42
 
 
 def plot_components(
@@ -70,18 +71,24 @@ def plot_components(
     labels = [leader.label for found in leaders.values() for leader in found]
     lettering = Lettering([*model.mode_names, *labels])
     bars = max([5, *map(len, leaders.values())])
-    figure, panels = _grid(len(rows), len(columns), bars * _BAR)
+    widths = []
+    for mode in columns:
+        names = {leader.label for r in rows for leader in leaders.get((r, mode), ())}
+        needs = [lettering.inches(name, _SMALL) + _SHARE + 0.01 for name in names]
+        needs += [lettering.inches(mode.name, _LARGE)]
+        widths.append(min(_WIDEST, max(*needs, _NARROWEST if mode.places is None else _LINE_PANEL)))
+    figure, panels = _grid(len(rows), widths, bars * _BAR)
     for component, row in zip(rows, panels, strict=True):
-        for mode, axes in zip(columns, row, strict=True):
+        for mode, axes, width in zip(columns, row, widths, strict=True):
             if mode.places is None:
-                _draw_bars(axes, leaders[component, mode], bars, lettering)
+                _draw_bars(axes, leaders[component, mode], bars, width, lettering)
             else:
                 _draw_line(axes, mode, component)
         heading = f"Component {component}\n{share_text(view.shares[component])} of events"
         row[0].set_ylabel(heading, rotation=0, ha="left", va="top", size=9.5, usetex=False)
-        row[0].yaxis.set_label_coords((0.1 - _LEFT) / _PANEL, 1)
+        row[0].yaxis.set_label_coords((0.1 - _LEFT) / widths[0], 1)
     for mode, axes in zip(columns, panels[0], strict=True):
-        title = lettering.fitted(mode.name, _LARGE, _PANEL)
+        title = lettering.fitted(mode.name, _LARGE, _WIDEST)
         axes.set_title(title, pad=14, **lettering.style(_LARGE))
     return figure
 
@@ -101,7 +108,8 @@ def plot_convergence(result: FitResult) -> Figure:
     by_sweep.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
     marker = "o" if len(course.sweeps) <= 40 else ""
     for axes, x, name in ((by_sweep, course.sweeps, "sweep"), (by_time, course.seconds, "seconds")):
-        axes.plot(x, course.violations, color=BLUE, lw=1.2, marker=marker, ms=3, clip_on=False)
+        (line,) = axes.plot(x, course.violations, color=BLUE, lw=1.2, marker=marker, ms=3)
+        line.set(clip_on=False, in_layout=False)  # a point on the edge shows whole
         if course.tol:
             axes.axhline(course.tol, color=ORANGE, ls="--", lw=1, label=f"tol = {course.tol:g}")
         if not len(x):
@@ -136,8 +144,8 @@ def _chosen_components(components: Any, view: ModelView) -> list[int]:
     return chosen
 
 
-def _grid(rows: int, columns: int, panel_height: float) -> tuple[Figure, np.ndarray]:
-    width = _LEFT + columns * (_PANEL + _GAP_ACROSS) - _GAP_ACROSS + _RIGHT
+def _grid(rows: int, widths: list[float], panel_height: float) -> tuple[Figure, np.ndarray]:
+    width = _LEFT + sum(widths) + (len(widths) - 1) * _GAP_ACROSS + _RIGHT
     height = _TOP + rows * (panel_height + _GAP_DOWN) - _GAP_DOWN + _BOTTOM
     figure = NotebookFigure(figsize=(width, height))
     figure.set_layout_engine("none")  # whatever rcParams ask for
@@ -146,13 +154,16 @@ def _grid(rows: int, columns: int, panel_height: float) -> tuple[Figure, np.ndar
         "right": 1 - _RIGHT / width,
         "top": 1 - _TOP / height,
         "bottom": _BOTTOM / height,
-        "wspace": _GAP_ACROSS / _PANEL,
+        "wspace": _GAP_ACROSS / np.mean(widths),
+        "width_ratios": widths,
         "hspace": _GAP_DOWN / panel_height,
     }
-    return figure, figure.subplots(rows, columns, squeeze=False, gridspec_kw=spacing)
+    return figure, figure.subplots(rows, len(widths), squeeze=False, gridspec_kw=spacing)
 
 
-def _draw_bars(axes: Axes, leaders: list[Leader], bars: int, lettering: Lettering) -> None:
+def _draw_bars(
+    axes: Axes, leaders: list[Leader], bars: int, width: float, lettering: Lettering
+) -> None:
     shares = [leader.share for leader in leaders]
     axes.barh(range(len(leaders)), shares, height=0.86, color=PALE_BLUE)
     axes.set(xlim=(0, max(shares, default=1)), ylim=(bars - 0.5, -0.5), xticks=[])
@@ -161,9 +172,9 @@ def _draw_bars(axes: Axes, leaders: list[Leader], bars: int, lettering: Letterin
     axes.set_axisbelow(False)
     axes.grid(False)
     axes.tick_params(axis="y", length=0, pad=-3)
-    names = [lettering.fitted(leader.label, _SMALL, _PANEL - 0.65) for leader in leaders]
+    names = [lettering.fitted(leader.label, _SMALL, width - _SHARE) for leader in leaders]
     axes.set_yticks(range(len(names)), names, ha="left", **lettering.style(_SMALL))
-    style = lettering.style(_SMALL) | {"transform": axes.get_yaxis_transform()}
+    style: dict[str, Any] = lettering.style(_SMALL) | {"transform": axes.get_yaxis_transform()}
     for place, share in enumerate(shares):
         axes.text(0.985, place, share_text(share), ha="right", va="center_baseline", **style)
 
@@ -180,7 +191,7 @@ def _draw_line(axes: Axes, mode: ModeView, component: int) -> None:
         note = "grey: all events" + (f" ÷ {divisor:,}" if divisor > 1 else "")
         axes.text(1, 1.02, note, size=7, color=GREY, ha="right", transform=axes.transAxes)
     axes.set(xlim=(0, places[-1]), ylim=(0, 1.04 * top or 1))
-    axes.set_xticks(*zip(*mode.ticks(letters=44), strict=True))
+    axes.set_xticks(*zip(*mode.ticks(letters=46), strict=True))
     axes.yaxis.set_major_locator(MaxNLocator(3))
     axes.yaxis.set_major_formatter(EngFormatter(sep="") if top >= 1000 else "{x:g}")
     axes.tick_params(labelsize=7.5)

@@ -5,13 +5,14 @@ import re
 from collections.abc import Callable
 from datetime import date
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dask_cpapr.model import KruskalModel, top_rows
 
 _TIME_UNIT = re.compile(r"(^|[^a-z])(year|quarter|month|week|weekday|day|hour|minute)$")
+_START_OF_PERIOD = re.compile(r"(-01|-Q1|-W01|[T :]00)+")
 _MOST_PERIODS = 2**40
 
 
@@ -73,15 +74,38 @@ class ModeView:
     def ticks(self, letters: int) -> list[tuple[int, str]]:
         """Places and their labels, as many as fit in a line of `letters`."""
         assert self.places is not None
+        rows, texts = self._landmarks
         span = int(self.places[-1])
-        gaps = max(1, letters // (len(self.label(self.size - 1)) + 4) - 1)
-        if not self.is_time:
-            step = _round_up(span / max(1, gaps - 1))
-            return [(row, f"{row:,}") for row in range(0, self.size, step)]
-        step = math.ceil(span / gaps)
-        rows = np.unique(self.places.searchsorted(np.arange(0, span + 1, step)))
-        rows = rows[np.diff(self.places[rows], prepend=-step) > step * 0.8]  # next to a gap
-        return [(int(self.places[row]), self.label(row)) for row in rows]
+        width = 1.5 + max(map(len, self._tick_text(texts[-1]).split("\n")))
+        least_gap = span * width / max(letters - width, width)
+        if self.is_time:
+            places, chosen = self.places[rows], [0]
+            while (at := places.searchsorted(places[chosen[-1]] + least_gap)) < len(rows):
+                chosen.append(at)
+            ticks = [(int(places[at]), texts[at]) for at in chosen]
+        else:
+            ticks = [(row, row) for row in range(0, self.size, _round_up(least_gap))]
+        if len(ticks) < 2:
+            ticks = [(0, self.label(0)), (span, self.label(-1) if self.is_time else span)]
+        return [(place, self._tick_text(text)) for place, text in ticks]
+
+    def _tick_text(self, label: Any) -> str:
+        """An index with its thousands marked, or a date with its time on a second line."""
+        return re.sub("[T ]", "\n", str(label)) if self.is_time else f"{int(label):,}"
+
+    @cached_property
+    def _landmarks(self) -> tuple[np.ndarray, np.ndarray]:
+        """Rows that may carry a tick, and their texts: for dates, where a longer period begins."""
+        rows = np.arange(self.size)
+        if self.labels is None or self.labels.dtype != object:
+            return rows, rows if self.labels is None else self.labels
+        for separator in re.finditer(r"[-:]|(?<=\d)[T ]", self.labels[0]):
+            periods = self.labels.astype(f"U{separator.start()}")
+            is_new = np.append(False, periods[1:] != periods[:-1])
+            is_new[0] = bool(_START_OF_PERIOD.fullmatch(self.labels[0], separator.start()))
+            if is_new.sum() >= 3:
+                return rows[is_new], periods[is_new]
+        return rows, self.labels
 
 
 class ModelView:
@@ -123,8 +147,7 @@ def _round_up(least: float) -> int:
 
 
 def _divisor(peak: float, total_peak: float) -> int:
-    is_dwarfed = total_peak * 1e-9 < peak < total_peak / 5
-    return _round_up(total_peak / peak / 2.5) if is_dwarfed else 1
+    return _round_up(total_peak / peak / 4) if peak > total_peak * 1e-9 else 1
 
 
 def _places(name: str, labels: np.ndarray | None, size: int) -> np.ndarray | None:

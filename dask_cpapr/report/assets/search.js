@@ -41,7 +41,7 @@ function summary(matches) {
   return (
     `Found ${counted(matches.length, "label")}${cut}. Beside a component is its part of the ` +
     `label's events; parts under ${found.dataset.least} may be left out. ` +
-    "Only these components are shown below."
+    "Components without a match are hidden."
   );
 }
 
