@@ -59,6 +59,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser(words[:1]).parse_args(words)
     logger, handler = logging.getLogger("dask_cpapr"), _Messages()
     logger.addHandler(handler)
+    level = logger.level
     logger.setLevel(logging.INFO)
     # A batch system's SIGTERM ends a command as cleanly as Ctrl-C does.
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -81,6 +82,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     finally:
         signal.signal(signal.SIGTERM, before)
         logger.removeHandler(handler)
+        logger.setLevel(level)
     return 0
 
 

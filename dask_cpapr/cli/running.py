@@ -3,14 +3,13 @@
 import argparse
 import json
 import logging
-import os
 import signal
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from dask_cpapr.errors import CPAPRError, InputError
+from dask_cpapr.errors import InputError
 
 
 def add_storage_argument(parser: argparse._ActionsContainer) -> None:
@@ -32,6 +31,9 @@ def add_running_arguments(parser: argparse.ArgumentParser) -> None:
     place.add_argument("--workers", type=int, metavar="N", help="start N local worker processes")
     place.add_argument("--scheduler", metavar="ADDRESS", help="join the cluster at this address")
     place.add_argument("--scheduler-file", metavar="FILE", help="join the cluster in this file")
+    group.add_argument(
+        "--min-workers", type=int, metavar="N", help="wait until that cluster has N workers"
+    )
     group.add_argument("--tls-ca-file", metavar="FILE", help="the cluster's certificate authority")
     group.add_argument("--tls-cert", metavar="FILE", help="this client's certificate")
     group.add_argument("--tls-key", metavar="FILE", help="this client's private key")
@@ -49,10 +51,14 @@ def running(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
     """The keywords `client`, `memory_limit`, `storage_options` and `progress` for a call."""
     with ExitStack() as stack:
         client = None
+        if arguments.scheduler is not None or arguments.scheduler_file is not None:
+            from dask_cpapr.cli.joining import joined_cluster
+
+            client = stack.enter_context(joined_cluster(arguments))
+        else:
+            _refuse_joining_flags(arguments)
         if arguments.workers is not None:
             client = _start_local_cluster(arguments, stack)
-        elif arguments.scheduler or arguments.scheduler_file:
-            client = stack.enter_context(_connect(arguments))
         yield {
             "client": client,
             "memory_limit": arguments.memory_limit,
@@ -90,40 +96,13 @@ def _start_local_cluster(arguments: argparse.Namespace, stack: ExitStack) -> Any
     return stack.enter_context(Client(stack.enter_context(cluster)))
 
 
-def _connect(arguments: argparse.Namespace) -> Any:
-    from distributed import Client, Security
-
-    address = arguments.scheduler or _address_in(arguments.scheduler_file)
-    files = {
-        "tls_ca_file": arguments.tls_ca_file,
-        "tls_client_cert": arguments.tls_cert,
-        "tls_client_key": arguments.tls_key,
-    }
-    given = {name: path for name, path in files.items() if path}
-    for path in given.values():
-        if not os.path.isfile(path):
-            raise InputError(f"The TLS file {path} does not exist. Check its path.")
-    try:
-        security = Security(require_encryption=True, **given) if given else None
-        return Client(address, security=security, timeout=10)
-    except (OSError, ValueError, TypeError, RuntimeError) as error:
-        raise CPAPRError(
-            f"Cannot join the scheduler at {address}: {error.__cause__ or error}. Check that it "
-            "is running at that address and, if it uses TLS, that the address begins with "
-            "tls:// and --tls-ca-file, --tls-cert and --tls-key are right."
-        ) from error
-
-
-def _address_in(path: str) -> str:
-    # Client would wait for ever for a file that is not there.
-    try:
-        with open(path, encoding="utf-8") as file:
-            return str(json.load(file)["address"])
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(
-            f"{path} is not the file of a running scheduler ({error}). Start one with "
-            f"'dask scheduler --scheduler-file {path}'."
-        ) from error
+def _refuse_joining_flags(arguments: argparse.Namespace) -> None:
+    for name in ("min_workers", "tls_ca_file", "tls_cert", "tls_key"):
+        if getattr(arguments, name) is not None:
+            raise InputError(
+                f"--{name.replace('_', '-')} is for joining a cluster. Add --scheduler or "
+                "--scheduler-file, or leave it out."
+            )
 
 
 def _json_object(text: str) -> dict[str, Any]:

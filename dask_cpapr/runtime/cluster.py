@@ -7,7 +7,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
 import distributed
@@ -19,7 +19,7 @@ from distributed.system import MEMORY_LIMIT
 from dask_cpapr.errors import CPAPRError, InputError
 from dask_cpapr.runtime.executor import Executor, Placed, Worker, WorkersChanged, fresh_key
 from dask_cpapr.runtime.memory import room_here, room_under
-from dask_cpapr.runtime.probe import check_report, make_probe
+from dask_cpapr.runtime.probe import check_scheduler, check_workers
 from dask_cpapr.settings import setting
 
 logger = logging.getLogger("dask_cpapr")
@@ -44,7 +44,7 @@ class ClusterExecutor(Executor):
         self._files: list[Any] = []
         self._known: dict[str, Worker] = {}
         with self._connected():
-            check_report("the scheduler", client.run_on_scheduler(make_probe([])))
+            check_scheduler(client)
 
     def workers(self) -> tuple[Worker, ...]:
         began, has_warned = time.monotonic(), False
@@ -72,8 +72,7 @@ class ClusterExecutor(Executor):
                 "ran out of memory, lower memory_limit (--memory-limit); their logs will tell."
             ) from error
         finally:
-            for future in futures:
-                future.release()
+            self.release(futures)
 
     def keep(self, tasks: Sequence[Placed], keys: Sequence[Any]) -> list[Any]:
         # Pins are strict. A loose one lets Dask load a dead worker's share onto the others,
@@ -95,9 +94,8 @@ class ClusterExecutor(Executor):
             return list(self.client.get(graph, list(keys), sync=False))
 
     def release(self, handles: Sequence[Any]) -> None:
-        if handles and self.client.status == "running":
-            with suppress(OSError):
-                self.client.cancel(list(handles))
+        for future in handles:
+            future.release()
 
     def require_readable(self, file: Any) -> None:
         self._files = [known for known in self._files if known.exists()] + [file]
@@ -108,12 +106,7 @@ class ClusterExecutor(Executor):
         with self._connected():
             threads = self.client.nthreads()
             if newcomers := sorted(threads.keys() - self._known.keys()):
-                # A worker that dies meanwhile is left out of the answer.
-                reports = self.client.run(
-                    make_probe(self._files), workers=newcomers, on_error="ignore"
-                )
-                for address, report in reports.items():
-                    check_report(f"the worker at {address}", report)
+                for address, report in check_workers(self.client, newcomers, self._files).items():
                     self._known[address] = Worker(address, threads[address], self._room(report))
         self._known = {a: worker for a, worker in self._known.items() if a in threads}
         return tuple(self._known[address] for address in sorted(self._known))
@@ -131,18 +124,17 @@ class ClusterExecutor(Executor):
         gathering = asyncio.ensure_future(
             self.client.gather(futures, direct=is_local or None, asynchronous=True)
         )
+        # If we give up, it fails once the futures are released. Cancelling it would be noisy.
+        gathering.add_done_callback(lambda done: done.cancelled() or done.exception())
         has_warned = False
-        try:
-            while not (await asyncio.wait([gathering], timeout=_POLL_SECONDS))[0]:
-                present = await self.client.nthreads(asynchronous=True)
-                if needed - present.keys():
-                    raise WorkersChanged
-                if not present and not has_warned:
-                    logger.warning("The cluster has no workers; waiting for one to join.")
-                    has_warned = True
-            return gathering.result()
-        finally:
-            gathering.cancel()
+        while not (await asyncio.wait([gathering], timeout=_POLL_SECONDS))[0]:
+            present = await self.client.nthreads(asynchronous=True)
+            if needed - present.keys():
+                raise WorkersChanged
+            if not present and not has_warned:
+                logger.warning("The cluster has no workers; waiting for one to join.")
+                has_warned = True
+        return gathering.result()
 
     @contextmanager
     def _connected(self) -> Iterator[None]:

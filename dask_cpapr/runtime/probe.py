@@ -1,56 +1,77 @@
 """Checking that a cluster's processes can take part in a job."""
 
-from collections.abc import Callable, Sequence
+import asyncio
+import time
+from collections.abc import Sequence
 from typing import Any
+
+import psutil
 
 from dask_cpapr._version import __version__
 from dask_cpapr.errors import CPAPRError, StoreError
 from dask_cpapr.store.location import Location
 
 _SECONDS_TO_SEE_A_FILE = 15
+_SECONDS_TO_NOTICE_A_DEATH = 1
+_INSTALL = "Install the same version on the driver, the scheduler and every worker."
 
 
-def make_probe(files: Sequence[Location]) -> Callable[..., Any]:
-    """A function that reports on the process in which it runs.
+def check_scheduler(client: Any) -> None:
+    try:
+        report = client.run_on_scheduler(probe, [])
+    except ImportError as error:
+        report = error
+    _check("the scheduler", report)
 
-    It is nested and takes plain values, so it is pickled whole and runs where this
-    package is missing.
-    """
+
+def check_workers(
+    client: Any, addresses: Sequence[str], files: Sequence[Location]
+) -> dict[str, dict[str, Any]]:
+    """The report of each worker that is still there, or an error naming one that is unfit."""
     targets = [(file.url, file.options) for file in files]
-    seconds = _SECONDS_TO_SEE_A_FILE
+    reports = client.run(probe, targets, workers=list(addresses), on_error="return")
+    if any(isinstance(report, OSError) for report in reports.values()):
+        time.sleep(_SECONDS_TO_NOTICE_A_DEATH)
+        present = client.nthreads()
+        reports = {address: report for address, report in reports.items() if address in present}
+    for address, report in reports.items():
+        _check(f"the worker at {address}", report)
+    return dict(reports)
 
-    async def probe(dask_worker: Any = None) -> dict[str, Any]:
-        import asyncio
 
-        import psutil
+async def probe(
+    targets: Sequence[tuple[str, dict[str, Any]]], dask_worker: Any = None
+) -> dict[str, Any]:
+    """Report on this process, and on whether it can read files, given as (URL, options).
 
-        report: dict[str, Any] = {"version": None, "unreadable": None}
-        report["held"] = psutil.Process().memory_info().rss
-        if hasattr(dask_worker, "memory_manager"):  # the scheduler passes itself
-            report["limit"] = dask_worker.memory_manager.memory_limit
+    Drivers of other versions call this, so its name and its plain arguments must stay.
+    """
+    report: dict[str, Any] = {"version": __version__, "unreadable": None}
+    report["held"] = psutil.Process().memory_info().rss
+    if hasattr(dask_worker, "memory_manager"):  # the scheduler passes itself
+        report["limit"] = dask_worker.memory_manager.memory_limit
+    for url, options in targets:
+        file = Location(url, options)
         try:
-            from dask_cpapr._version import __version__ as version
-            from dask_cpapr.store.location import Location as Place
-        except ImportError:
-            return report
-        report["version"] = version
-        for url, options in targets:
-            try:
-                await asyncio.wait_for(asyncio.to_thread(Place(url, options).read), seconds)
-            except Exception as error:
-                report["unreadable"] = (str(Place(url).parent), repr(error))
-        return report
-
-    return probe
+            await asyncio.wait_for(asyncio.to_thread(file.read), _SECONDS_TO_SEE_A_FILE)
+        except Exception as error:
+            cause = str(error) or f"no answer in {_SECONDS_TO_SEE_A_FILE} s"
+            report["unreadable"] = (str(file.parent), cause.rstrip("."))
+            break
+    return report
 
 
-def check_report(who: str, report: dict[str, Any]) -> None:
-    if report["version"] != __version__:
-        found = f"has version {report['version']}" if report["version"] else "does not have it"
+def _check(who: str, report: dict[str, Any] | BaseException) -> None:
+    ours = f"The driver runs dask-cpapr {__version__}, but {who}"
+    if isinstance(report, OSError):
         raise CPAPRError(
-            f"The driver runs dask-cpapr {__version__}, but {who} {found}. Install the same "
-            "version on the driver, the scheduler and every worker."
+            f"The scheduler cannot connect to {who}: {report}. Open that port in the firewall "
+            "(dask worker --worker-port fixes it), or give the worker another --interface."
         )
+    if isinstance(report, BaseException):
+        raise CPAPRError(f"{ours} cannot import it ({report}). {_INSTALL}")
+    if report["version"] != __version__:
+        raise CPAPRError(f"{ours} has version {report['version']}. {_INSTALL}")
     if report["unreadable"]:
         folder, cause = report["unreadable"]
         raise StoreError(

@@ -1,0 +1,123 @@
+"""Workers die, join and retire in the middle of a fit."""
+
+import logging
+import os
+import signal
+import threading
+
+import dask.config
+import pytest
+from distributed import WorkerPlugin
+from helpers import local_cluster, wait_until
+from reference import assert_same_model, planted_counts
+
+from dask_cpapr import CPAPRError, cp_apr, ingest
+
+pytestmark = pytest.mark.filterwarnings("ignore::dask_cpapr.ConvergenceWarning")
+OPTIONS = {"random_state": 0, "max_iter": 6, "max_inner": 2}
+
+
+@pytest.fixture(scope="module")
+def tensor(tmp_path_factory):
+    return ingest(planted_counts(), tmp_path_factory.mktemp("faults") / "store", chunk_size=50)
+
+
+@pytest.fixture
+def own_client(tmp_path):
+    with local_cluster(tmp_path) as client:
+        yield client
+
+
+def holders(client):
+    return {a for a, keys in client.has_what().items() if any("load-part" in key for key in keys)}
+
+
+def fit_with(client, tensor, disturbances, method="mu"):
+    """Fit while `disturbances` happen after the sweeps named; returns who held data at the end."""
+    at_the_end = set()
+
+    def callback(record):
+        disturbances.get(record.iteration, lambda: None)()
+        if record.iteration == OPTIONS["max_iter"]:
+            at_the_end.update(holders(client))
+
+    result = cp_apr(tensor, 3, method=method, client=client, callback=callback, **OPTIONS)
+    assert_same_model(result.model, cp_apr(tensor, 3, method=method, **OPTIONS).model)
+    return at_the_end
+
+
+def killer(task_name):
+    class Killer(WorkerPlugin):  # nested, so that it is pickled whole
+        def transition(self, key, start, finish, **details):
+            if finish == "executing" and key.startswith(task_name):
+                os.kill(os.getpid(), signal.SIGKILL)
+
+    async def arm(dask_worker):
+        await dask_worker.plugin_add(Killer(), name="killer")
+
+    return arm
+
+
+@pytest.mark.parametrize(
+    ("method", "task"), [("mu", "partial-phi"), ("mu", "tree-reduce"), ("cd", "newton-rows")]
+)
+def test_a_worker_is_killed_in_a_round(own_client, tensor, method, task):
+    victim = min(own_client.nthreads())  # the first also joins the results
+
+    def await_replacement():
+        assert victim not in own_client.nthreads()
+        own_client.wait_for_workers(2)
+
+    disturbances = {3: lambda: own_client.run(killer(task), workers=[victim]), 4: await_replacement}
+    used = fit_with(own_client, tensor, disturbances, method)
+    assert len(used) == 2
+    assert victim not in used
+
+
+def test_all_workers_are_killed_and_new_ones_join(own_client, tensor):
+    first = set(own_client.nthreads())
+    used = fit_with(own_client, tensor, {2: lambda: own_client.run(killer("partial-phi"))})
+    assert used
+    assert not used & first
+
+
+def test_a_worker_joins_and_another_retires(own_client, tensor):
+    first = sorted(own_client.nthreads())
+
+    def join():
+        own_client.cluster.scale(3)
+        own_client.wait_for_workers(3)
+
+    def retire():
+        assert len(holders(own_client)) == 3
+        own_client.retire_workers(first[:1], close_workers=True)
+
+    used = fit_with(own_client, tensor, {1: join, 3: retire}, "rowmu")
+    assert len(used) == 2
+    assert used & set(first) == {first[1]}
+
+
+def test_without_workers_the_fit_waits_and_says_so(own_client, tensor, caplog):
+    def bring_one_back():
+        wait_until(lambda: "waiting for one to join" in caplog.text)
+        own_client.cluster.scale(1)
+
+    def remove_all():
+        own_client.cluster.scale(0)
+        wait_until(lambda: not own_client.nthreads())
+        helper.start()
+
+    helper = threading.Thread(target=bring_one_back)
+    with caplog.at_level(logging.WARNING, "dask_cpapr"):
+        assert len(fit_with(own_client, tensor, {2: remove_all})) == 1
+    helper.join()
+    assert "no workers" in caplog.text
+
+
+def test_the_wait_for_workers_can_be_bounded(tmp_path, tensor):
+    with (
+        local_cluster(tmp_path, n_workers=0) as client,
+        dask.config.set({"cpapr.worker-wait": 0.2}),
+        pytest.raises(CPAPRError, match="no workers"),
+    ):
+        cp_apr(tensor, 3, client=client)
