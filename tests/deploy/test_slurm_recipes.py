@@ -1,0 +1,178 @@
+"""Both SLURM recipes on a real one-node SLURM, on the loopback of a network namespace."""
+
+import os
+import re
+import socket
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+from helpers import cli, wait_until
+from hosts import network
+from recipes import (
+    DEPLOY,
+    assert_equals_local_fit,
+    await_sweeps,
+    make_certificates,
+    make_store,
+    numbers_after,
+    require,
+    run,
+    started,
+)
+
+pytestmark = [pytest.mark.cluster, pytest.mark.timeout(600)]
+
+ENDLESS = 10**6
+SETTINGS = """
+ClusterName=test
+SlurmctldHost={node}(127.0.0.1)
+CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
+SlurmUser=root
+AuthInfo=socket={folder}/munge.socket,cred_expire=5
+StateSaveLocation={folder}
+SlurmdSpoolDir={folder}
+SlurmctldPidFile={folder}/slurmctld.pid
+SlurmdPidFile={folder}/slurmd.pid
+MailProg=/bin/true
+MpiDefault=none
+ProctrackType=proctrack/linuxproc
+TaskPlugin=task/none
+SelectType=select/cons_tres
+SelectTypeParameters=CR_CPU_Memory
+SchedulerParameters=batch_sched_delay=0,sched_interval=1
+SlurmdParameters=config_overrides
+NodeName={node} NodeAddr=127.0.0.1 CPUs=8 RealMemory=16000
+PartitionName=all Nodes=ALL Default=YES
+"""
+
+
+class Slurm:
+    def __init__(self, host, folder):
+        self.host, self.folder = host, folder
+        self.env = {"SLURM_CONF": folder / "slurm.conf", "DASK_TEMPORARY_DIRECTORY": folder}
+
+    def __call__(self, *words):
+        return run(self.host(*words), self.env).strip()
+
+    def submit(self, script, home):
+        """Submit with `home` as $HOME, where the recipes look for everything."""
+        flags = ["--parsable", f"--chdir={home}", "--output=log", f"--export=ALL,HOME={home}"]
+        return self("sbatch", *flags, script)
+
+    def state(self, job):
+        return self("squeue", "--noheader", "--states=all", "--format=%T", f"--jobs={job}")
+
+    def jobs(self, *flags):
+        return self("squeue", "--noheader", "--format=%i", *flags).split()
+
+
+@pytest.fixture(scope="module")
+def slurm():
+    require("munged", "slurmctld", "slurmd", "sbatch", root=True)
+    with ExitStack() as stack:
+        # Not pytest's folder, whose path is too long for a socket.
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="slurm-")))
+        (host,) = stack.enter_context(network(1))
+        slurm, node = Slurm(host, folder), socket.gethostname().partition(".")[0]
+        (folder / "slurm.conf").write_text(SETTINGS.format(node=node, folder=folder))
+        folder.chmod(0o711)  # as munged demands
+        (folder / "munge.key").touch(0o600)
+        (folder / "munge.key").write_bytes(os.urandom(128))
+        munged = ["munged", "--foreground", f"--socket={folder}/munge.socket"]
+        munged += [f"--{name}-file={folder}/munge.{name}" for name in ("key", "pid", "seed")]
+        for daemon in (munged, ["slurmctld", "-D"], ["slurmd", "-D"]):
+            stack.enter_context(started(host(*daemon), folder / f"{daemon[0]}.log", slurm.env))
+            wait_until((folder / "munge.socket").exists)
+        host.await_port(6817)
+        wait_until(lambda: slurm("sinfo", "--noheader", "--format=%T") == "idle")
+        yield slurm
+
+
+@pytest.fixture
+def home(slurm, tmp_path):
+    make_store(tmp_path / "events.zarr")
+    make_certificates(tmp_path / "dask-tls")
+    yield tmp_path
+    for log in [tmp_path / "log", *tmp_path.glob("cpapr-run/logs/*.err")]:
+        print(f"--- {log.name}\n{log.read_text()[-6000:]}")
+    if jobs := slurm.jobs():
+        slurm("scancel", *jobs)
+
+
+def changed(recipe, home, values):
+    """A copy of a recipe with new values on lines that are marked for that."""
+    text = (DEPLOY / "slurm" / recipe).read_text()
+    for name, value in values.items():
+        line = rf"^((?:#SBATCH )?{name} ?= ?).*?( +# CHANGE)"
+        text, count = re.subn(line, rf"\g<1>{value}\2", text, flags=re.MULTILINE)
+        assert count == 1, name
+    (home / recipe).write_text(text)
+    return home / recipe
+
+
+def sbatch_script(home, sweeps):
+    fit = f"(--rank 6 --seed 0 --tol 0 --max-iter {sweeps} --progress)"
+    sizes = {"--nodes": 1, "--cpus-per-task": 2, "--mem": "3G", "DRIVER_MIB": 1024}
+    return changed("fit.sbatch", home, sizes | {"FIT": fit})
+
+
+def jobqueue_script(home, sweeps):
+    fit = {"rank": 6, "random_state": 0, "tol": 0, "max_iter": sweeps}
+    worker = {"cores": 1, "memory": "2GiB", "walltime": "00:30:00"}
+    values = {"--mem": "2G", "FIT": fit, "WORKERS": 2, "WORKER": worker}
+    return changed("fit_jobqueue.py", home, values)
+
+
+def lose_every_worker(slurm, log):
+    wait_until(lambda: len(slurm.jobs("--name=cpapr-worker", "--states=running")) == 2)
+    slurm("scancel", *(lost := slurm.jobs("--name=cpapr-worker")))
+    wait_until(lambda: not set(lost) & set(slurm.jobs()))
+    await_sweeps(log)
+
+
+@pytest.mark.parametrize("script", [sbatch_script, jobqueue_script])
+def test_a_fit_outlives_its_time_limit_and_a_cancel(script, slurm, home):
+    log, folder = home / "log", home / "cpapr-run"
+
+    def saved_sweeps():
+        return cli("info", folder / "checkpoint.zarr", "--json").json["n_iter"]
+
+    job = slurm.submit(script(home, ENDLESS), home)
+    await_sweeps(log)
+    assert "tls://" in "".join(path.read_text() for path in [log, *folder.glob("logs/*")])
+    if script is jobqueue_script:
+        lose_every_worker(slurm, log)
+
+    # Under five minutes are left, so SLURM warns the job at its next check.
+    slurm("scontrol", "update", f"JobId={job}", "TimeLimit=5")
+    wait_until(lambda: slurm.state(job) == "PENDING", seconds=120)
+    slurm("scontrol", "update", f"JobId={job}", "TimeLimit=60")
+    at_limit = saved_sweeps()
+    assert [at_limit] == numbers_after("Stopping after sweep", log)
+    wait_until(lambda: numbers_after("Resuming from .* after sweep", log), seconds=120)
+    await_sweeps(log)
+
+    slurm("scancel", job)
+    wait_until(lambda: not slurm.jobs())  # the workers' jobs too
+    assert slurm.state(job) == "CANCELLED"
+    at_cancel = saved_sweeps()
+    assert at_cancel > at_limit
+    assert numbers_after("Stopping after sweep", log) == [at_limit, at_cancel]
+    assert not (folder / "result.zarr").exists()
+
+    job = slurm.submit(script(home, at_cancel + 2), home)
+    wait_until(lambda: not slurm.jobs(), seconds=120)
+    assert slurm.state(job) == "COMPLETED"
+    assert numbers_after("Resuming from .* after sweep", log) == [at_limit, at_cancel]
+    result = assert_equals_local_fit(folder / "result.zarr", home / "events.zarr")
+    assert result.n_iter == at_cancel + 2
+
+
+def test_a_failed_fit_fails_the_job_and_is_not_requeued(slurm, home):
+    (home / "events.zarr").rename(home / "elsewhere.zarr")
+    jobs = [slurm.submit(script(home, 1), home) for script in (sbatch_script, jobqueue_script)]
+    wait_until(lambda: not slurm.jobs(), seconds=120)
+    assert [slurm.state(job) for job in jobs] == ["FAILED", "FAILED"]
+    assert len(re.findall(r"^error: .*events\.zarr", (home / "log").read_text(), re.MULTILINE)) == 2
