@@ -82,7 +82,14 @@ def run(arguments: argparse.Namespace) -> None:
     options = _options(arguments)
     store = Location.parse(arguments.store, arguments.storage_options)
     with running(arguments) as common:
-        tensor, facts = _ingest(arguments, common, options, store, overwrite=arguments.force)
+        tensor, facts = _ingest(
+            arguments,
+            common,
+            options,
+            store,
+            scratch=_scratch(arguments),
+            overwrite=arguments.force,
+        )
     if arguments.json:
         show_json(facts | {"store": str(store)})
     else:
@@ -157,8 +164,7 @@ def _ingest(
     common: dict[str, Any],
     options: "Options",
     store: "Location",
-    *,
-    overwrite: bool = False,
+    **how: Any,
 ) -> tuple["CountTensor", dict[str, Any]]:
     from dask_cpapr.readers.api import ingest_with_account
     from dask_cpapr.runtime import executor_for
@@ -169,8 +175,7 @@ def _ingest(
         options,
         executor_for(common["client"], common["memory_limit"], common["progress"]),
         common["storage_options"],
-        scratch=_scratch(arguments),
         chunk_size=arguments.chunk_size,
-        overwrite=overwrite,
+        **how,
     )
     return tensor, account.facts(tensor)

@@ -23,6 +23,7 @@ from dask_cpapr.runtime import Executor, executor_for
 from dask_cpapr.runtime.memory import MIB
 from dask_cpapr.sorting.builder import TemporaryStore, building
 from dask_cpapr.sorting.spill import read_all
+from dask_cpapr.store.container import is_store
 from dask_cpapr.store.location import Location, PathLike, StorageOptions
 from dask_cpapr.tensor import NO_NONZEROS, CountTensor, spans_for, tensor_in_memory
 
@@ -149,7 +150,10 @@ def ingest_with_account(
     paths = paths_in(source)
     only = paths[0] if paths and len(paths) == 1 else source
     read: Callable[[Job], Parsed]
-    if isinstance(only, CountTensor) or names_a_store(only, storage_options):
+    is_there = names_a_store(only, storage_options) and is_store(
+        Location.parse(only, storage_options)
+    )
+    if is_there or isinstance(only, CountTensor):
         options.refuse(options.given(), "the source is already a store")
         read = partial(_read_again, as_tensor(only, executor, storage_options))
     elif paths:

@@ -70,7 +70,7 @@ def _load_npz(file: SourceFile, job: Job) -> np.ndarray | Listed:
             if not {"data", "shape"} <= set(arrays):
                 return _from_variables(arrays, file, job)
             job.options.refuse(["index_base"], f"{file} counts from 0")
-            if "format" in arrays:
+            if "format" in arrays and "fill_value" not in arrays:  # sparse writes both
                 import scipy.sparse
 
                 stream.seek(0)
@@ -95,7 +95,7 @@ def _uncompressed(arrays: Mapping[str, np.ndarray], shape: tuple[int, ...]) -> n
     """The coordinates of a `sparse.GCXS`: a CSR matrix whose rows run over some of the modes."""
     first = arrays["compressed_axes"].tolist()
     rest = [mode for mode in range(len(shape)) if mode not in first]
-    lengths = np.diff(arrays["indptr"].astype(np.int64))
+    lengths = np.diff(arrays["indptr"]).astype(np.int64)
     rows = np.repeat(np.arange(len(lengths)), lengths)
     coords = np.empty((len(shape), len(rows)), np.int64)
     coords[first] = np.unravel_index(rows, [shape[mode] for mode in first])

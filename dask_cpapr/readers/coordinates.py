@@ -27,7 +27,7 @@ class Sighting(NamedTuple):
 
     line: int
     mode: int
-    index: int
+    written: int
     base: int
 
 
@@ -231,7 +231,7 @@ def _mirrored(batch: Nonzeros) -> Nonzeros:
 def _choose_bases(blocks: Sequence[Block], layout: Layout, job: Job) -> tuple[int, ...]:
     if layout.base is not None:
         return (layout.base,) * layout.ndim
-    zeros = [(block.file, seen) for block in blocks for seen in block.sightings if not seen.index]
+    zeros = [(block.file, seen) for block in blocks for seen in block.sightings if not seen.written]
     if not zeros:
         highest = np.max([block.highest for block in blocks], axis=0)
         if layout.may_be_genten and (highest < layout.shape).all():

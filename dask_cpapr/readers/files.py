@@ -6,7 +6,6 @@ import gzip
 import lzma
 import os
 import re
-import shutil
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
@@ -213,7 +212,7 @@ def _staged(file: SourceFile, job: Job) -> SourceFile:
         with explained("write", copy):
             target = fs.open(path, "wb")
         try:
-            while data := stream.read(shutil.COPY_BUFSIZE * 16):
+            while data := stream.read(2**20):
                 with explained("write", copy):
                     target.write(data)
         finally:

@@ -15,7 +15,7 @@ from dask_cpapr.readers.text import TextBlock, fault, quoted
 # Below this many bytes, NumPy's parser is done before Arrow is imported.
 _WORTH_ARROW = 2**18
 _COMMENT = re.compile(rb"(?:#|//)[^\n]*|^[ \t]*%[^\n]*", re.MULTILINE)
-_NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf|infinity)", re.I | re.ASCII)
+_NUMBER = re.compile(r"[-+]?((\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?|nan|inf|infinity)", re.I | re.ASCII)
 # Before exactly three digits, a comma may as well separate thousands.
 _SURE_DECIMAL_COMMA = re.compile(rb",(?!\d{3}(?![\deE]))")
 _BLANKS = bytes.maketrans(b"\t\v\f\x1c\x1d\x1e\x1f", b" " * 7)

@@ -31,7 +31,8 @@ _MARKS = {
 _NOT_ASCII = re.compile(rb"[\x80-\xff]")
 # Western text has few accented letters in a row, and none of UTF-8's usual sequences.
 _NOT_WESTERN = re.compile(
-    rb"[\x80-\xff]{4}|[\xc2\xc3][\x80-\xbf]|\xe2\x80[\x80-\xbf]|[\x81\x8d\x8f\x90\x9d]"
+    rb"[\x80-\xff]{4}|(?:[\x80-\x9f][@-~]?){4}"
+    rb"|[\xc2\xc3][\x80-\xbf]|\xe2\x80[\x80-\xbf]|[\x81\x8d\x8f\x90\x9d]"
 )
 
 #: Takes whole lines; returns the records that are complete, tidied, and the text left over.
@@ -97,8 +98,6 @@ class TextFile:
             raw = rest
             data, rest = cutter(raw) if cutter else (raw, b"")
             enough = 2 * len(rest)  # a long record is not scanned again for every block
-            if len(rest) > LONGEST_RECORD:
-                break
             if data:
                 start = position - len(raw)
                 is_there = by_range and self._is_verbatim and raw.startswith(data)
@@ -106,6 +105,8 @@ class TextFile:
                 block = TextBlock(self.file, line, count_lines(data), content)
                 line += block.lines
                 yield block
+            if len(rest) > LONGEST_RECORD:
+                break
         if rest and cutter:
             data, rest = cutter(rest)
             if data:

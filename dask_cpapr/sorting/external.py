@@ -15,10 +15,13 @@ import numpy as np
 from dask_cpapr import nonzeros
 from dask_cpapr.nonzeros import Nonzeros, RowIndex
 from dask_cpapr.runtime import Executor
+from dask_cpapr.runtime.memory import require
 from dask_cpapr.sorting.spill import Piece, Spilled, spill
 from dask_cpapr.store.location import Location
 
 Key = tuple[int, ...]
+# Every bucket holds a part of every run.
+_BYTES_PER_PART = 160
 
 
 class Run(NamedTuple):
@@ -52,6 +55,13 @@ class Sort:
     def __call__(self, pieces: Sequence[Piece], executor: Executor) -> list[Merged]:
         groups = list(_group(pieces, self.size))
         stride = max(1, self.size // (8 * max(1, len(groups))))
+        samples = sum(piece.nnz for piece in pieces) // stride
+        require(
+            samples * (48 + 16 * len(self.shape)) + len(groups) ** 2 * _BYTES_PER_PART,
+            executor.driver_room,
+            f"Merging {len(groups):,} sorted runs",
+            "Give each task more room, with fewer threads per worker",
+        )
         sort_run = partial(self._sort_run, stride=stride)
         runs = list(executor.map("sort-runs", sort_run, list(enumerate(groups))))
         filled = [run for run in runs if run.spilled.nnz]

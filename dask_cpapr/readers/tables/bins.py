@@ -5,8 +5,11 @@ from datetime import date, timedelta
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 DAY = 86_400
+EARLIEST, LATEST = -62_135_596_800, 253_402_300_799  # the years 1 to 9999
 _THURSDAY = 3  # 1970-01-01, counted from Monday
 
 
@@ -14,6 +17,14 @@ class Bin(NamedTuple):
     period: Callable[[np.ndarray], np.ndarray]
     labels: Callable[[np.ndarray], np.ndarray]
     cycle: range | None = None  # all the periods of a bin that wraps around
+
+
+def on_clock(seconds: np.ndarray, zone: str | None) -> np.ndarray:
+    """Instants as the clocks in `zone` show them."""
+    if zone is None:
+        return seconds
+    instants = pa.array(seconds.clip(EARLIEST - DAY, LATEST + DAY), pa.timestamp("s", zone))
+    return pc.local_timestamp(instants).cast(pa.int64()).to_numpy()
 
 
 def _calendar(unit: str) -> Bin:

@@ -1,11 +1,14 @@
 """A column of counts, as people and spreadsheets write numbers."""
 
+import re
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_cpapr.errors import InputError
 from dask_cpapr.nonzeros import COUNT_RULE, is_count
+from dask_cpapr.readers.account import Account
 from dask_cpapr.readers.options import option
 from dask_cpapr.readers.tables.readings import Evidence, Reading, as_numpy, is_text
 from dask_cpapr.readers.text import quoted
@@ -21,7 +24,13 @@ def _pattern(decimal: str, thousands: str) -> str:
     return rf"^[-+]?((\d+|{grouped})([{decimal}]\d*)?|[{decimal}]\d+)([eE][-+]?\d{{1,3}})?$"
 
 
-PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+def without_mark(number: str) -> str:
+    """A number that a file stores as a number, spelt to mean the same under either mark."""
+    match = re.fullmatch(r"(\d+)\.(\d+)(?:[eE]([-+]?\d{1,3}))?", number)
+    return f"{match[1]}{match[2]}e{int(match[3] or 0) - len(match[2])}" if match else number
 
 
 def read_counts(values: pa.Array, decimal: str | None) -> dict[str, Reading] | None:
@@ -59,6 +68,17 @@ def choose_mark(evidence: Evidence, decimal: str | None, delimiter: str | None) 
     return survivors[:1]
 
 
+def account_for(mark: str, evidence: Evidence, delimiter: str | None, account: Account) -> None:
+    """Say so if the decimal mark was a matter of custom."""
+    if dispute := evidence.dispute(evidence.survivors(MARKS)):
+        _, cell = dispute
+        remarks = account.notes if delimiter in (",", None) else account.warnings
+        remarks.append(
+            f"{cell}: {quoted(cell.text)} was read with {mark!r} as the decimal mark. If that is "
+            f"wrong, give {option('decimal')}."
+        )
+
+
 def ambiguous_mark(evidence: Evidence, survivors: list[str]) -> InputError:
     dispute = evidence.dispute(survivors)
     assert dispute is not None
@@ -70,7 +90,7 @@ def ambiguous_mark(evidence: Evidence, survivors: list[str]) -> InputError:
 
 
 def _numbers(text: pa.Array, mark: str) -> pa.Array:
-    valid = pc.if_else(pc.match_substring_regex(text, PATTERNS[mark]), text, None)
+    valid = pc.if_else(pc.match_substring_regex(text, _PATTERNS[mark]), text, None)
     thousands = "," if mark == "." else "."
     bare = pc.replace_substring_regex(valid, rf"^\+|[{thousands}{_SPACERS}]", "")
     return pc.replace_substring(bare, ",", ".").cast(pa.float64())

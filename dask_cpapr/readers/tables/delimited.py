@@ -30,6 +30,8 @@ from dask_cpapr.readers.text import NEWLINE, TextBlock, TextFile, fault
 
 # In order of preference: a comma or a blank is the likeliest to be part of a cell.
 _DELIMITERS = "\t;|, "
+_COMMENT_MARKS = ("#", "%", "//")
+_ODD_AMONG_BLANKS = (b"\t", b"  ", b" \n", b"\n ", b'""', b"\n#", b"\n%", b"\n//")
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?', re.IGNORECASE)
 
 
@@ -40,7 +42,7 @@ def open_delimited(text: TextFile, job: Job) -> Table:
         delimiter, lines[0] = delimiter or hint[1], ""
     sample = "".join(f"{line}\n" for line in lines).encode()
     delimiter = delimiter or _find_delimiter(sample, job.options)
-    rows = _sample_rows(sample, delimiter)
+    rows = _sample_rows(sample, delimiter, job.options)
     if not rows and sample.strip():  # an open quote, which reading will report with its line
         next(text.blocks(1, Quoting(delimiter)), None)
     heading = find_heading(rows, text.file, job)
@@ -52,7 +54,7 @@ def open_delimited(text: TextFile, job: Job) -> Table:
 
 def _find_delimiter(sample: bytes, options: Options) -> str:
     def merit(delimiter: str) -> tuple[bool, bool, bool, int, int]:
-        rows = _sample_rows(sample, delimiter)
+        rows = _sample_rows(sample, delimiter, options)
         width, agreeing = usual_width(rows)
         specs = given_specs(options)
         named = max(
@@ -66,9 +68,16 @@ def _find_delimiter(sample: bytes, options: Options) -> str:
     return max(present, key=merit, default=",")
 
 
-def _sample_rows(sample: bytes, delimiter: str) -> list[Row]:
+def _sample_rows(sample: bytes, delimiter: str, options: Options) -> list[Row]:
     records, _ = Quoting(delimiter)(sample)
-    return list(islice(_rows(records, 1, delimiter), SAMPLE_ROWS))
+    rows = []
+    for row in islice(_rows(records, 1, delimiter), SAMPLE_ROWS):
+        if delimiter == " " and row.cells[0] in _COMMENT_MARKS:
+            row = row._replace(cells=row.cells[1:])
+            if not row.cells or named_row([row], options) is None:  # else a header in a comment
+                continue
+        rows.append(row)
+    return rows
 
 
 def _rows(data: bytes, line: int, delimiter: str) -> Iterator[Row]:
@@ -100,12 +109,31 @@ class _Reader:
 
     def read(self, block: TextBlock) -> Iterator[Cells]:
         data = block.read()
-        yield self._by_arrow(block, data) or self._row_by_row(block, data)
+        cells = self._by_arrow(block, data) or self._row_by_row(block, data)
+        if len(cells.numbers) < block.lines and b'"' in data:
+            cells = cells._replace(warnings=(*self._swallowed_rows(block, data), *cells.warnings))
+        yield cells
+
+    def _swallowed_rows(self, block: TextBlock, data: bytes) -> Iterator[str]:
+        """Two stray quotes make one cell of all between them, and the file stays well-formed."""
+        text = np.frombuffer(data, np.uint8)
+        newlines = np.flatnonzero(text == NEWLINE)
+        marks = np.flatnonzero(text == ord(self.delimiter)).searchsorted(newlines)
+        is_like_a_row = np.diff(marks, prepend=0) == len(self.heading.selection.names) - 1
+        lasts = newlines.searchsorted(record_ends(data))
+        firsts = np.concatenate([[0], lasts[:-1] + 1])
+        is_suspect = (firsts < lasts) & np.logical_and.reduceat(is_like_a_row, firsts)
+        for first, last in zip(firsts[is_suspect][:1], lasts[is_suspect], strict=False):
+            yield (
+                f"{block.file}, lines {block.first_line + first} to {block.first_line + last} "
+                "each look like a row, but quotes join them into one. If the quotes are part of "
+                'labels, write each such cell in quotes with its own doubled: "5"" disk".'
+            )
 
     def _by_arrow(self, block: TextBlock, data: bytes) -> Cells | None:
         """The cells of a block in which no row is odd, else None."""
         selection, header = self.heading.selection, self.heading.header
-        if self.delimiter == " " and re.search(rb"\t|  | \n|\n |^ |\"\"", data):
+        if self.delimiter == " " and any(odd in b"\n" + data for odd in _ODD_AMONG_BLANKS):
             return None
         wanted = [str(at) for at in selection.wanted]
         try:
@@ -143,8 +171,10 @@ class _Reader:
         rows: list[list[str | None]] = []
         numbers, warnings, repeated = [], [], 0
         for line, cells, _ in _rows(data, block.first_line, self.delimiter):
+            if self.delimiter == " " and cells[0] in _COMMENT_MARKS:
+                continue
             if len(cells) != width:
-                if cells[0].startswith("#") and (len(cells) == 1 or self.delimiter == " "):
+                if cells[0].startswith("#") and len(cells) == 1:
                     continue
                 if len(cells) <= wanted[-1] or not is_blank(cells[width:]):
                     raise fault(

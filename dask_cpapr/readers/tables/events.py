@@ -130,7 +130,7 @@ def _decide(
         else:
             allowed.append(dates.choose_reading(evidence[-1], job.options.date_format))
     chosen = []
-    for own_evidence, names in zip(evidence, allowed, strict=True):
+    for table, own_evidence, names in zip(tables, evidence, allowed, strict=True):
         if len(names) > 1:
             agreed = [name for name in names if all(name not in e.refuted for e in evidence)]
             if not agreed or own_evidence.dispute(agreed):
@@ -138,4 +138,10 @@ def _decide(
                 raise refusal(own_evidence, names)
             names = agreed
         chosen.append(names[0])
+        if field == COUNT:
+            counts.account_for(names[0], own_evidence, table.delimiter, job.account)
+        elif job.options.date_format is None:
+            name = table.selection.names[table.selection.modes[int(field)].column]
+            column = f"{table.name}, column {quoted(name)}"
+            dates.account_for(names[0], own_evidence, column, job.account)
     return chosen

@@ -13,6 +13,7 @@ from dask_cpapr.errors import CPAPRError, InputError, import_extra
 from dask_cpapr.readers.files import SourceFile, unreadable
 from dask_cpapr.readers.job import Job
 from dask_cpapr.readers.options import option
+from dask_cpapr.readers.tables.counts import without_mark
 from dask_cpapr.readers.tables.heading import (
     SAMPLE_ROWS,
     Heading,
@@ -73,10 +74,12 @@ def _opened(file: SourceFile) -> Iterator[Any]:
             raise unreadable(file, "xlsx", error) from error
 
 
-def _rows(sheet: Any) -> Iterator[Row]:
+def _rows(sheet: Any, count: int | None = None) -> Iterator[Row]:
     sheet.reset_dimensions()  # some programs declare too few rows
     for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
         cells = [_text(value) for value in values]
+        if count is not None and count < len(values) and isinstance(values[count], float):
+            cells[count] = without_mark(cells[count])
         if not is_blank(cells):
             yield Row(number, cells, number + 1)
 
@@ -92,9 +95,9 @@ def _text(value: Any) -> str:
 
 
 def _parts(file: SourceFile, title: str, heading: Heading, place: str, size: int) -> Iterator[Part]:
-    wanted = heading.selection.wanted
+    wanted, count = heading.selection.wanted, heading.selection.count
     with _opened(file) as book:
-        rows = (row for row in _rows(book[title]) if row.line >= heading.first_line)
+        rows = (row for row in _rows(book[title], count) if row.line >= heading.first_line)
         while batch := list(islice(rows, size)):
             cells = [
                 [row.cells[at] if at < len(row.cells) else None for at in wanted] for row in batch

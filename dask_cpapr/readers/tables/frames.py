@@ -1,7 +1,9 @@
 """pandas, Dask and Arrow frames, and any other that offers Arrow's stream interface."""
 
 from collections.abc import Iterator
+from decimal import Decimal
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,8 @@ import pyarrow as pa
 from dask_cpapr.errors import InputError
 from dask_cpapr.readers.arrays import is_instance
 from dask_cpapr.readers.job import Job
-from dask_cpapr.readers.tables.columns import select
+from dask_cpapr.readers.tables.columns import Selection, select
+from dask_cpapr.readers.tables.counts import without_mark
 from dask_cpapr.readers.tables.table import Cells, Part, Ready, Table
 
 
@@ -23,22 +26,20 @@ def open_frame(frame: Any, job: Job, name: str = "The frame") -> Table:
         selection = select(_names(_flat(frame._meta)), job.options, name)
         bind = delayed(_partition, pure=False)
         parts = tuple(
-            bind(partition, selection.wanted, f"{name}, partition {number}, position", size)
+            bind(partition, selection, f"{name}, partition {number}, position", size)
             for number, partition in enumerate(frame.to_delayed())
         )
         return Table(name, selection, delayed_parts=parts)
     place = f"{name}, position"
     if is_instance(frame, "pandas", "DataFrame", "Series"):
         selection = select(_names(_flat(frame.iloc[:0])), job.options, name)
-        return Table(
-            name, selection, map(Ready, _from_pandas(frame, selection.wanted, place, size))
-        )
+        return Table(name, selection, map(Ready, _from_pandas(frame, selection, place, size)))
     try:
         reader = pa.RecordBatchReader.from_stream(frame)
     except (pa.ArrowException, TypeError) as error:
         raise InputError(f"A {type(frame).__name__} is not a table of events: {error}") from error
     selection = select(reader.schema.names, job.options, name)
-    return Table(name, selection, map(Ready, _from_arrow(reader, selection.wanted, place, size)))
+    return Table(name, selection, map(Ready, _from_arrow(reader, selection, place, size)))
 
 
 def _flat(frame: Any) -> Any:
@@ -53,18 +54,18 @@ def _names(frame: Any) -> list[str]:
     return [str(name) for name in frame.columns]
 
 
-def _partition(frame: Any, wanted: list[int], place: str, size: int) -> Part:
-    return partial(_from_pandas, frame, wanted, place, size)
+def _partition(frame: Any, selection: Selection, place: str, size: int) -> Part:
+    return partial(_from_pandas, frame, selection, place, size)
 
 
-def _from_pandas(frame: Any, wanted: list[int], place: str, size: int) -> Iterator[Cells]:
+def _from_pandas(frame: Any, selection: Selection, place: str, size: int) -> Iterator[Cells]:
     for start in range(0, len(frame), size):
         rows = _flat(frame.iloc[start : start + size])
-        columns = {at: _column(rows.iloc[:, at]) for at in wanted}
+        columns = {at: _column(rows.iloc[:, at], at == selection.count) for at in selection.wanted}
         yield Cells(columns, place, np.arange(start, start + len(rows)))
 
 
-def _column(series: Any) -> pa.Array:
+def _column(series: Any, is_count: bool) -> pa.Array:
     # Arrow would give a column of mixed objects the type of whichever come first.
     if series.dtype != object:
         try:
@@ -74,11 +75,15 @@ def _column(series: Any) -> pa.Array:
     from pandas.api.types import infer_dtype
 
     if infer_dtype(series) != "string":
-        series = series.map(_text, na_action="ignore").astype(object)
+        series = series.map(_count if is_count else _text, na_action="ignore").astype(object)
     try:
         return pa.array(series, pa.large_string(), from_pandas=True)
     except (pa.ArrowException, UnicodeError) as error:
         raise InputError(f"Column {series.name!r} is not valid text: {error}") from error
+
+
+def _count(value: Any) -> str | bytes:
+    return without_mark(str(value)) if isinstance(value, Real | Decimal) else _text(value)
 
 
 def _text(value: Any) -> str | bytes:
@@ -95,13 +100,13 @@ def _text(value: Any) -> str | bytes:
 
 
 def _from_arrow(
-    reader: pa.RecordBatchReader, wanted: list[int], place: str, size: int
+    reader: pa.RecordBatchReader, selection: Selection, place: str, size: int
 ) -> Iterator[Cells]:
     position = 0
     for batch in reader:
         for start in range(0, len(batch), size):
             rows = batch.slice(start, size)
-            columns = {at: _own_copy(rows.column(at)) for at in wanted}
+            columns = {at: _own_copy(rows.column(at)) for at in selection.wanted}
             yield Cells(columns, place, np.arange(position, position + len(rows)))
             position += len(rows)
 

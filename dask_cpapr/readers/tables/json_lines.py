@@ -14,6 +14,7 @@ import pyarrow.json
 from dask_cpapr.readers.files import SourceFile
 from dask_cpapr.readers.job import Job
 from dask_cpapr.readers.tables.columns import Selection, select
+from dask_cpapr.readers.tables.counts import without_mark
 from dask_cpapr.readers.tables.table import Cells, Table, text_cells
 from dask_cpapr.readers.text import TextBlock, TextFile, fault, quoted
 
@@ -107,9 +108,12 @@ class _Reader:
     def _line_by_line(self, block: TextBlock, data: bytes) -> Cells:
         rows, numbers = [], []
         keys = [self.keys[at] for at in self.selection.wanted]
+        count: Any = None if self.selection.count is None else self.keys[self.selection.count]
         for line, content in enumerate(data.decode().split("\n"), block.first_line):
             if content.strip():
                 record = _record(block.file, line, content)
+                if isinstance(number := record.get(count), _Written):
+                    record[count] = without_mark(number)
                 rows.append([_cell(block.file, line, key, record.get(key)) for key in keys])
                 numbers.append(line)
         columns = text_cells(rows, self.selection.wanted)

@@ -35,7 +35,7 @@ class Rows(NamedTuple):
     file: Location
     rows: int
     modes: tuple[str, ...]
-    count: str | None
+    counts: str | None
 
 
 class Tally(NamedTuple):
@@ -101,7 +101,7 @@ class Events:
                 (pa.concat_arrays([a.dictionary for a in arrays]), np.concatenate(codes))
             )
         counts = [
-            table[block.count].to_numpy() if block.count else np.ones(block.rows, np.uint8)
+            table[block.counts].to_numpy() if block.counts else np.ones(block.rows, np.uint8)
             for table, block in tables
         ]
         return columns, np.concatenate(counts)

@@ -58,7 +58,8 @@ class Parser:
     is_typed_in: bool
 
     def __call__(self, part: Part) -> Outcome:
-        blocks, warnings, repeated, size = [], [], 0, self.shelf.piece_size
+        warnings: list[str] = []
+        blocks, repeated, size = [], 0, self.shelf.piece_size
         for cells in part():
             warnings.extend(cells.warnings)
             repeated += cells.repeated_headers
