@@ -32,5 +32,5 @@ def plot_ranks(table: pd.DataFrame, best_rank: int) -> Figure:
         if column == "stability":
             axes.set_ylim(0, 1.05)
         unframe(axes)
-    panels[0].legend(frameon=False)
+    panels[0].legend(framealpha=1, edgecolor="none")
     return figure

@@ -1,5 +1,6 @@
 """What there is to show of a model, apart from how a plot or a page draws it."""
 
+import calendar
 import math
 import re
 from collections.abc import Callable
@@ -13,6 +14,10 @@ from dask_cpapr.model import KruskalModel, top_rows
 
 _TIME_UNIT = re.compile(r"(^|[^a-z])(year|quarter|month|week|weekday|day|hour|minute)$")
 _START_OF_PERIOD = re.compile(r"(-01|-Q1|-W01|[T :]00)+")
+_PERIOD_NAMES = {
+    "day-of-week": tuple(calendar.day_abbr),
+    "month-of-year": tuple(calendar.month_abbr)[1:],
+}
 _MOST_PERIODS = 2**40
 
 
@@ -89,9 +94,19 @@ class ModeView:
             ticks = [(0, self.label(0)), (span, self.label(-1) if self.is_time else span)]
         return [(place, self._tick_text(text)) for place, text in ticks]
 
+    def period_name(self, label: Any) -> str:
+        """The name of a weekday or a month, if that is what a label's number stands for."""
+        names = _PERIOD_NAMES.get(self.name.rpartition(":")[2], ())
+        return {str(number): name for number, name in enumerate(names, 1)}.get(
+            str(label), str(label)
+        )
+
     def _tick_text(self, label: Any) -> str:
         """An index with its thousands marked, or a date with its time on a second line."""
-        return re.sub("[T ]", "\n", str(label)) if self.is_time else f"{int(label):,}"
+        if not self.is_time:
+            return f"{int(label):,}"
+        day, *time = re.split(r"(?<=\d)[T ]", self.period_name(label))
+        return f"{day}\n{time[0]}{':00' * (len(time[0]) == 2)}" if time else day
 
     @cached_property
     def _landmarks(self) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,132 @@
+"""The report in headless Chromium. Every test also fails on a console message or a request."""
+
+import os
+import shutil
+
+import numpy as np
+import pytest
+from playwright.sync_api import sync_playwright
+from report_helpers import MONTHS, result_of, shop
+
+import dask_cpapr
+from dask_cpapr import KruskalModel, write_report
+
+BROWSERS = ("chromium", "chromium-browser", "google-chrome")
+OFFLINE = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-gpu",
+    "--disable-quic",
+    "--disable-sync",
+    "--no-first-run",
+]
+SCRIPTS = ["</script><script>window.ran=1</script>", "<!--<script>", "<img src=x onerror=ran=1>"]
+
+
+@pytest.fixture(scope="module")
+def browser():
+    program = next(filter(None, map(shutil.which, BROWSERS)), None)
+    if program is None:
+        stop = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
+        stop("there is no chromium on PATH, so the report is not tested in a browser")
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=program, args=OFFLINE)
+        yield browser
+        browser.close()
+
+
+@pytest.fixture
+def visit(browser, tmp_path):
+    path, noise = tmp_path / "report.html", []
+
+    def open_report(result, tensor=None, **options):
+        write_report(result, path, tensor=tensor)
+        page = browser.new_page(offline=True, **options)
+        for event in ("console", "pageerror", "dialog"):
+            page.on(event, lambda message: noise.append(message))
+        page.on("request", lambda request: request.url == path.as_uri() or noise.append(request))
+        page.goto(path.as_uri())
+        return page
+
+    yield open_report
+    for context in browser.contexts:
+        context.close()
+    assert noise == []
+
+
+def visible_components(page):
+    return page.locator("article:visible").evaluate_all("cards => cards.map(card => card.id)")
+
+
+def test_the_search_finds_labels_and_their_components(visit):
+    page = visit(result_of(shop()))
+    page.fill("#search", "ANN")
+    assert page.locator("#matches li").all_text_contents() == [
+        "Ann in person, 300 events Component 0: 100%",
+        "Joanna in person, 700 events Component 1: 86% Component 0: 14%",
+    ]
+    page.fill("#search", " zoe ")
+    assert visible_components(page) == ["component-1"]
+    assert page.locator(".matched").all_text_contents() == ["Zoë"]
+    page.click("#matches a")
+    assert page.locator("article:target").get_attribute("id") == "component-1"
+    page.fill("#search", ".*")
+    assert (page.inner_text("#found"), visible_components(page)) == ("No label matches.", [])
+    page.fill("#search", "")
+    assert visible_components(page) == ["component-1", "component-0"]
+
+
+def test_print_shows_every_component_whatever_was_searched(visit):
+    page = visit(result_of(shop()))
+    page.fill("#search", "zoe")
+    page.emulate_media(media="print")
+    assert visible_components(page) == ["component-1", "component-0"]
+    assert not page.is_visible("#search")
+
+
+def test_it_reads_without_scripts(visit):
+    page = visit(result_of(shop()), java_script_enabled=False)
+    assert "Joanna" in page.inner_text("#component-1")
+    assert not page.is_visible("#search")
+
+
+def test_markup_in_labels_appears_as_typed_and_runs_nothing(visit, cases, tmp_path):
+    rows = (cases / "markup-labels.csv").read_text().splitlines()
+    rows += [f"{script},{{{{ 1 }}}} &amp;" for script in SCRIPTS]
+    rows[0] = "</title><i>user,page"
+    (tmp_path / "events.csv").write_text("\n".join(rows))
+    modes = rows[0].split(",")
+    tensor = dask_cpapr.ingest(tmp_path / "events.csv", tmp_path / "x", modes=modes)
+    page = visit(dask_cpapr.cp_apr(tensor, 1, random_state=0), tensor)
+    labels = {label for row in rows[1:] for label in row.split(",")}
+    assert set(page.locator(".bars bdi").all_inner_texts()) == labels
+    assert set(page.locator("td bdi").all_inner_texts()) == labels
+    assert page.inner_text("h1") == "</title><i>user × page"
+    assert page.title().startswith("</title><i>user")
+    for label in labels:
+        page.fill("#search", label)
+        assert page.locator("#matches bdi").first.inner_text() == label
+    assert page.evaluate("window.ran") is None
+    assert (page.locator("script").count(), page.locator("img, i, bdi *").count()) == (2, 0)
+
+
+@pytest.mark.parametrize("width", [320, 768, 1280])
+def test_nothing_is_cut_off_or_overlaps(visit, width):
+    minutes = (np.datetime64("2024-02-03T14:00") + np.arange(40)).astype(str)
+    labels = [["W" * 200, "many words " * 20], MONTHS, minutes, np.arange(24), None]
+    shape = (2, len(MONTHS), len(minutes), 24, 12_345)
+    factors = [np.random.default_rng(0).random((size, 2)) for size in shape]
+    names = ["N" * 80, "month", "minute", "hour", "row"]
+    model = KruskalModel([1, 0.01], factors, mode_names=names, labels=labels)
+    tensor, _ = dask_cpapr.generate(shape, 1, 30, random_state=0)
+    tensor.labels = model.labels
+    page = visit(result_of(model), tensor, viewport={"width": width, "height": 800})
+    page.fill("#search", "w")
+    assert page.evaluate("document.documentElement.scrollWidth") == width
+    assert page.eval_on_selector(".wide", "box => box.scrollWidth - box.clientWidth") == 0
+    gaps = page.locator(".x span + span").evaluate_all(
+        """ticks => ticks.map(tick => tick.getBoundingClientRect().left
+                                    - tick.previousSibling.getBoundingClientRect().right)"""
+    )
+    assert len(gaps) > 10
+    assert min(gaps) > 2

@@ -1,0 +1,195 @@
+import math
+import re
+import shlex
+
+import numpy as np
+import pytest
+import s3fs
+import scipy.stats
+from helpers import cli, random_counts
+from report_helpers import index_of, result_of, shop, text_of, with_labels
+
+import dask_cpapr
+from dask_cpapr import InputError, KruskalModel, write_report
+from dask_cpapr.nonzeros import Nonzeros
+from dask_cpapr.report.page import check_report_path
+from dask_cpapr.tensor import tensor_in_memory
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+
+@pytest.fixture
+def page_of(tmp_path):
+    def write(result, **options):
+        write_report(result, tmp_path / "page.html", overwrite=True, **options)
+        return (tmp_path / "page.html").read_text(encoding="utf-8")
+
+    return write
+
+
+def test_it_opens_with_the_verdict_and_goes_on_by_weight(page_of):
+    page = page_of(result_of(shop()))
+    header = text_of(page, "header")
+    assert "2 components was fitted to about 1,600 events. The tensor is 3 x 3 x 3." in header
+    assert "The fit converged after 3 sweeps (0.75 s)" in header
+    assert re.findall('<(?:section|article) id="(.*?)"', page) == [
+        *["components", "component-1", "component-0"],
+        *["convergence", "warnings", "options"],
+    ]
+    card = text_of(page, "component-0")
+    assert card.startswith("Component 0 25% of events (400) person Ann 75% Joanna 25% sent:month")
+    assert "Peak at 2024-04 (75%)" in text_of(page, "component-1")
+    assert text_of(page, "warnings").startswith("Warnings None")
+
+
+@pytest.mark.parametrize(
+    ("reason", "words"),
+    [("max_iter", "Raise max_iter"), ("max_time", "out of time"), ("interrupted", "interrupted")],
+)
+def test_an_unfinished_fit_says_so_and_why(page_of, reason, words):
+    header = text_of(page_of(result_of(shop(), converged=False, stop_reason=reason)), "header")
+    assert "The fit did not converge" in header
+    assert words in header
+
+
+@pytest.mark.parametrize("violations", [[], [0], [np.inf, 0], np.geomspace(1, 1e-9, 100_000)])
+@pytest.mark.parametrize("tol", [0, 1e-4])
+def test_any_history_makes_a_small_sound_chart(page_of, violations, tol):
+    page = page_of(result_of(shop(), violations, tol, log_likelihood=-math.inf))
+    section = page[page.index('id="convergence"') : page.index('id="warnings"')]
+    lines = re.findall('points="(.*?)"', section)
+    points = np.array([point.split(",") for line in lines for point in line.split()], dtype=int)
+    assert len(lines) == (2 if len(violations) else 0)
+    assert len(points) < 1100
+    assert ((points.reshape(-1, 2) >= 0) & (points.reshape(-1, 2) <= [1000, 200])).all()
+    assert "minus infinity" in text_of(page, "warnings")
+
+
+def test_dead_and_nearly_duplicate_components_are_named(page_of):
+    factor = np.array([[1, 0, 0.98, 1, 0], [0, 1, 0.02, 0, 0]])
+    model = KruskalModel([50, 40, 30, 1e-9, 5], [factor, factor])
+    warnings = text_of(page_of(result_of(model)), "warnings")
+    assert "Components 3 and 4 explain next to no events" in warnings
+    assert "in every mode: 0 and 2. " in warnings
+
+
+def test_thin_rows_are_exact_with_the_tensor_and_a_bound_without(page_of):
+    counts = np.array([[9, 9], [9, 0], [1, 0], [0, 0]])
+    result = result_of(KruskalModel([1, 1], [counts, np.eye(2)]))
+    exact, bound = (text_of(page_of(result, tensor=t), "warnings") for t in (counts, None))
+    assert "fewer nonzero cells than the model has components: 2 of 4 in mode0 and 1 of 2" in exact
+    assert "fewer events than the model has components: 1 of 4 in mode0." in bound
+    for warnings in (exact, bound):
+        assert "no events, so their rate is 0: 1 of 4 in mode0." in warnings
+
+
+def test_anomalies_come_with_the_tensor_unless_it_holds_fractions(page_of):
+    result = result_of(KruskalModel([2], [np.ones((2, 1))] * 2))
+    counts = np.array([[2, 1], [400, 6]])
+    power = round(scipy.stats.poisson.logpmf(400, 2) / math.log(10))
+    expected = f"chance1 0 400 2 1e{power} 1 1 6 2 {scipy.stats.poisson.sf(5, 2):.2g} "
+    found = text_of(page_of(result, tensor=counts), "anomalies")
+    assert expected in found.replace("chance ", "chance")
+    assert "need whole counts" in text_of(page_of(result, tensor=counts / 4), "anomalies")
+
+
+def test_the_index_holds_each_labels_events_and_components(page_of):
+    index = index_of(page_of(result_of(shop())))
+    assert index["person"] == {
+        "Ann": [300, 0, 100],
+        "Joanna": [700, 1, 86, 0, 14],
+        "Zoë": [600, 1, 100],
+    }
+    assert index["aisle"]["0"] == [400, 0, 100]
+
+
+def random_model(labels, rank):
+    rng = np.random.default_rng(0)
+    factors = [rng.random((len(names), rank)) ** 8 for names in labels]
+    return KruskalModel(np.ones(rank), [f / f.sum(axis=0) for f in factors], labels=labels)
+
+
+def test_many_labels_stay_under_5_mb_and_the_page_says_what_is_searched(page_of):
+    labels = [f"{row:é>60}" for row in range(50_000)]
+    model = random_model([labels, list("abcdefghi")], 100)
+    page = page_of(result_of(model))
+    assert len(page.encode()) < 5_000_000
+    assert page.count("<article") == 100
+    found = index_of(page)["mode0"]
+    assert f"{len(found):,} of 50,000 in mode0, all 9 in mode1." in text_of(page, "coverage")
+    leading = [*model.factors[0].argmax(axis=0), *model.factors[0].sum(axis=1).argsort()[-20_000:]]
+    assert {labels[row] for row in leading} <= set(found)
+
+
+def test_many_modes_of_long_labels_stay_under_5_mb(page_of):
+    page = page_of(result_of(random_model([[f"{row:&<900}" for row in range(9)]] * 32, 20)))
+    assert len(page.encode()) < 5_000_000
+    assert "Only the largest 10 of 20 components" in text_of(page, "components")
+
+
+def test_past_200_components_the_rest_are_only_in_the_search(page_of):
+    page = page_of(result_of(KruskalModel(np.arange(210, 0, -1), [np.eye(210)] * 2)))
+    assert "Only the largest 200 of 210 components" in text_of(page, "components")
+    assert index_of(page)["mode0"]["205"] == [5, 205, 100]
+
+
+def test_control_characters_are_spelled_out(page_of):
+    page = page_of(result_of(with_labels(["a\u202eb", "c\x00", "d\udc80"], "e\x1b")))
+    assert r"e\x1b a\u202eb 44% c\x00 33% d\udc80 22%" in text_of(page, "component-0")
+
+
+def test_the_printed_options_repeat_the_run(tmp_path, page_of):
+    tensor, _ = dask_cpapr.generate((6, 5, 4), 2, 500, store=tmp_path / "x", random_state=1)
+    result = dask_cpapr.cp_apr(tensor, 2, n_init=2, tol=0.01)
+    page = page_of(result)
+    again = eval(text_of(page, "python"), {"dask_cpapr": dask_cpapr, "tensor": tensor})
+    assert again.log_likelihood == result.log_likelihood
+    words = shlex.split(text_of(page, "command").replace("\\", ""))
+    assert words[:3] == ["dask-cpapr", "fit", "STORE"]
+    told = cli("fit", tmp_path / "x", *words[3:], "--json").json
+    assert told["weights"] == result.model.weights.tolist()
+
+    started = dask_cpapr.cp_apr(tensor, 2, init=result.model, tol=0.01)
+    page = page_of(started)
+    names = {"dask_cpapr": dask_cpapr, "tensor": tensor, "result": started}
+    assert eval(text_of(page, "python"), names).log_likelihood == started.log_likelihood
+    assert 'id="command"' not in page
+
+
+def test_the_commands_write_the_same_page_and_replace_nothing_unasked(tmp_path):
+    store, result, page = tmp_path / "x", tmp_path / "result", tmp_path / "a.html"
+    dask_cpapr.ingest(random_counts((5, 4, 3)), store)
+    assert cli("fit", store, "--rank", 1, "--out", result, "--report", page).status == 0
+    by_fit = page.read_bytes()
+    refused = cli("report", result, page)
+    assert (refused.status, page.read_bytes()) == (1, by_fit)
+    assert "--force" in refused.err
+    page.write_text("old")
+    told = cli("report", result, page, "--tensor", store, "--force", "--json").json
+    assert (told, page.read_bytes()) == ({"path": str(page)}, by_fit)
+    assert "holds a tensor" in cli("report", store, tmp_path / "b.html").err
+
+
+def test_wrong_arguments_are_refused_and_nothing_is_written(tmp_path):
+    result, path = result_of(shop()), tmp_path / "page.html"
+    cell = Nonzeros(np.zeros((3, 1), int), np.ones(1))
+    other = tensor_in_memory(cell, (3, 3, 3), labels=[["Ann", "Bob", "Zoë"], None, None])
+    with pytest.raises(InputError, match="Expected a FitResult"):
+        write_report(shop(), path)
+    with pytest.raises(InputError, match="has shape 3 x 3 x 3"):
+        write_report(result, path, tensor=np.ones((3, 3)))
+    with pytest.raises(InputError, match="different labels"):
+        write_report(result, path, tensor=other)
+    with pytest.raises(InputError, match="is not a file"):
+        check_report_path(tmp_path, True, None)
+    assert not list(tmp_path.iterdir())
+
+
+def test_urls_and_a_cluster_give_the_same_page(page_of, s3, client):
+    result, counts = result_of(shop()), random_counts((3, 3, 3))
+    result.save("s3://bucket/reports/result", storage_options=s3)
+    url = "s3://bucket/reports/page.html"
+    write_report(
+        "s3://bucket/reports/result", url, tensor=counts, storage_options=s3, client=client
+    )
+    assert s3fs.S3FileSystem(**s3).cat_file(url).decode() == page_of(result, tensor=counts)
