@@ -125,7 +125,7 @@ def _row_cautions(
         )
         yield "Thin rows", text
     if empty:
-        yield "Empty rows", f"Some labels have no events, so their rate is 0: {_listed(empty)}."
+        yield "Empty rows", f"Some labels have no events: {_listed(empty)}. Their rate is 0."
 
 
 def _alike(view: ModelView, components: list[int]) -> list[tuple[int, int]]:

@@ -80,7 +80,7 @@ def test_thin_rows_are_exact_with_the_tensor_and_a_bound_without(page_of):
     assert "fewer nonzero cells than the model has components: 2 of 4 in mode0 and 1 of 2" in exact
     assert "fewer events than the model has components: 1 of 4 in mode0." in bound
     for warnings in (exact, bound):
-        assert "no events, so their rate is 0: 1 of 4 in mode0." in warnings
+        assert "have no events: 1 of 4 in mode0." in warnings
 
 
 def test_anomalies_come_with_the_tensor_unless_it_holds_fractions(page_of):
