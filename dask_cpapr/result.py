@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_cpapr.display import html_table
+from dask_cpapr.display import counted, html_table
 from dask_cpapr.model import KruskalModel, put_factors, put_model, read_factors, read_model
 from dask_cpapr.store.container import Container, Draft, open_container
 from dask_cpapr.store.location import Location, PathLike, StorageOptions
@@ -86,7 +86,7 @@ class FitResult:
 
     def _outcome(self) -> str:
         ending = "converged" if self.converged else f"stopped by {self.stop_reason}"
-        return f"{ending} after {self.n_iter:,} sweep{'s' * (self.n_iter != 1)}"
+        return f"{ending} after {counted(self.n_iter, 'sweep')}"
 
 
 def load_result(path: PathLike, *, storage_options: StorageOptions = None) -> FitResult:

@@ -10,7 +10,7 @@ import numpy as np
 from dask_cpapr import nonzeros
 from dask_cpapr.checks import check_shape
 from dask_cpapr.copies import MemoryCopy, SortedCopy, Span, open_copy
-from dask_cpapr.display import count_text, html_table, shape_text
+from dask_cpapr.display import count_text, counted, html_table, shape_text
 from dask_cpapr.errors import InputError
 from dask_cpapr.labels import Labels, check_labels, check_mode_names
 from dask_cpapr.nonzeros import Nonzeros
@@ -118,7 +118,8 @@ class CountTensor:
         return html_table(f"CountTensor {self._summary()}", ("mode", "size", "labels"), rows)
 
     def _summary(self) -> str:
-        return f"{shape_text(self.shape)}, {self.nnz:,} nonzeros, total {count_text(self.total)}"
+        held = counted(self.nnz, "nonzero")
+        return f"{shape_text(self.shape)}, {held}, total {count_text(self.total)}"
 
 
 def open_tensor(

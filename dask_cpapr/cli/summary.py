@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from dask_cpapr.cli.output import show
-from dask_cpapr.display import count_text, printable
+from dask_cpapr.display import count_text, counted, printable
 
 if TYPE_CHECKING:
     from dask_cpapr.model import KruskalModel
@@ -27,7 +27,7 @@ def plain_options(options: dict[str, Any]) -> dict[str, Any]:
 def result_line(result: "FitResult") -> str:
     ending = "Converged" if result.converged else f"Stopped ({result.stop_reason})"
     return (
-        f"{ending} after {result.n_iter:,} sweep{'s' * (result.n_iter != 1)} of "
+        f"{ending} after {counted(result.n_iter, 'sweep')} of "
         f"{result.options['method']} with seed {result.options['random_state']}: "
         f"log-likelihood {result.log_likelihood:.10g}, KKT violation {result.kkt_violation:.2g}"
     )

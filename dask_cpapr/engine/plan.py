@@ -8,6 +8,7 @@ import numpy as np
 from dask_cpapr.copies import other_sizes
 from dask_cpapr.display import shape_text
 from dask_cpapr.kernels.layout import kernel_count_type, kernel_index_type, padded_rank
+from dask_cpapr.kernels.tiling import SHORTEST_MEAN_SEGMENT
 from dask_cpapr.nonzeros import index_type
 from dask_cpapr.runtime.executor import Executor, Worker
 from dask_cpapr.runtime.memory import MIB, require
@@ -51,7 +52,9 @@ class Job:
         """What a worker needs to keep one nonzero of this mode's copy."""
         index = kernel_index_type(index_type(other_sizes(self.tensor.shape, mode)))
         count = kernel_count_type(count_type(self.tensor))
-        segments = 8 / 12 if self.method == "mu" else 0  # tiles cut the rows into more
+        segments = (
+            8 / SHORTEST_MEAN_SEGMENT if self.method == "mu" else 0
+        )  # tiles cut the rows into more
         return (self.tensor.ndim - 1) * index.itemsize + count.itemsize + segments
 
 
@@ -90,7 +93,6 @@ def plan_memory(job: Job, executor: Executor, workers: Sequence[Worker]) -> Memo
         shared = 2 * padded + 4 * longest + 2 * hessians + index // 4
     # A block in use, the next one, and the copies that decoding or widening makes.
     in_flight = 4 * max(job.nonzero_bytes(mode) for mode in job.modes)
-    in_flight += 4 * tensor.ndim + 4 if job.method in NEWTON_METHODS else 0
     spare = min((worker.room - shared) // worker.threads - row_room for worker in workers)
     block_size = int(min(max(spare / 3 / in_flight, _SMALLEST_BLOCK), _LARGEST_BLOCK))
     block_size = setting("block-size") or block_size

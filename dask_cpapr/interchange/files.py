@@ -8,8 +8,7 @@ from contextlib import contextmanager, suppress
 from typing import IO
 
 from dask_cpapr.errors import CPAPRError, InputError, OutputExistsError
-from dask_cpapr.store.container import _check_permission
-from dask_cpapr.store.location import PARTIAL_SUFFIX, Location, explained
+from dask_cpapr.store.location import PARTIAL_SUFFIX, Location, check_permission, explained
 
 
 def check_file_path(location: Location, overwrite: bool) -> None:
@@ -28,7 +27,7 @@ def check_file_path(location: Location, overwrite: bool) -> None:
                     f"{location} already exists. Choose another path, or replace it with "
                     "overwrite=True (--force)."
                 )
-        _check_permission(location.parent)
+        check_permission(location.parent)
 
 
 @contextmanager

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dask_cpapr.display import counted
 from dask_cpapr.errors import CPAPRError, InputError
 from dask_cpapr.model import KruskalModel
 from dask_cpapr.readers.files import NeedsScratch, SourceFile, identify, is_stream
@@ -92,7 +93,7 @@ class _Lines:
         if not words:
             raise self.error(f"the file is cut short before {what}")
         if len(words) != count:
-            wanted = f"{count} value{'s' * (count != 1)}"
+            wanted = counted(count, "value")
             raise self.error(f"expected {wanted} for {what}, but found {len(words)}")
         return words
 

@@ -12,10 +12,10 @@ from dask_cpapr.kernels.machine import Pointer, flush_denormals, pointer, restor
 from dask_cpapr.kernels.phi import Factors
 from dask_cpapr.kernels.rowmu import RowOptions, longest_row
 from dask_cpapr.kernels.transposed import (
-    ROW_ARGUMENT_TYPES,
     Row,
     along,
     gather,
+    row_argument_types,
     row_arguments,
     set_rates,
     shift_rates,
@@ -27,7 +27,7 @@ def cd(
 ) -> tuple[float, int]:
     """Like `rowmu`, where a step is one pass over the coordinates."""
     arguments = row_arguments(block, factors, longest_row(block))
-    return tuple(_kernel()(*arguments, B, solved, *options))
+    return tuple(_kernel(*block.dtypes)(*arguments, B, solved, *options))
 
 
 @inlined
@@ -56,7 +56,7 @@ def coordinate_pass(row: Row, b: Pointer, rank: int, tol: float, eps: float) -> 
 
 
 @cache
-def _kernel() -> Any:
+def _kernel(*dtypes: np.dtype) -> Any:
     def coordinate_rows(
         others: Any,
         counts: Any,
@@ -90,4 +90,4 @@ def _kernel() -> Any:
 
     matrices = reads(np.float64, 2), writes(np.float64, 2)
     options = types.intp, types.float64, types.float64
-    return kernel(coordinate_rows, *ROW_ARGUMENT_TYPES, *matrices, *options)
+    return kernel(coordinate_rows, *row_argument_types(*dtypes), *matrices, *options)

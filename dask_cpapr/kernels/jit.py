@@ -55,6 +55,11 @@ def writes(dtype: Any, ndim: int) -> Any:
     return numba.types.Array(numba.from_dtype(np.dtype(dtype)), ndim, "C")
 
 
+def block_types(access: Callable[..., Any], index: Any, count: Any) -> list[Any]:
+    """The types of a Block's arrays; `access` is `reads` or `writes`."""
+    return [access(index, 2), access(count, 1), access(np.uint32, 1), access(np.uint32, 1)]
+
+
 @cache
 def _surroundings() -> tuple[str, ...]:
     sources = b"".join(file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.py")))

@@ -18,6 +18,10 @@ class Block(NamedTuple):
     rows: np.ndarray  # per segment, uint32
     starts: np.ndarray  # where each segment begins, and then where the last ends; uint32
 
+    @property
+    def dtypes(self) -> tuple[np.dtype, np.dtype]:
+        return self.others.dtype, self.counts.dtype
+
 
 def kernel_index_type(stored: np.dtype) -> np.dtype:
     """Kernels take two types of index and two of count, since each pair is a compilation."""

@@ -27,10 +27,10 @@ from dask_cpapr.kernels.newton import (
 from dask_cpapr.kernels.phi import Factors
 from dask_cpapr.kernels.rowmu import RowOptions, longest_row
 from dask_cpapr.kernels.transposed import (
-    ROW_ARGUMENT_TYPES,
     along,
     combine,
     gather,
+    row_argument_types,
     row_arguments,
     row_hessian,
     row_phi,
@@ -47,7 +47,9 @@ def pdnr(
 ) -> tuple[float, int]:
     """Like `rowmu`, with Newton steps."""
     arguments = row_arguments(block, factors, longest_row(block))
-    return tuple(_light_kernel()(*arguments, *newton_room(B.shape[1]), B, solved, *options))
+    return tuple(
+        _light_kernel(*block.dtypes)(*arguments, *newton_room(B.shape[1]), B, solved, *options)
+    )
 
 
 def add_derivatives(
@@ -55,7 +57,7 @@ def add_derivatives(
 ) -> None:
     """Add the block's terms to Phi and to each row's Hessian, which is flattened."""
     arguments = row_arguments(block, factors, _NONZEROS_AT_ONCE)
-    _derivatives_kernel()(*arguments, *newton_room(B.shape[1]), B, Phi, Hessians, eps)
+    _derivatives_kernel(*block.dtypes)(*arguments, *newton_room(B.shape[1]), B, Phi, Hessians, eps)
 
 
 def newton_update(B: np.ndarray, Phi: np.ndarray, Hessians: np.ndarray, least_count: float) -> None:
@@ -64,7 +66,7 @@ def newton_update(B: np.ndarray, Phi: np.ndarray, Hessians: np.ndarray, least_co
 
 
 @cache
-def _light_kernel() -> Any:
+def _light_kernel(*dtypes: np.dtype) -> Any:
     def newton_rows(
         others: Any,
         counts: Any,
@@ -109,12 +111,12 @@ def _light_kernel() -> Any:
         return worst, most_steps
 
     options = types.intp, types.float64, types.float64
-    arguments = *ROW_ARGUMENT_TYPES, *ROOM_TYPES, MATRIX, writes(np.float64, 2), *options
+    arguments = *row_argument_types(*dtypes), *ROOM_TYPES, MATRIX, writes(np.float64, 2), *options
     return kernel(newton_rows, *arguments)
 
 
 @cache
-def _derivatives_kernel() -> Any:
+def _derivatives_kernel(*dtypes: np.dtype) -> Any:
     def derivatives(
         others: Any,
         counts: Any,
@@ -148,7 +150,9 @@ def _derivatives_kernel() -> Any:
         restore_denormals(mode)
 
     sums = writes(np.float64, 2), writes(np.float64, 2)
-    return kernel(derivatives, *ROW_ARGUMENT_TYPES, *ROOM_TYPES, MATRIX, *sums, types.float64)
+    return kernel(
+        derivatives, *row_argument_types(*dtypes), *ROOM_TYPES, MATRIX, *sums, types.float64
+    )
 
 
 @cache

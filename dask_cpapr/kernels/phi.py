@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from dask_cpapr.kernels.jit import inlined, kernel, reads, writes
+from dask_cpapr.kernels.jit import block_types, inlined, kernel, reads, writes
 from dask_cpapr.kernels.layout import CACHE_LINE, PANEL, WIDEST_VECTOR, Block
 from dask_cpapr.kernels.machine import (
     Pointer,
@@ -39,6 +39,9 @@ Factors = tuple[np.ndarray, ...]
 _LEAST_SINGLE_RATE = 1e-24
 # Sums go to float64 this often, or rounding in float32 would reach the usual tolerance.
 _TERMS_PER_SUM = 1024
+# Rows of factors too large for the second-level cache are asked for this many nonzeros early.
+_FETCH_AHEAD = 24
+_BYTES_IN_CACHE = 2**19
 
 
 @inlined
@@ -52,11 +55,20 @@ def pi_at(like: Vector, factors: Any, stride: int, others: Pointer, p: int, colu
 
 
 @inlined
-def fetch_rows(like: Vector, factors: Any, others: Pointer, p: int) -> None:
+def fetch_limit(factors: Any, nnz: int) -> int:
+    """Below which nonzero `fetch_ahead` is safe, and worth its instructions."""
+    size = 0
+    for factor in factors:
+        size += factor.nbytes
+    return nnz - _FETCH_AHEAD - 4 if size > _BYTES_IN_CACHE else 0
+
+
+@inlined
+def fetch_ahead(like: Vector, factors: Any, stride: int, others: Pointer, p: int) -> None:
     per_line = CACHE_LINE // (4 if is_single(like) else 8)
     for mode in range(len(factors)):
-        row = pointer(factors[mode], others[p * len(factors) + mode] * width_of(like))
-        for column in range(0, width_of(like), per_line):
+        row = pointer(factors[mode], others[(p + _FETCH_AHEAD) * len(factors) + mode] * stride)
+        for column in range(0, stride, per_line):
             prefetch(pointer(row, column))
 
 
@@ -66,38 +78,43 @@ def add_row_phi(
     factors: Any,
     others: Pointer,
     counts: Pointer,
-    start: int,
-    stop: int,
+    span: tuple[int, int, int],
     b: Pointer,
     phi: Pointer,
     rank: int,
     eps: float,
 ) -> None:
-    """Add to one row of Phi the terms of the nonzeros `start` to `stop`."""
+    """Add to one row of Phi the terms of a span: its start, its stop and the `fetch_limit`."""
+    p, stop, limit = span
     width, exact = width_of(like), load_first(like, b, rank)
     scale = 1.0
     if is_single(like):
         scale = 1 / max(largest(exact), 1e-200)
         eps = max(eps * scale, _LEAST_SINGLE_RATE)
     row, sums = convert(like, exact * scale), load_first(like, phi, rank)
-    p = start
     while p < stop:
-        end, terms = min(stop, p + _TERMS_PER_SUM) if is_single(like) else stop, like
+        end = min(stop, p + _TERMS_PER_SUM) if is_single(like) else stop
+        terms, more = like, like
         while p + 4 <= end:  # four at once share the shuffles and one division
+            if p < limit:
+                for offset in range(4):
+                    fetch_ahead(like, factors, width, others, p + offset)
             pi0 = pi_at(like, factors, width, others, p, 0)
             pi1 = pi_at(like, factors, width, others, p + 1, 0)
             pi2 = pi_at(like, factors, width, others, p + 2, 0)
             pi3 = pi_at(like, factors, width, others, p + 3, 0)
             rates = four_totals(pi0 * row, pi1 * row, pi2 * row, pi3 * row)
             ratios = load(rates, pointer(counts, p)) / maximum(rates, eps)
-            first = pi0 * lane(ratios, 0) + pi1 * lane(ratios, 1)
-            terms = terms + (first + pi2 * lane(ratios, 2) + pi3 * lane(ratios, 3))
+            terms = terms + pi0 * lane(ratios, 0) + pi1 * lane(ratios, 1)
+            more = more + pi2 * lane(ratios, 2) + pi3 * lane(ratios, 3)
             p += 4
         while p < end:
+            if p < limit:
+                fetch_ahead(like, factors, width, others, p)
             pi = pi_at(like, factors, width, others, p, 0)
             terms = terms + pi * (counts[p] / max(total(pi * row), eps))
             p += 1
-        sums = sums + convert(sums, terms) * scale
+        sums = sums + convert(sums, terms + more) * scale
     store_first(sums, phi, rank)
 
 
@@ -118,8 +135,7 @@ def add_wide_row_phi(
     factors: Any,
     others: Pointer,
     counts: Pointer,
-    start: int,
-    stop: int,
+    span: tuple[int, int, int],
     b: Pointer,
     phi: Pointer,
     rank: int,
@@ -127,7 +143,9 @@ def add_wide_row_phi(
 ) -> None:
     """`add_row_phi` for rows of several panels."""
     stride = -(-rank // PANEL) * PANEL
-    for p in range(start, stop):
+    for p in range(span[0], span[1]):
+        if p < span[2]:
+            fetch_ahead(like, factors, stride, others, p)
         ratio = counts[p] / max(rate_at(like, factors, stride, others, p, b, rank), eps)
         for column in range(0, stride, PANEL):
             where, left = pointer(phi, column), rank - column
@@ -139,14 +157,14 @@ def variant_for(block: Block, factors: Factors) -> tuple[Any, ...]:
     """What a kernel is specialised on: whether rows are wide, the vector's width, the types."""
     stride = factors[0].shape[1]
     is_wide = stride > WIDEST_VECTOR
-    kinds = len(factors), factors[0].dtype, block.others.dtype, block.counts.dtype
+    kinds = len(factors), factors[0].dtype, *block.dtypes
     return is_wide, PANEL if is_wide else stride, *kinds
 
 
 def leading_types(modes: int, dtype: np.dtype, index: np.dtype, count: np.dtype) -> list[Any]:
     """The types of the arguments with which kernels begin: a block's arrays, factors and B."""
-    block = [reads(index, 2), reads(count, 1), reads(np.uint32, 1), reads(np.uint32, 1)]
-    return [*block, types.UniTuple(reads(dtype, 2), modes), reads(np.float64, 2)]
+    factors = types.UniTuple(reads(dtype, 2), modes)
+    return [*block_types(reads, index, count), factors, reads(np.float64, 2)]
 
 
 def add_phi(block: Block, factors: Factors, B: np.ndarray, Phi: np.ndarray, eps: float) -> None:
@@ -161,14 +179,18 @@ def _phi_kernel(is_wide: bool, width: int, *kinds: Any) -> Any:
     ) -> None:
         mode = flush_denormals()
         like, tables, rank = zeros(factors[0], width), pointers(factors), B.shape[1]
-        indices, x = pointer(others, 0), pointer(counts, 0)
+        indices, x, limit = (
+            pointer(others, 0),
+            pointer(counts, 0),
+            fetch_limit(factors, len(counts)),
+        )
         for segment in range(len(rows)):
-            start, stop = np.intp(starts[segment]), np.intp(starts[segment + 1])
+            span = np.intp(starts[segment]), np.intp(starts[segment + 1]), limit
             b, sums = pointer(B, rows[segment] * rank), pointer(Phi, rows[segment] * rank)
             if is_wide:
-                add_wide_row_phi(like, tables, indices, x, start, stop, b, sums, rank, eps)
+                add_wide_row_phi(like, tables, indices, x, span, b, sums, rank, eps)
             else:
-                add_row_phi(like, tables, indices, x, start, stop, b, sums, rank, eps)
+                add_row_phi(like, tables, indices, x, span, b, sums, rank, eps)
         restore_denormals(mode)
 
     arguments = *leading_types(*kinds), writes(np.float64, 2), types.float64
@@ -186,11 +208,17 @@ def _log_kernel(is_wide: bool, width: int, *kinds: Any) -> Any:
         mode = flush_denormals()
         like, tables, rank = zeros(factors[0], width), pointers(factors), B.shape[1]
         stride = factors[0].shape[1] if is_wide else width
-        indices, x = pointer(others, 0), pointer(counts, 0)
+        indices, x, limit = (
+            pointer(others, 0),
+            pointer(counts, 0),
+            fetch_limit(factors, len(counts)),
+        )
         result, lost, product = 0.0, 0.0, 1.0
         for segment in range(len(rows)):
             b, logs = pointer(B, rows[segment] * rank), 0.0
             for p in range(np.intp(starts[segment]), np.intp(starts[segment + 1])):
+                if p < limit:
+                    fetch_ahead(like, tables, stride, indices, p)
                 rate = rate_at(like, tables, stride, indices, p, b, rank)
                 if x[p] == 1 and 1e-100 < rate < 1e100:
                     product *= rate  # most counts are 1, and those share a logarithm

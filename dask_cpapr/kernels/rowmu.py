@@ -13,15 +13,14 @@ from dask_cpapr.kernels.phi import (
     Factors,
     add_row_phi,
     add_wide_row_phi,
-    fetch_rows,
+    fetch_ahead,
+    fetch_limit,
     leading_types,
     pi_at,
     variant_for,
 )
 from dask_cpapr.kernels.update import multiply_by, violation_of
 from dask_cpapr.kernels.vectors import store, zeros
-
-_FETCH_AHEAD = 12
 
 
 class RowOptions(NamedTuple):
@@ -74,7 +73,7 @@ def _kernel(is_wide: bool, width: int, *kinds: Any) -> Any:
         mode = flush_denormals()
         like, tables, rank = zeros(Pi, width), pointers(factors), B.shape[1]
         stride = Pi.shape[1] if is_wide else width
-        indices, last = pointer(others, 0), len(counts) - 1
+        indices, limit = pointer(others, 0), fetch_limit(factors, len(counts))
         b, phi = pointer(pair, 0), pointer(pair, stride)
         # To the Phi kernel, the gathered Pi is the one factor of a matrix.
         gathered, places = (pointer(Pi, 0),), pointer(in_order, 0)
@@ -83,8 +82,8 @@ def _kernel(is_wide: bool, width: int, *kinds: Any) -> Any:
             start, at = np.intp(starts[segment]), rows[segment] * rank
             size, x = np.intp(starts[segment + 1]) - start, pointer(counts, start)
             for p in range(size):
-                if not is_wide:
-                    fetch_rows(like, tables, indices, min(start + p + _FETCH_AHEAD, last))
+                if start + p < limit:
+                    fetch_ahead(like, tables, stride, indices, start + p)
                 for column in range(0, stride, width):
                     pi = pi_at(like, tables, stride, indices, start + p, column)
                     store(pi, pointer(Pi, p * stride + column))
@@ -94,9 +93,9 @@ def _kernel(is_wide: bool, width: int, *kinds: Any) -> Any:
                 for r in range(stride):
                     phi[r] = 0.0
                 if is_wide:
-                    add_wide_row_phi(like, gathered, places, x, 0, size, b, phi, stride, eps)
+                    add_wide_row_phi(like, gathered, places, x, (0, size, 0), b, phi, stride, eps)
                 else:
-                    add_row_phi(like, gathered, places, x, 0, size, b, phi, stride, eps)
+                    add_row_phi(like, gathered, places, x, (0, size, 0), b, phi, stride, eps)
                 violation = violation_of(like, b, phi, stride)
                 worst = max(worst, violation) if step == 0 else worst
                 most_steps = max(most_steps, step + 1)

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from dask_cpapr.kernels.jit import inlined, kernel, reads, writes
+from dask_cpapr.kernels.jit import block_types, inlined, kernel, reads, writes
 from dask_cpapr.kernels.layout import Block
 
 # Half of a usual second-level cache: B, Phi and the nonzeros stream through it too.
 _TILE_BYTES = 2**19
 # A segment costs as much as several nonzeros, so tiles grow until segments are this long.
-_SHORTEST_MEAN_SEGMENT = 12
+SHORTEST_MEAN_SEGMENT = 32
 
 
 def tiled(block: Block, sizes: Sequence[int], row_bytes: int) -> Block:
@@ -25,7 +25,7 @@ def tiled(block: Block, sizes: Sequence[int], row_bytes: int) -> Block:
         return [((size - 1) >> shift) + 1 for size in sizes]
 
     def is_too_fine() -> bool:
-        return math.prod(tiles_per_mode()) * len(block.rows) * _SHORTEST_MEAN_SEGMENT > nnz
+        return math.prod(tiles_per_mode()) * len(block.rows) * SHORTEST_MEAN_SEGMENT > nnz
 
     def fits_when_doubled() -> bool:
         return sum(min(size, 2 << shift) for size in sizes) * row_bytes <= _TILE_BYTES
@@ -35,7 +35,7 @@ def tiled(block: Block, sizes: Sequence[int], row_bytes: int) -> Block:
     tiles = math.prod(tiles_per_mode())
     if tiles == 1:
         return block
-    count, place = _kernels(block.others.dtype, block.counts.dtype)
+    count, place = _kernels(*block.dtypes)
     grid = np.array(tiles_per_mode(), np.intp), shift
     cursors = np.zeros((2, tiles + 1), np.intp)
     count(block.others, block.starts, *grid, cursors, np.full(tiles, -1, np.intp))
@@ -98,7 +98,6 @@ def _kernels(index: np.dtype, count: np.dtype) -> tuple[Any, Any]:
                 new_counts[at] = counts[p]
                 cursors[0, tile] += 1
 
-    arrays = (index, 2), (count, 1), (np.uint32, 1), (np.uint32, 1)
-    old, new = [reads(*array) for array in arrays], [writes(*array) for array in arrays]
+    old, new = block_types(reads, index, count), block_types(writes, index, count)
     state = reads(np.intp, 1), types.intp, writes(np.intp, 2), writes(np.intp, 1)
     return kernel(count_tiles, old[0], old[3], *state), kernel(place_in_tiles, *old, *state, *new)

@@ -8,20 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_cpapr.kernels.jit import inlined, reads, shared, writes
+from dask_cpapr.kernels.jit import block_types, inlined, reads, shared, writes
 from dask_cpapr.kernels.layout import Block, aligned_zeros
 from dask_cpapr.kernels.machine import Pointer, doubles_at, pointer, prefetch
-from dask_cpapr.kernels.vectors import lane, largest, load, maximum, store, total, zeros
+from dask_cpapr.kernels.vectors import largest, load, maximum, store, total, transposed, zeros
 
 LANES = 8
-_FETCH_AHEAD = 8
+_FETCH_AHEAD = 16
 _SPARE_LINES = 4
-
-#: The types of what `row_arguments` returns.
-ROW_ARGUMENT_TYPES = (
-    *(reads(np.uint32, 2), reads(np.float64, 1), reads(np.uint32, 1), reads(np.uint32, 1)),
-    *(reads(np.uintp, 1), writes(np.float64, 2)),
-)
 
 
 class Row(NamedTuple):
@@ -35,15 +29,13 @@ class Row(NamedTuple):
 
 
 def row_arguments(block: Block, factors: tuple[np.ndarray, ...], longest: int) -> tuple[Any, ...]:
-    """The block in the widest types, the addresses of the factors, and room for one row."""
-    return (
-        block.others.astype(np.uint32, copy=False),
-        block.counts.astype(np.float64, copy=False),
-        block.rows,
-        block.starts,
-        np.array([factor.ctypes.data for factor in factors], np.uintp),
-        aligned_zeros(_SPARE_LINES + factors[0].shape[1], longest + 2 * LANES),
-    )
+    """The block's arrays, the addresses of the factors, and room for one row."""
+    addresses = np.array([factor.ctypes.data for factor in factors], np.uintp)
+    return *block, addresses, aligned_zeros(_SPARE_LINES + factors[0].shape[1], longest + 2 * LANES)
+
+
+def row_argument_types(index: np.dtype, count: np.dtype) -> list[Any]:
+    return [*block_types(reads, index, count), reads(np.uintp, 1), writes(np.float64, 2)]
 
 
 @shared
@@ -54,20 +46,31 @@ def gather(others: Any, counts: Any, start: int, stop: int, addresses: Any, room
     pitch = size | LANES  # an odd number of cache lines, so that lines do not evict each other
     x, Pi = pointer(room, 0), pointer(room, _SPARE_LINES * pitch)
     like, tables = zeros(room, 4), pointer(addresses, 0)
-    for line in range(_SPARE_LINES + stride):
-        store(zeros(room, LANES), pointer(room, line * pitch + size - LANES))
-    for p in range(used):
-        indices = pointer(others, (start + p) * modes)
-        ahead = pointer(others, min(start + p + _FETCH_AHEAD, len(counts) - 1) * modes)
-        x[p] = pointer(counts, start)[p]
+    last = len(counts) - 1
+    for p in range(0, size, 4):
+        # The padding repeats the last nonzero, with a count of 0.
+        i0 = pointer(others, min(start + p, stop - 1) * modes)
+        i1 = pointer(others, min(start + p + 1, stop - 1) * modes)
+        i2 = pointer(others, min(start + p + 2, stop - 1) * modes)
+        i3 = pointer(others, min(start + p + 3, stop - 1) * modes)
+        for q in range(p, p + 4):
+            x[q] = pointer(counts, start)[q] if q < used else 0.0
+        for q in range(start + p, start + min(p + 4, used)):
+            ahead = pointer(others, min(q + _FETCH_AHEAD, last) * modes)
+            for mode in range(modes):
+                for r in range(0, stride, LANES):
+                    prefetch(pointer(doubles_at(tables[mode]), ahead[mode] * stride + r))
         for r in range(0, stride, 4):
-            product = like + 1.0
+            pi0 = pi1 = pi2 = pi3 = like + 1.0
             for mode in range(modes):
                 column = pointer(doubles_at(tables[mode]), r)
-                prefetch(pointer(column, ahead[mode] * stride))
-                product = product * load(like, pointer(column, indices[mode] * stride))
+                pi0 = pi0 * load(like, pointer(column, i0[mode] * stride))
+                pi1 = pi1 * load(like, pointer(column, i1[mode] * stride))
+                pi2 = pi2 * load(like, pointer(column, i2[mode] * stride))
+                pi3 = pi3 * load(like, pointer(column, i3[mode] * stride))
+            lines = transposed(pi0, pi1, pi2, pi3)
             for offset in range(4):
-                Pi[(r + offset) * pitch + p] = lane(product, offset)
+                store(lines[offset], pointer(Pi, (r + offset) * pitch + p))
     rates, inverse, spare = pointer(x, pitch), pointer(x, 2 * pitch), pointer(x, 3 * pitch)
     return Row(size, pitch, x, rates, inverse, spare, Pi)
 

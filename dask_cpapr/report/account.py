@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_cpapr.display import count_text
+from dask_cpapr.display import count_text, counted
 from dask_cpapr.report.views import ModelView, events_text
 from dask_cpapr.result import FitResult
 from dask_cpapr.tensor import CountTensor, thin_rows
@@ -22,10 +22,6 @@ _ENDINGS = {
     "callback": ("Its callback stopped it", ""),
     "interrupted": ("It was interrupted", ""),
 }
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def what_was_fitted(result: FitResult, view: ModelView, tensor: CountTensor | None) -> str:

@@ -37,9 +37,10 @@ def row_sweep(
     weights, A, masks = start.weights, list(start.factors), list(last_masks)
     worst, steps, scooches = 0.0, 0, 0
     for n in modes:
-        B, moved = (
-            scooch(A[n], weights, masks[n], options) if method == "rowmu" else (A[n] * weights, 0)
-        )
+        if method == "rowmu":
+            B, moved = scooch(A[n], weights, masks[n], options)
+        else:  # a Newton step can leave 0 by itself
+            B, moved = A[n] * weights, 0
         Pi = Subproblem(engine, n, A, options.eps or 0.0)
         solved, masks[n], violation, taken = Pi.solve_light_rows(B, method, max_inner, tol)
         if (heavy := Pi.heavy_rows) is not None:

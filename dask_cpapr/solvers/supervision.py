@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from dask_cpapr.display import counted
 from dask_cpapr.errors import ConvergenceWarning, CPAPRError, FitInterrupted, warn
 from dask_cpapr.result import FitResult, SweepRecord
 from dask_cpapr.runtime.progress import progress_bar
@@ -77,8 +78,8 @@ def _shortfall(result: FitResult, has_checkpoint: bool) -> str:
     else:
         remedy += ", or try a lower rank: spare components converge slowly"
     return (
-        f"The fit stopped at {limit}={options[limit]:g}, after {result.n_iter:,} "
-        f"sweep{'s' * (result.n_iter != 1)}, with a KKT violation of {result.kkt_violation:.2g} "
+        f"The fit stopped at {limit}={options[limit]:g}, after {counted(result.n_iter, 'sweep')}, "
+        f"with a KKT violation of {result.kkt_violation:.2g} "
         f"(tol={options['tol']:g}). {remedy}."
     )
 

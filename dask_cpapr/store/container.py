@@ -19,7 +19,7 @@ import numpy as np
 from dask_cpapr._version import __version__
 from dask_cpapr.errors import CPAPRError, OutputExistsError, StoreError
 from dask_cpapr.store.arrays import TEXT, StoredArray, damaged
-from dask_cpapr.store.location import PARTIAL_SUFFIX, Location, explained
+from dask_cpapr.store.location import PARTIAL_SUFFIX, Location, check_permission, explained
 
 FORMAT = "dask-cpapr"
 FORMAT_VERSION = 1
@@ -104,7 +104,7 @@ def check_writable(location: Location, kind: str, overwrite: bool) -> None:
                 name.endswith(PARTIAL_SUFFIX) for name in location.entries()
             )
             if is_free:
-                _check_permission(location)
+                check_permission(location)
                 return
         old = _root_attributes(location) if is_store(location) else {}
     if old.get("format") != FORMAT:
@@ -124,15 +124,6 @@ def check_writable(location: Location, kind: str, overwrite: bool) -> None:
             f"{location} already exists. Choose another path, or replace it with "
             "overwrite=True (--force)."
         )
-
-
-def _check_permission(location: Location) -> None:
-    if not location.is_local:
-        return
-    while not os.path.exists(location.url):
-        location = location.parent
-    if not os.path.isdir(location.url) or not os.access(location.url, os.W_OK):
-        raise PermissionError(f"{location} is not a writable folder")
 
 
 class Draft:

@@ -141,6 +141,16 @@ class Location:
                 os.remove(self.url)
 
 
+def check_permission(location: Location) -> None:
+    """Fail now if a local file could not be made here later."""
+    if not location.is_local:
+        return
+    while not os.path.exists(location.url):
+        location = location.parent
+    if not os.path.isdir(location.url) or not os.access(location.url, os.W_OK):
+        raise PermissionError(f"{location} is not a writable folder")
+
+
 def check_apart(outputs: dict[str, Location]) -> None:
     """Refuse outputs, given by name, of which one is or lies inside another."""
     for (name, place), (other_name, other) in permutations(outputs.items(), 2):
