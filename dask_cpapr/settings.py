@@ -11,6 +11,7 @@ dask.config.update_defaults(
             "fan-in": 16,  # partial results that one task of the tree joins
             "block-size": None,  # most nonzeros loaded or sorted at once; None: by memory
             "text-block-size": None,  # bytes of text that a task parses; None: by memory
+            "cache-limit": None,  # most bytes of nonzeros that a worker keeps; None: by memory
             "heavy-row": None,  # nonzeros above which a row takes the tree; None: by rank
             "worker-wait": None,  # seconds to wait for a first worker; None: for ever
         }

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from dask.utils import parse_bytes
 
 from dask_cpapr.copies import other_sizes
 from dask_cpapr.display import shape_text
@@ -104,7 +105,10 @@ def plan_memory(job: Job, executor: Executor, workers: Sequence[Worker]) -> Memo
         place = worker.address if executor.in_process else f"the worker at {worker.address}"
         working[worker.address] = needed = shared + worker.threads * per_thread
         require(needed, worker.room, what, _REMEDY, where=place)
-        cache[worker.address] = 0 if job.is_one_pass else worker.room - needed
+        most = 0 if job.is_one_pass else setting("cache-limit")
+        cache[worker.address] = min(
+            worker.room - needed, parse_bytes(worker.room if most is None else most)
+        )
         if container_of(tensor) is None and not executor.in_process:
             share = nonzeros * worker.threads // sum(other.threads for other in workers)
             remedy = "Ingest it into a store, from which workers can stream"
