@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from dask_cpapr.cli.output import show, show_json
 from dask_cpapr.cli.running import add_force_argument, add_running_arguments, running
-from dask_cpapr.display import count_text, shape_text
+from dask_cpapr.display import count_text, counted, shape_text
 from dask_cpapr.errors import InputError
 
 if TYPE_CHECKING:
@@ -94,7 +94,7 @@ def run(arguments: argparse.Namespace) -> None:
         show_json(facts | {"store": str(store)})
     else:
         show(
-            f"Wrote {store}: {shape_text(tensor.shape)}, {tensor.nnz:,} nonzeros, "
+            f"Wrote {store}: {shape_text(tensor.shape)}, {counted(tensor.nnz, 'nonzero')}, "
             f"total {count_text(tensor.total)}"
         )
 

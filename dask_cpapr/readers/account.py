@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
-from dask_cpapr.display import count_text, printable, shape_text
+from dask_cpapr.display import count_text, counted, printable, shape_text
 from dask_cpapr.errors import warn
 from dask_cpapr.tensor import CountTensor, density, thin_rows
 
@@ -66,10 +66,6 @@ class Account:
                 )
         for line in lines:
             logger.info("%s", printable(line))
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def _few(remarks: list[str]) -> list[str]:

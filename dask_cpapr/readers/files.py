@@ -164,8 +164,8 @@ def _expand(location: Location) -> list[Location]:
 
 
 def _is_hidden(path: str) -> bool:
-    """Whether this is a file such as _SUCCESS, .DS_Store or __MACOSX/._events.csv."""
-    return any(part.startswith((".", "_")) and "=" not in part for part in path.split("/"))
+    """Whether this is a file such as _SUCCESS or __MACOSX/._events.csv, or one of our own."""
+    return re.search(r"(^|/)([._][^/=]*(/|$)|dask-cpapr-[^/]*/)|\.zarr/", path) is not None
 
 
 def _identify(file: SourceFile, job: Job, depth: int) -> Iterator[SourceFile]:

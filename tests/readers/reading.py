@@ -1,13 +1,18 @@
 """Ingesting text or bytes, and looking at the result."""
 
 import warnings
+from contextlib import nullcontext
 from typing import NamedTuple
+from unittest import mock
 
 import dask.config
 import pytest
 from helpers import cells
 
 from dask_cpapr import CountTensor, InputError, ingest
+from dask_cpapr.sorting.builder import Builder
+from dask_cpapr.sorting.spill import read_all
+from dask_cpapr.tensor import tensor_in_memory
 
 P = {(0, 0, 0): 2, (1, 2, 0): 1, (1, 1, 3): 5}
 
@@ -35,7 +40,9 @@ class Read(NamedTuple):
 
 
 class Reader:
-    def __init__(self, folder):
+    def __init__(self, folder, *, writes_store=True):
+        """Tests of parsing alone are several times quicker if the result stays in memory."""
+        self.writes_store = writes_store
         self.folder = folder
         self.store = folder / "store.zarr"
 
@@ -52,6 +59,7 @@ class Reader:
         with (
             dask.config.set({"cpapr.text-block-size": block}),
             warnings.catch_warnings(record=True) as caught,
+            nullcontext() if self.writes_store else mock.patch.object(Builder, "build", _in_memory),
         ):
             warnings.simplefilter("always")
             tensor = ingest(source, self.store, modes=modes or None, overwrite=True, **options)
@@ -62,6 +70,10 @@ class Reader:
         with pytest.raises(InputError) as caught:
             self(*arguments, **options)
         return str(caught.value)
+
+
+def _in_memory(builder, pieces, *description):
+    return tensor_in_memory(read_all(pieces), *description)
 
 
 def as_lines(nonzeros, separator=" ", base=1):

@@ -33,9 +33,9 @@ def table(*dates):
     minutes=st.lists(st.integers(0, 20_000), min_size=1, max_size=20),
     zone=st.sampled_from(["UTC", "America/New_York", "Asia/Kolkata"]),
 )
-def test_bins_agree_with_the_standard_library(read, start, minutes, zone):
+def test_bins_agree_with_the_standard_library(parse, start, minutes, zone):
     times = [start.replace(tzinfo=datetime.UTC) + datetime.timedelta(minutes=m) for m in minutes]
-    found = read(table(*times), *(f"at:{name}" for name in LABELS), timezone=zone, block=200)
+    found = parse(table(*times), *(f"at:{name}" for name in LABELS), timezone=zone, block=200)
     local = [time.astimezone(zoneinfo.ZoneInfo(zone)) for time in times]
     assert found.events == Counter(tuple(label(t) for label in LABELS.values()) for t in local)
     assert found.tensor.shape[-3:] == (12, 7, 24)
@@ -51,7 +51,7 @@ def test_bins_cover_the_span_and_name_their_modes(read):
     assert shared.labels == [["2020", "2021", "2022"]] * 2
 
 
-def test_spellings_may_be_mixed(read):
+def test_spellings_may_be_mixed(parse):
     spellings = [
         "2024-02-25 14:05",
         "2024-02-25T14:05:59.123456789",
@@ -70,7 +70,7 @@ def test_spellings_may_be_mixed(read):
         "2024年2月25日 14:05",
     ]
     for block in (None, 1):
-        found = read(table(*spellings), "x", "at:minute", block=block)
+        found = parse(table(*spellings), "x", "at:minute", block=block)
         assert found.events == {("x", "2024-02-25T14:05"): len(spellings)}
 
 
@@ -98,8 +98,8 @@ def test_spellings_may_be_mixed(read):
         (["2024_034 23 -0200"], "%Y_%j %H %z", "2024-02-04"),
     ],
 )
-def test_readings(read, dates, date_format, first):
-    found = read(table(*dates), "x", "at:day", date_format=date_format, block=1)
+def test_readings(parse, dates, date_format, first):
+    found = parse(table(*dates), "x", "at:day", date_format=date_format, block=1)
     assert (found.labels[1][0], found.warnings) == (first, [])
 
 
@@ -119,37 +119,37 @@ def test_readings(read, dates, date_format, first):
         (["2024-02-03"], {"timezone": "Mars/Olympus"}, "no time zone"),
     ],
 )
-def test_refusals(read, dates, options, message):
+def test_refusals(parse, dates, options, message):
     for block in (None, 1):
-        assert message in read.refusal(table(*dates), "x", "at:day", block=block, **options)
+        assert message in parse.refusal(table(*dates), "x", "at:day", block=block, **options)
 
 
 @pytest.mark.parametrize("numbers", [[3, 23], [20240203, 20240231]])
-def test_numbers_that_are_hardly_unix_times_are_pointed_out(read, numbers):
-    assert "before 1974" in read(table(*numbers), "x", "at:month").warnings[0]
+def test_numbers_that_are_hardly_unix_times_are_pointed_out(parse, numbers):
+    assert "before 1974" in parse(table(*numbers), "x", "at:month").warnings[0]
 
 
-def test_an_order_that_changes_no_bin_is_not_asked_for(read):
-    assert read(table("03/04/2024"), "x", "at:year").labels[1] == ["2024"]
+def test_an_order_that_changes_no_bin_is_not_asked_for(parse):
+    assert parse(table("03/04/2024"), "x", "at:year").labels[1] == ["2024"]
 
 
-def test_an_ambiguous_file_follows_the_others_if_they_agree(read):
+def test_an_ambiguous_file_follows_the_others_if_they_agree(parse):
     dates = {"vague": "03/04/2024", "day": "25/04/2024", "month": "04/25/2024"}
-    vague, day, month = (read.file(table(date), name) for name, date in dates.items())
-    assert read([vague, day], "x", "at:month").events == {("x", "2024-04"): 2}
-    assert read([day, month], "x", "at:month").events == {("x", "2024-04"): 2}
-    assert "vague, line 2" in read.refusal([vague, day, month], "x", "at:month")
+    vague, day, month = (parse.file(table(date), name) for name, date in dates.items())
+    assert parse([vague, day], "x", "at:month").events == {("x", "2024-04"): 2}
+    assert parse([day, month], "x", "at:month").events == {("x", "2024-04"): 2}
+    assert "vague, line 2" in parse.refusal([vague, day, month], "x", "at:month")
 
 
-def test_a_zone_moves_instants_but_not_times_without_an_offset(read):
+def test_a_zone_moves_instants_but_not_times_without_an_offset(parse):
     naive = pd.to_datetime(["2024-07-01 23:30"])
     frame = pd.DataFrame({"naive": naive, "aware": naive.tz_localize("America/New_York")})
     frame = frame.assign(unix=1719891000, date=naive.date, text="2024-07-01 23:30")
     modes = [f"{name}:hour-of-day" for name in frame]
-    assert read(frame, *modes).events == {(23, 3, 3, 0, 23): 1}
-    assert read(frame, *modes, timezone="Europe/Paris").events == {(23, 5, 5, 0, 23): 1}
+    assert parse(frame, *modes).events == {(23, 3, 3, 0, 23): 1}
+    assert parse(frame, *modes, timezone="Europe/Paris").events == {(23, 5, 5, 0, 23): 1}
 
 
-def test_a_stray_date_cannot_exhaust_memory(read):
+def test_a_stray_date_cannot_exhaust_memory(parse):
     with pytest.raises(MemoryLimitError, match="from 0024-01-01T00:00 to 2024-01-01T00:00"):
-        read(table("0024-01-01", "2024-01-01"), "x", "at:minute", memory_limit="4GiB")
+        parse(table("0024-01-01", "2024-01-01"), "x", "at:minute", memory_limit="4GiB")

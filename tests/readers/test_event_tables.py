@@ -54,67 +54,67 @@ SEMICOLONS = CLEAN.replace(",", ";")
         f"# {CLEAN}# the end\n".replace(",", " "),
     ],
 )
-def test_files_as_really_saved(read, text):
+def test_files_as_really_saved(parse, text):
     for block in (None, 5):
-        found = read(text, "user", "page", count="n", block=block)
+        found = parse(text, "user", "page", count="n", block=block)
         assert (found.events, found.warnings) == (EVENTS, [])
         assert found.tensor.mode_names == ("user", "page")
 
 
-def test_an_encoding_that_cannot_be_told_is_asked_for(read):
+def test_an_encoding_that_cannot_be_told_is_asked_for(parse):
     text = "user,page\nann,home\nПривет,home\n"
     for encoding in ("cp1251", "shift_jis", "gbk"):
-        refusal = read.refusal(text.encode(encoding), "user", "page")
+        refusal = parse.refusal(text.encode(encoding), "user", "page")
         assert "line 3" in refusal
         assert "--encoding" in refusal
-        found = read(text.encode(encoding), "user", "page", encoding=encoding, block=3)
+        found = parse(text.encode(encoding), "user", "page", encoding=encoding, block=3)
         assert found.labels[0] == ["ann", "Привет"]
     mixed = "user,page\nZoë,a\n".encode() + b"x,y\n" * 500 + "Zoë,a\n".encode("cp1252")
-    assert "line 503: the text is not utf-8" in read.refusal(mixed, "user", "page", block=64)
-    assert "line 3" in read.refusal(text.encode("utf-16")[:-3], "user", "page")
+    assert "line 503: the text is not utf-8" in parse.refusal(mixed, "user", "page", block=64)
+    assert "line 3" in parse.refusal(text.encode("utf-16")[:-3], "user", "page")
 
 
 @pytest.mark.parametrize("block", [None, 1])
-def test_quotes(read, block):
+def test_quotes(parse, block):
     text = 'a\tb\n"x\ty"\t"two\nlines"\n"Tony" W.\t5" disk\n"say ""hi"""\tA "B" C\n\tlost\n'
-    found = read(text, "a", "b", block=block)
+    found = parse(text, "a", "b", block=block)
     assert set(found.events) == {
         ("x\ty", "two\nlines"),
         ('"Tony" W.', '5" disk'),
         ('say "hi"', 'A "B" C'),
     }
     assert "line 6" in found.warnings[0]
-    assert "line 3: a quote opens" in read.refusal('a,b\nx,y\n"x,y\nz,w\n', "a", "b", block=block)
-    joined = read('a,b\n"Weird,x\nb,y\n12",z\n', "a", "b", block=block)
+    assert "line 3: a quote opens" in parse.refusal('a,b\nx,y\n"x,y\nz,w\n', "a", "b", block=block)
+    joined = parse('a,b\n"Weird,x\nb,y\n12",z\n', "a", "b", block=block)
     assert "lines 2 to 4 each look like a row" in joined.warnings[0]
 
 
-def test_ragged_rows(read):
-    assert "line 3: 3 cells where" in read.refusal("a,b\nx,y\nx,y,z\n", "a", "b")
-    assert "line 3: 1 cells where" in read.refusal("a,b\nx,y\nx\n", "a", "b")
-    short = read("a,b,note\nx,y,hi\nx,y\n", "a", "b")
+def test_ragged_rows(parse):
+    assert "line 3: 3 cells where" in parse.refusal("a,b\nx,y\nx,y,z\n", "a", "b")
+    assert "line 3: 1 cell where" in parse.refusal("a,b\nx,y\nx\n", "a", "b")
+    short = parse("a,b,note\nx,y,hi\nx,y\n", "a", "b")
     assert short.tensor.total == 2
     assert "line 3: 2 cells where" in short.warnings[0]
-    assert "line 3 repeats the header" in read("a,b\nx,y\na,b\n", "a", "b").warnings[0]
+    assert "line 3 repeats the header" in parse("a,b\nx,y\na,b\n", "a", "b").warnings[0]
 
 
-def test_the_decimal_mark_is_decided_from_the_whole_file(read):
+def test_the_decimal_mark_is_decided_from_the_whole_file(parse):
     top = "a;b;n\n" + "x;y;1.250\n" * 4
-    assert read(top + "x;y;0,5\n", "a", "b", count="n", block=1).tensor.total == 5000.5
-    assert read(top + "x;y;0.5\n", "a", "b", count="n", block=1).tensor.total == 5.5
-    assert "line 2: the mark in '1.250'" in read.refusal(top, "a", "b", count="n")
-    assert read(top, "a", "b", count="n", decimal=",").tensor.total == 5000
-    refusal = read.refusal("a;b;n\nx;y;0.5\nx;y;0,5\n", "a", "b", count="n")
+    assert parse(top + "x;y;0,5\n", "a", "b", count="n", block=1).tensor.total == 5000.5
+    assert parse(top + "x;y;0.5\n", "a", "b", count="n", block=1).tensor.total == 5.5
+    assert "line 2: the mark in '1.250'" in parse.refusal(top, "a", "b", count="n")
+    assert parse(top, "a", "b", count="n", decimal=",").tensor.total == 5000
+    refusal = parse.refusal("a;b;n\nx;y;0.5\nx;y;0,5\n", "a", "b", count="n")
     assert "line 3: '0,5' has another decimal mark than '0.5'" in refusal
-    tabs = read(top.replace(";", "\t"), "a", "b", count="n")
+    tabs = parse(top.replace(";", "\t"), "a", "b", count="n")
     assert tabs.tensor.total == 5
     assert "'.' as the decimal mark" in tabs.warnings[0]
 
 
 @pytest.mark.parametrize("count", ["-1", "nan", "inf", "1e999", "two", "1,2,3", "12 kg"])
-def test_a_bad_count_is_refused_at_its_line(read, count):
+def test_a_bad_count_is_refused_at_its_line(parse, count):
     text = f'a,b,n\n"x\nx",y,1\n\nx,y,"{count}"\n'
-    assert f"line 5: '{count}' is not a count" in read.refusal(text, "a", "b", count="n")
+    assert f"line 5: '{count}' is not a count" in parse.refusal(text, "a", "b", count="n")
 
 
 def test_only_plain_integers_sort_as_numbers(read):
@@ -123,22 +123,24 @@ def test_only_plain_integers_sort_as_numbers(read):
     assert found.tensor.labels[0].dtype == np.int64
 
 
-def test_labels_that_look_alike_are_pointed_out(read):
-    found = read("a,b\nZoe\u0308,x\nZoë,x\n", "a", "b")
+def test_labels_that_look_alike_are_pointed_out(parse):
+    found = parse("a,b\nZoe\u0308,x\nZoë,x\n", "a", "b")
     assert found.tensor.shape == (2, 1)
     assert "2 labels of 'a' differ from another only in" in found.warnings[0]
 
 
-def test_naming_columns(read):
-    assert "no column 'usr'. Its columns are 'user', 'page', 'n'" in read.refusal(CLEAN, "usr", "n")
-    assert "Its columns are 'user', 'page', 'n'" in read.refusal(CLEAN)
-    assert "no date bin 'monthly'" in read.refusal(CLEAN, "user", "page:monthly")
-    assert "twice" in read.refusal(CLEAN, "user", "1")
-    assert "count from '1'" in read.refusal(CLEAN, 1, 2)
-    assert "position: '1' or '3'" in read.refusal("a,b,a\nx,y,z\n", "a", "b")
-    assert read(CLEAN, count="n").events == EVENTS
-    assert read("x:month,A,a\np,q,r\n", "x:month", "a").events == {("p", "r"): 1}
-    assert read("2,1,n\nx,y,7\n", "1", "2", count="3").events == {("y", "x"): 7}
+def test_naming_columns(parse):
+    assert "no column 'usr'. Its columns are 'user', 'page', 'n'" in parse.refusal(
+        CLEAN, "usr", "n"
+    )
+    assert "Its columns are 'user', 'page', 'n'" in parse.refusal(CLEAN)
+    assert "no date bin 'monthly'" in parse.refusal(CLEAN, "user", "page:monthly")
+    assert "twice" in parse.refusal(CLEAN, "user", "1")
+    assert "count from '1'" in parse.refusal(CLEAN, 1, 2)
+    assert "position: '1' or '3'" in parse.refusal("a,b,a\nx,y,z\n", "a", "b")
+    assert parse(CLEAN, count="n").events == EVENTS
+    assert parse("x:month,A,a\np,q,r\n", "x:month", "a").events == {("p", "r"): 1}
+    assert parse("2,1,n\nx,y,7\n", "1", "2", count="3").events == {("y", "x"): 7}
 
 
 @pytest.mark.parametrize(
@@ -156,30 +158,30 @@ def test_naming_columns(read):
         ("user,n\nann,1\nbo,2\n", False, 3, None),
     ],
 )
-def test_positions_may_mean_that_there_is_no_header(read, text, header, total, warning):
-    found = read(text, "1", "2", header=header)
+def test_positions_may_mean_that_there_is_no_header(parse, text, header, total, warning):
+    found = parse(text, "1", "2", header=header)
     assert found.tensor.total == total
     assert [warning in message for message in found.warnings] == ([True] if warning else [])
 
 
-def test_same_labels(read):
-    found = read("from,to,x\n2,10,a\n3,2,b\n", "from", "to", "x", same_labels=[("from", "to")])
+def test_same_labels(parse):
+    found = parse("from,to,x\n2,10,a\n3,2,b\n", "from", "to", "x", same_labels=[("from", "to")])
     assert found.labels == [[2, 3, 10], [2, 3, 10], ["a", "b"]]
     assert found.cells == {(0, 2, 0): 1, (1, 0, 1): 1}
-    assert "not one of the modes" in read.refusal(
+    assert "not one of the modes" in parse.refusal(
         CLEAN, "user", "page", same_labels=[("user", "n")]
     )
 
 
-def test_min_count_weighs_events_and_leaves_no_empty_label(read, caplog):
+def test_min_count_weighs_events_and_leaves_no_empty_label(parse, caplog):
     text = "a,b,n\nx,p,3\nx,q,1\ny,r,2\nz,r,1\nw,p,3\n"
     with caplog.at_level(logging.INFO, "dask_cpapr"):
-        found = read(text, "a", "b", count="n", min_count=3, block=1)
+        found = parse(text, "a", "b", count="n", min_count=3, block=1)
     assert found.events == {("x", "p"): 3, ("w", "p"): 3}
     assert found.labels == [["w", "x"], ["p"]]
     assert "Read 5 rows; left out 3 with a label under min_count" in caplog.text
-    assert "Lower min_count" in read.refusal(text, "a", "b", count="n", min_count=7)
-    shared = read("a,b\nx,y\ny,x\nx,z\n", "a", "b", same_labels=[("a", "b")], min_count=2)
+    assert "Lower min_count" in parse.refusal(text, "a", "b", count="n", min_count=7)
+    shared = parse("a,b\nx,y\ny,x\nx,z\n", "a", "b", same_labels=[("a", "b")], min_count=2)
     assert shared.events == {("x", "y"): 1, ("y", "x"): 1}
 
 
@@ -222,8 +224,8 @@ FRAMES = {
 
 
 @pytest.mark.parametrize("name", FRAMES)
-def test_frames(read, name):
-    found = read(FRAMES[name](), "user", "page", count="n", block=32)
+def test_frames(parse, name):
+    found = parse(FRAMES[name](), "user", "page", count="n", block=32)
     assert (found.events, found.tensor.shape) == (EVENTS, (2, 2))
 
 
@@ -256,20 +258,20 @@ def test_typed_columns_as_labels(read):
     )
 
 
-def test_json_lines_keeps_values_as_written(read):
+def test_json_lines_keeps_values_as_written(parse):
     text = (
         '{"id": 7, "at": "2024-01-01", "who": {"name": "a"}}\n\n'
         '{"id": "007", "at": "2024-01-01", "who": {"name": true}}\n'
         '{"id": 1.50, "at": "x", "who": {"name": "a"}}\n{"at": "x"}\n'
     )
     for block in (None, 1):
-        found = read(text, "id", "at", block=block)
+        found = parse(text, "id", "at", block=block)
         assert found.labels == [["007", "1.50", "7"], ["2024-01-01", "x"]]
         assert "line 5" in found.warnings[0]
-    assert read(text, "who.name", "at").labels[0] == ["a", "true"]
-    assert "line 6: not valid JSON" in read.refusal(text + '{"id": 1', "id", "at")
-    assert "JSON array" in read.refusal('[\n{"id": 1}]\n', "id", "at")
-    assert "several values" in read.refusal('{"id": [1], "at": 1}\n', "id", "at")
+    assert parse(text, "who.name", "at").labels[0] == ["a", "true"]
+    assert "line 6: not valid JSON" in parse.refusal(text + '{"id": 1', "id", "at")
+    assert "JSON array" in parse.refusal('[\n{"id": 1}]\n', "id", "at")
+    assert "several values" in parse.refusal('{"id": [1], "at": 1}\n', "id", "at")
 
 
 def workbook(**sheets):
@@ -282,20 +284,20 @@ def workbook(**sheets):
     return file.getvalue()
 
 
-def test_workbooks(read):
+def test_workbooks(parse):
     rows = [["a", "at", "n"], [1, datetime.date(2024, 2, 3), 1.125], [2.0, "2024-02-04", "2,5"]]
-    found = read(workbook(notes=[["hello"]], data=rows), "a", "at:day", count="n")
+    found = parse(workbook(notes=[["hello"]], data=rows), "a", "at:day", count="n")
     assert found.events == {(1, "2024-02-03"): 1.125, (2, "2024-02-04"): 2.5}
     two = workbook(one=rows, two=rows[:2])
-    assert "--sheet" in read.refusal(two, "a", "at")
-    assert read(two, "a", "at", sheet="two").events == {(1, "2024-02-03"): 1}
-    assert "no sheet 'three'" in read.refusal(two, "a", "at", sheet="three")
+    assert "--sheet" in parse.refusal(two, "a", "at")
+    assert parse(two, "a", "at", sheet="two").events == {(1, "2024-02-03"): 1}
+    assert "no sheet 'three'" in parse.refusal(two, "a", "at", sheet="three")
 
 
-def test_damaged_parquet(read):
+def test_damaged_parquet(parse):
     file = io.BytesIO()
     pq.write_table(pa.Table.from_pandas(FRAME), file)
-    assert "damaged Parquet file" in read.refusal(file.getvalue()[:-10], "user", "page")
+    assert "damaged Parquet file" in parse.refusal(file.getvalue()[:-10], "user", "page")
 
 
 def test_tables_in_several_formats_and_column_orders(read):

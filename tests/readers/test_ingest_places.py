@@ -66,6 +66,7 @@ def test_globs_folders_and_archives(read):
     halves = {name: half.to_csv(index=False) for name, half in halves.items()}
     paths = [read.file(text, f"parts/{name}") for name, text in halves.items()]
     read.file("", "parts/_SUCCESS")
+    read.file("{}", "parts/earlier.zarr/zarr.json")
     for source in (paths, f"{read.folder}/parts/*.csv", read.folder / "parts", zipped(halves)):
         assert read(source, "a", "b", count="n").events == EVENTS
     assert "matches no file" in read.refusal(f"{read.folder}/*.tsv")

@@ -82,7 +82,7 @@ def test_coordinates_round_trip(read, tensor, form, block, data):
     st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
     BLOCKS,
 )
-def test_tables_round_trip(read, events, form, encoding, quoting, block):
+def test_tables_round_trip(parse, events, form, encoding, quoting, block):
     names, rows = ["who", "what", "n"], [(*cell, count) for cell, count in events]
     if form == "parquet":
         data = pd.DataFrame(rows, columns=names).to_parquet(row_group_size=3)
@@ -93,7 +93,7 @@ def test_tables_round_trip(read, events, form, encoding, quoting, block):
         text = io.StringIO()
         csv.writer(text, delimiter=form, quoting=quoting).writerows([names, *rows])
         data = text.getvalue().encode(encoding)
-    assert read(data, "who", "what", count="n", block=block).events == summed(events)
+    assert parse(data, "who", "what", count="n", block=block).events == summed(events)
 
 
 NAMED = {"modes": ["a", "at:month"], "count": "n"}

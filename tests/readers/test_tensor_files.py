@@ -53,8 +53,8 @@ def parser(request, monkeypatch):
         f"SPTENSOR indices-start-at-one\n3\n2 3 4\n3\n{PLAIN}",
     ],
 )
-def test_spellings(read, text):
-    found = read(text)
+def test_spellings(parse, text):
+    found = parse(text)
     assert (found.cells, found.warnings) == (P, [])
 
 
@@ -75,9 +75,9 @@ def test_spellings(read, text):
         ("1 1 4294967296 2", "the index 4294967296 is above the limit"),
     ],
 )
-def test_a_fault_is_reported_at_its_line(read, line, message):
+def test_a_fault_is_reported_at_its_line(parse, line, message):
     for block in (None, 9):
-        refusal = read.refusal(f"# top\n{PLAIN}\n{line}\n{PLAIN}", block=block)
+        refusal = parse.refusal(f"# top\n{PLAIN}\n{line}\n{PLAIN}", block=block)
         assert f"data.txt, line 6: {message}" in refusal
 
 
@@ -203,17 +203,17 @@ def saved(save, *arguments, **keywords):
 
 
 @pytest.mark.parametrize("name", SAVERS)
-def test_binary_files(read, name):
+def test_binary_files(parse, name):
     data = saved(SAVERS[name])
-    assert read(data).cells == nonzeros_of(COUNTS)
-    assert read(gzip.compress(data)).cells == nonzeros_of(COUNTS)
-    assert "data.txt" in read.refusal(data[:-20])
+    assert parse(data).cells == nonzeros_of(COUNTS)
+    assert parse(gzip.compress(data)).cells == nonzeros_of(COUNTS)
+    assert "data.txt" in parse.refusal(data[:-20])
 
 
 @pytest.mark.parametrize("form", ["csr", "csc", "coo", "bsr", "dia"])
-def test_scipys_npz(read, form):
+def test_scipys_npz(parse, form):
     data = saved(scipy.sparse.save_npz, scipy.sparse.coo_array(MATRIX).asformat(form))
-    assert read(data).cells == nonzeros_of(MATRIX)
+    assert parse(data).cells == nonzeros_of(MATRIX)
 
 
 def test_nothing_is_unpickled(read):

@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
+from dask_cpapr.display import counted
 from dask_cpapr.readers.job import Job
 from dask_cpapr.readers.options import Options, option
 from dask_cpapr.readers.tables.columns import given_specs, is_among
@@ -180,9 +181,9 @@ class _Reader:
                     raise fault(
                         block.file,
                         line,
-                        f"{len(cells)} cells where the table has {width}. Put cells that hold "
-                        f"{self.delimiter!r} in quotes, remove a line that is not data, or give "
-                        f"{option('delimiter')}.",
+                        f"{counted(len(cells), 'cell')} where the table has {width}. Put cells "
+                        f"that hold {self.delimiter!r} in quotes, remove a line that is not data, "
+                        f"or give {option('delimiter')}.",
                     )
                 if header and not is_blank(header[len(cells) :]):
                     warnings.append(

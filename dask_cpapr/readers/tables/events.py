@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
+from dask_cpapr.display import counted
 from dask_cpapr.errors import InputError
-from dask_cpapr.readers.account import counted
 from dask_cpapr.readers.job import Job, Parsed
 from dask_cpapr.readers.options import TENSOR_OPTIONS, option
 from dask_cpapr.readers.tables import counts, dates
@@ -51,6 +51,7 @@ def read_tables(tables: Sequence[Table], job: Job) -> Parsed:
         Rows(
             block.file,
             block.rows,
+            block.nbytes,
             tuple(column(str(number), table, block) for number in range(len(modes))),
             column(COUNT, table, block) if COUNT in chosen else None,
         )

@@ -27,6 +27,10 @@ from dask_cpapr.store.location import Location
 # Beyond its text: a Python string and a row of the index on the driver, a hash entry in a task.
 _DRIVER_BYTES_PER_LABEL = 160
 _TASK_BYTES_PER_LABEL = 64
+# A task takes up to this many times the bytes of the blocks that it loads.
+_GROWTH = 16
+# Arrow's default pool keeps what each thread has freed, which for hash tables is a lot.
+_POOL = pa.system_memory_pool()
 
 
 class Rows(NamedTuple):
@@ -34,6 +38,7 @@ class Rows(NamedTuple):
 
     file: Location
     rows: int
+    nbytes: int
     modes: tuple[str, ...]
     counts: str | None
 
@@ -82,7 +87,7 @@ class Events:
                     continue
                 used = np.flatnonzero(np.bincount(codes, minlength=len(labels)))
                 events = np.bincount(codes, counts, minlength=len(labels))
-                tallies.append(Tally(labels.take(used), events[used]))
+                tallies.append(Tally(pc.take(labels, used, memory_pool=_POOL), events[used]))
             found.append(_merged(tallies) if tallies else _covering(spans))
         return Census(len(counts), len(counts) - int(np.count_nonzero(counts)), found)
 
@@ -98,7 +103,7 @@ class Events:
             starts = np.cumsum([0, *(len(array.dictionary) for array in arrays)]).tolist()
             codes = [a.indices.to_numpy() + start for a, start in zip(arrays, starts, strict=False)]
             columns.append(
-                (pa.concat_arrays([a.dictionary for a in arrays]), np.concatenate(codes))
+                (pa.concat_arrays([a.dictionary for a in arrays], _POOL), np.concatenate(codes))
             )
         counts = [
             table[block.counts].to_numpy() if block.counts else np.ones(block.rows, np.uint8)
@@ -117,8 +122,9 @@ class Events:
                 if known is None:
                     coords[mode] = codes - key
                 else:
-                    coords[mode] = as_numpy(pc.index_in(labels, known), -1)[codes]
-        pa.default_memory_pool().release_unused()
+                    coords[mode] = as_numpy(pc.index_in(labels, known, memory_pool=_POOL), -1)[
+                        codes
+                    ]
         return coords
 
 
@@ -127,7 +133,8 @@ def label_rows(
 ) -> Parsed:
     shelf = job.shelf(len(modes))
     grouped = tuple(map(tuple, sets))
-    pieces = [Events(group, grouped) for group in _groups(blocks, shelf.piece_size)]
+    groups = _groups(blocks, shelf.piece_size, job.executor.task_bytes // _GROWTH)
+    pieces = [Events(group, grouped) for group in groups]
     firsts = [modes[members[0]] for members in sets]
 
     def keyed(found: Sequence[Tally | range]) -> list[Events]:
@@ -161,27 +168,30 @@ def label_rows(
             one, array = _periods(one, mode, job)
         found.append(one)
         labels |= dict.fromkeys(members, array)
+        for pool in (_POOL, pa.default_memory_pool()):
+            pool.release_unused()
     ordered = [labels[number] for number in range(len(modes))]
     return Parsed(keyed(found), [len(a) for a in ordered], [mode.name for mode in modes], ordered)
 
 
-def _groups(blocks: Sequence[Rows], size: int) -> Iterator[tuple[Rows, ...]]:
+def _groups(blocks: Sequence[Rows], size: int, room: int) -> Iterator[tuple[Rows, ...]]:
     group: list[Rows] = []
-    rows = 0
+    rows = nbytes = 0
     for block in blocks:
-        if group and rows + block.rows > size:
+        if group and (rows + block.rows > size or nbytes + block.nbytes > room):
             yield tuple(group)
-            group, rows = [], 0
+            group, rows, nbytes = [], 0, 0
         group.append(block)
-        rows += block.rows
+        rows, nbytes = rows + block.rows, nbytes + block.nbytes
     yield tuple(group)
 
 
 def _take_census(pieces: Sequence[Events], modes: Sequence[Mode], job: Job) -> Census:
     rows = zeros = 0
     gathered: list[list[Any]] = [[] for _ in modes]
-    window = job.executor.slots
-    for census in job.executor.map("gather-labels", Events.census, pieces, window=window):
+    executor = job.executor
+    window = max(1, min(executor.slots, 4 * executor.driver_room // executor.task_bytes))
+    for census in executor.map("gather-labels", Events.census, pieces, window=window):
         rows, zeros = rows + census.rows, zeros + census.zeros
         for mode, seen, one in zip(modes, gathered, census.found, strict=True):
             seen.append(one)
@@ -193,6 +203,7 @@ def _take_census(pieces: Sequence[Events], modes: Sequence[Mode], job: Job) -> C
         _covering(seen) if mode.bin else _merged(seen)
         for mode, seen in zip(modes, gathered, strict=True)
     ]
+    _POOL.release_unused()
     return Census(rows, zeros, found)
 
 
@@ -207,7 +218,9 @@ def _require_room(labels: pa.Array, mode: Mode, job: Job, *, are_kept: bool = Fa
 
 
 def _merged(tallies: Sequence[Tally]) -> Tally:
-    coded = pa.concat_arrays([tally.labels for tally in tallies]).dictionary_encode()
+    coded = pc.dictionary_encode(
+        pa.concat_arrays([tally.labels for tally in tallies], _POOL), memory_pool=_POOL
+    )
     events = np.concatenate([tally.events for tally in tallies])
     return Tally(coded.dictionary, np.bincount(coded.indices.to_numpy(), events))
 
@@ -239,7 +252,7 @@ def _sorted(tally: Tally, mode: Mode, job: Job) -> tuple[Tally, np.ndarray]:
 
 def _note_look_alikes(labels: pa.Array, mode: Mode, job: Job) -> None:
     folded = pc.utf8_trim_whitespace(pc.utf8_lower(pc.utf8_normalize(labels, "NFKC")))
-    codes = folded.dictionary_encode().indices.to_numpy()
+    codes = pc.dictionary_encode(folded, memory_pool=_POOL).indices.to_numpy()
     if len(alike := np.flatnonzero(np.bincount(codes)[codes] > 1)):
         first = alike[pc.sort_indices(labels.take(alike))[0].as_py()]
         one, other, *_ = sorted(labels.filter(codes == codes[first]).to_pylist())

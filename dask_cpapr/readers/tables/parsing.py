@@ -30,6 +30,7 @@ class Block(NamedTuple):
 
     file: Location
     rows: int
+    nbytes: int
     columns: dict[tuple[str, str], str]  # the file's column for each field and reading
     evidence: dict[str, Evidence]
     empty_rows: int
@@ -119,10 +120,20 @@ class Parser:
                 trimmed.append(Cell(int(numbers[rows[0]]), cells.place, label))
         if (at := self.selection.count) is not None:
             add(COUNT, at, self._counts(coded[at].values, at, cells))
-        file = put_table(self.shelf.new_file(), pa.table(arrays))
+        table = pa.table(arrays)
+        file = put_table(self.shelf.new_file(), table)
         empty_rows = len(cells.numbers) - len(numbers)
         first_trimmed = min(trimmed, default=None)
-        return Block(file, len(numbers), columns, evidence, empty_rows, first_empty, first_trimmed)
+        return Block(
+            file,
+            len(numbers),
+            table.nbytes,
+            columns,
+            evidence,
+            empty_rows,
+            first_empty,
+            first_trimmed,
+        )
 
     def _code(self, at: int, cells: Cells) -> _Coded:
         column = cells.columns[at]
