@@ -26,6 +26,8 @@ logger = logging.getLogger("dask_cpapr")
 _LEAST_WORK = 2**21
 _PASSES_OF_A_ROW_METHOD = 16
 _LOSSES_IN_A_ROW = 8
+# Workers that fetch a factor from one worker, whose link carries their copies in turn.
+_FAN_OUT = 4
 
 
 class Precision(NamedTuple):
@@ -132,13 +134,15 @@ class Engine:
         if sent is None or sent.factor is not factor or sent.precision != precision:
             self._sent.pop(mode, None)
             del sent
-            # The driver sends one copy, and the other workers fetch it from the first.
+            # The driver sends one copy, and each worker that has it passes it on to a few more.
             first, *rest = addresses = [worker.address for worker in self._workers]
-            dtype, key = precision.dtype, fresh_key("factor")
-            source = Task(key, padded_factor, factor, dtype, rescale=precision.rescale)
-            copies = [Task(fresh_key("factor"), padded_factor, TaskRef(key), dtype) for _ in rest]
-            tasks = [Placed(source, first), *map(Placed, copies, rest)]
-            handles = self.executor.keep(tasks, [placed.task.key for placed in tasks])
+            dtype, keys = precision.dtype, [fresh_key("factor") for _ in addresses]
+            source = Task(keys[0], padded_factor, factor, dtype, rescale=precision.rescale)
+            copies = [
+                Task(key, padded_factor, TaskRef(keys[number // _FAN_OUT]), dtype)
+                for number, key in enumerate(keys[1:])
+            ]
+            handles = self.executor.keep([Placed(source, first), *map(Placed, copies, rest)], keys)
             self._sent[mode] = _Sent(factor, precision, dict(zip(addresses, handles, strict=True)))
         return self._sent[mode].handles
 
