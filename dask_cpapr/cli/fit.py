@@ -78,12 +78,14 @@ def fit_options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def run(arguments: argparse.Namespace) -> None:
     from dask_cpapr.loading import load_model
+    from dask_cpapr.runtime.memory import parse_limit
     from dask_cpapr.solvers.api import check_arguments, cp_apr
 
     options = fit_options(arguments)
     if arguments.init is not None:
         options["init"] = load_model(arguments.init, storage_options=arguments.storage_options)
     check_arguments(arguments.rank, options)  # before a long ingest
+    parse_limit(arguments.memory_limit)
     _check_outputs(arguments)
     options |= {"checkpoint": arguments.checkpoint, "checkpoint_every": arguments.checkpoint_every}
     with running(arguments) as common, opened_source(arguments, common) as tensor:

@@ -50,7 +50,8 @@ class Checkpoint:
         if not has_seed:
             options = replace(options, random_state=saved["random_state"])
         self._check_same_fit(container.attributes["tensor"], saved, tensor, options)
-        if options.n_init > 1 and trial_sweeps(saved["max_iter"]) < trial_sweeps(options.max_iter):
+        longest_trial = max(saved["max_iter"], container.attributes["n_iter"])
+        if options.n_init > 1 and longest_trial < trial_sweeps(options.max_iter):
             return options, None  # the starts were compared too early, so their trials repeat
         state = FitState(
             _read_run(container, ""),

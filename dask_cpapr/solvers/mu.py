@@ -21,7 +21,7 @@ def mu_sweep(engine: Engine, start: Point, last_masks: Masks, options: Options) 
             violation, steps = kkt_violation(B, Phi), steps + 1
             if inner == 0:
                 worst = max(worst, violation)
-            if violation < options.tol:
+            if violation < options.inner_tol:
                 break
             multiply(B, Phi)
         weights = normalise_columns(B)

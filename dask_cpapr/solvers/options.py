@@ -36,6 +36,12 @@ class Options:
     extrapolate: bool = False
     dtype: str = "float64"
 
+    @property
+    def inner_tol(self) -> float:
+        """Where multiplicative steps stop. In float32 they aim lower, or they could come to
+        rest at a model that the check in float64 finds just over `tol`."""
+        return self.tol if self.dtype == "float64" else 0.9 * self.tol
+
 
 def check_options(given: dict[str, Any]) -> Options:
     """Options from the arguments of `cp_apr`, with each None settled that can be."""

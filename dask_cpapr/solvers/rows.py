@@ -29,7 +29,7 @@ def row_sweep(
     modes: Sequence[int],
 ) -> Sweep:
     """One outer iteration over `modes`; multiplicative, whatever the method, until `is_warm`."""
-    method, max_inner, tol = "rowmu", options.max_inner, options.tol
+    method, max_inner, tol = "rowmu", options.max_inner, options.inner_tol
     if options.method != "rowmu" and is_warm:
         method, tol = options.method, tol * _NEWTON_MARGIN
     elif options.method != "rowmu":

@@ -69,6 +69,10 @@ def test_trials_cut_short_by_max_iter_are_repeated(tmp_path):
     cp_apr(X, 3, max_iter=2, checkpoint=tmp_path / "c", **options)
     resumed = cp_apr(X, 3, max_iter=12, checkpoint=tmp_path / "c", **options)
     assert_same_fit(resumed, cp_apr(X, 3, max_iter=12, **options))
+    cp_apr(X, 3, max_iter=2, checkpoint=tmp_path / "c", **options)
+    sweeps = []
+    cp_apr(X, 3, max_iter=13, checkpoint=tmp_path / "c", callback=sweeps.append, **options)
+    assert [record.iteration for record in sweeps] == [13]
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """The arguments of cp_apr, and what it returns."""
 
+import subprocess
+import sys
 import time
 
 import numpy as np
@@ -209,3 +211,13 @@ def test_progress_goes_to_standard_error_and_only_on_request(capsys):
     assert not out
     assert "sweep 3/3" in err
     assert "KKT violation" in err
+
+
+def test_the_first_import_may_happen_under_dask_config():
+    script = """
+import dask.config, numpy, dask_cpapr
+with dask.config.set({"cpapr.partitions": 2}):
+    dask_cpapr.cp_apr(numpy.ones((2, 2)), 1)
+print(dask_cpapr.cp_apr(numpy.ones((2, 2)), 1).converged)
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "True\n"

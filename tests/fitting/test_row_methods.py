@@ -50,6 +50,12 @@ def test_float32_converges_by_the_same_measure(method):
     assert strict.converged == (reference.kkt_violation(X, strict.model) < 1e-9)
 
 
+@pytest.mark.parametrize("method", ["mu", "rowmu"])
+def test_float32_never_rests_just_over_the_tolerance(method):
+    X, options = planted_counts(), {"method": method, "extrapolate": False, "dtype": "float32"}
+    assert all(cp_apr(X, 3, tol=1e-5, random_state=s, **options).converged for s in range(20))
+
+
 @pytest.mark.parametrize("layout", ["light", "heavy"])
 @pytest.mark.parametrize("method", ["cd", "pdnr"])
 def test_newton_steps_reach_a_tight_tolerance(method, layout):
