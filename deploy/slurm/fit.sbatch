@@ -13,7 +13,7 @@
 #SBATCH --open-mode=append
 
 STORE=$HOME/events.zarr           # CHANGE: every node must see this,
-RUN=$HOME/cpapr-run               # CHANGE: this folder for the checkpoint and the result,
+RUN=$HOME/cpapr-run               # CHANGE: this folder for the checkpoint, result and logs,
 TLS=$HOME/dask-tls                # CHANGE: and the folder from make-certificates.sh
 FIT=(--rank 16 --method cd)       # CHANGE: see dask-cpapr fit --help
 DRIVER_MIB=16384                  # CHANGE: the part of --mem that workers leave to the driver
@@ -32,7 +32,7 @@ command -v dask-cpapr >/dev/null || fail "dask-cpapr is not on PATH. Activate it
 worker_mib=$((${SLURM_MEM_PER_NODE:-0} - DRIVER_MIB))
 ((worker_mib > 0)) || fail "--mem must be more than DRIVER_MIB, $DRIVER_MIB MiB."
 
-mkdir -p "$RUN"
+mkdir -p "$RUN/logs"
 scheduler_file=$RUN/scheduler-$SLURM_JOB_ID.json
 rm -f "$scheduler_file"
 common=(--scheduler-file "$scheduler_file")
@@ -47,15 +47,16 @@ trap 'is_late=true; [[ -z $driver ]] || kill -TERM "$driver"' USR1
 trap : TERM
 trap 'rm -f "$scheduler_file"' EXIT
 
-dask scheduler "${common[@]}" "${server[@]}" --port 0 &
+dask scheduler "${common[@]}" "${server[@]}" --port 0 >>"$RUN/logs/scheduler.log" 2>&1 &
 scheduler=$!
 until [[ -s $scheduler_file ]]; do
-    kill -0 "$scheduler" 2>/dev/null || fail "The scheduler did not start; see above."
+    kill -0 "$scheduler" 2>/dev/null || fail "The scheduler did not start; see $RUN/logs."
     sleep 0.2
 done
 
 srun --cpus-per-task="$SLURM_CPUS_PER_TASK" dask worker "${common[@]}" "${server[@]}" \
-    --nthreads "$SLURM_CPUS_PER_TASK" --memory-limit "${worker_mib}MiB" --death-timeout 120 &
+    --nthreads "$SLURM_CPUS_PER_TASK" --memory-limit "${worker_mib}MiB" --death-timeout 120 \
+    >>"$RUN/logs/workers.log" 2>&1 &
 
 $is_late && fail "--time leaves no time for the fit. Ask for well over five minutes."
 # Without a bound, a job whose workers have all died would idle to its time limit.

@@ -24,12 +24,9 @@ pytestmark = [pytest.mark.cluster, pytest.mark.timeout(600)]
 
 S3_PORT, SCHEDULER_PORT = 9000, 8786
 # Later flags win over a recipe's own.
-FIT = ["--rank=6", "--seed=0", "--tol=0", "--progress"]
-# A recipe's scheduler waits 30 s before it gives up a silent worker.
-IMPATIENT = {
-    "DASK_DISTRIBUTED__COMM__TIMEOUTS__TCP": "5s",
-    "DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "10s",
-}
+FIT = ["--rank=6", "--seed=0", "--tol=0", "--max-inner=4", "--progress"]
+# The least that Dask takes. By default it gives up a silent host after 30 s.
+IMPATIENT = {"DASK_DISTRIBUTED__COMM__TIMEOUTS__TCP": "11s"}
 
 
 class Site:
@@ -89,11 +86,11 @@ def replaced(words, replacements):
 def readme_commands(site):
     """The scheduler's, the worker's and the driver's command under "A few servers"."""
     block = (DEPLOY / "README.md").read_text().partition("## A few servers")[2].split("```")[1]
-    for name, value in re.findall(r'^(\w+)="(.*)"', block, re.MULTILINE):
+    variables = dict(re.findall(r'^(\w+)="(.*)"', block, re.MULTILINE))
+    for name, value in (variables | {"HEAD": site.head.address}).items():
         block = block.replace(f"${name}", value)
     lines = re.findall("^dask.*", block.replace("\\\n", ""), re.MULTILINE)
-    places = {"head:": f"{site.head.address}:", "dask-tls": site.tls}
-    places["result.zarr"] = site.folder / "result.zarr"
+    places = {"dask-tls": site.tls, "result.zarr": site.folder / "result.zarr"}
     return [replaced(shlex.split(line), places) for line in lines]
 
 
@@ -101,12 +98,13 @@ def test_plain_commands_survive_a_cut_and_admit_no_stranger(site):
     scheduler, worker, fit = readme_commands(site)
     site.serve_s3()
     site.start_cluster((scheduler, IMPATIENT), [(worker, IMPATIENT)] * 3)
-    driver = site.start("fit", site.head, [*fit, *FIT, "--max-iter=25"], IMPATIENT)
+    fit += [*FIT, "--method=mu", "--max-iter=20"]
+    driver = site.start("fit", site.head, fit, IMPATIENT)
     await_sweeps(site.log("fit"))
     site.hosts[2].cut_off()
     assert driver.wait(240) == 0
     assert "The cluster now has 2 workers" in site.log("fit").read_text()
-    assert assert_equals_local_fit(site.folder / "result.zarr", site.store).n_iter == 25
+    assert assert_equals_local_fit(site.folder / "result.zarr", site.store).n_iter == 20
 
     # A client that checks the scheduler's certificate, but has none to show.
     stranger = f"""if True:
@@ -148,6 +146,8 @@ def container_command(pod, site, name):
 def test_the_daskjobs_commands_resume_after_a_restart(site):
     spec = yaml.safe_load((DEPLOY / "kubernetes/daskjob.yaml").read_text())["spec"]
     cluster = spec["cluster"]["spec"]
+    (container,) = cluster["worker"]["spec"]["containers"]
+    container["resources"]["limits"] = {"cpu": "3", "memory": "3Gi"}
     site.serve_s3()
     site.start_cluster(
         container_command(cluster["scheduler"]["spec"], site, "scheduler"),
@@ -161,7 +161,7 @@ def test_the_daskjobs_commands_resume_after_a_restart(site):
     reached = max(numbers_after("sweep", site.log("fit")))
     site.assert_only_tls_is_exposed()
     worker_log = site.log(f"worker-{site.hosts[1].address}").read_text()
-    assert re.search(r"Threads: +8\n.*Memory: +32.00 GiB", worker_log)
+    assert re.search(r"Threads: +3\n.*Memory: +3.00 GiB", worker_log)
 
     assert site.start("again", site.head, [*fit, f"--max-iter={reached + 2}"], env).wait(120) == 0
     assert numbers_after("after sweep", site.log("again"))[0] >= reached - 1

@@ -52,6 +52,7 @@ class Slurm:
     def __init__(self, host, folder):
         self.host, self.folder = host, folder
         self.env = {"SLURM_CONF": folder / "slurm.conf", "DASK_TEMPORARY_DIRECTORY": folder}
+        self.env["DASK_DISTRIBUTED__DEPLOY__LOST_WORKER_TIMEOUT"] = "1s"
 
     def __call__(self, *words):
         return run(self.host(*words), self.env).strip()
@@ -95,7 +96,7 @@ def home(slurm, tmp_path):
     make_store(tmp_path / "events.zarr")
     make_certificates(tmp_path / "dask-tls")
     yield tmp_path
-    for log in [tmp_path / "log", *tmp_path.glob("cpapr-run/logs/*.err")]:
+    for log in [tmp_path / "log", *tmp_path.glob("cpapr-run/logs/*")]:
         print(f"--- {log.name}\n{log.read_text()[-6000:]}")
     if jobs := slurm.jobs():
         slurm("scancel", *jobs)
@@ -113,13 +114,13 @@ def changed(recipe, home, values):
 
 
 def sbatch_script(home, sweeps):
-    fit = f"(--rank 6 --seed 0 --tol 0 --max-iter {sweeps} --progress)"
+    fit = f"(--rank 6 --seed 0 --tol 0 --max-inner 3 --max-iter {sweeps} --progress)"
     sizes = {"--nodes": 1, "--cpus-per-task": 2, "--mem": "3G", "DRIVER_MIB": 1024}
     return changed("fit.sbatch", home, sizes | {"FIT": fit})
 
 
 def jobqueue_script(home, sweeps):
-    fit = {"rank": 6, "random_state": 0, "tol": 0, "max_iter": sweeps}
+    fit = {"rank": 6, "random_state": 0, "tol": 0, "max_inner": 3, "max_iter": sweeps}
     worker = {"cores": 1, "memory": "2GiB", "walltime": "00:30:00"}
     values = {"--mem": "2G", "FIT": fit, "WORKERS": 2, "WORKER": worker}
     return changed("fit_jobqueue.py", home, values)
@@ -141,7 +142,7 @@ def test_a_fit_outlives_its_time_limit_and_a_cancel(script, slurm, home):
 
     job = slurm.submit(script(home, ENDLESS), home)
     await_sweeps(log)
-    assert "tls://" in "".join(path.read_text() for path in [log, *folder.glob("logs/*")])
+    assert "tls://" in "".join(path.read_text() for path in folder.glob("logs/*"))
     if script is jobqueue_script:
         lose_every_worker(slurm, log)
 
@@ -168,6 +169,7 @@ def test_a_fit_outlives_its_time_limit_and_a_cancel(script, slurm, home):
     assert numbers_after("Resuming from .* after sweep", log) == [at_limit, at_cancel]
     result = assert_equals_local_fit(folder / "result.zarr", home / "events.zarr")
     assert result.n_iter == at_cancel + 2
+    assert "Traceback" not in log.read_text()
 
 
 def test_a_failed_fit_fails_the_job_and_is_not_requeued(slurm, home):
