@@ -104,6 +104,8 @@ def sort_order(coords: np.ndarray, by: Sequence[int]) -> np.ndarray:
     NumPy sorts plain integers many times faster than it finds an order. So each pass packs
     as many indices as fit above the position in one integer, and sorts those.
     """
+    if len(by) == 1 and coords[by[0]].max(initial=0) < 2**16:  # NumPy's radix sort is quicker yet
+        return coords[by[0]].astype(np.uint16, copy=False).argsort(kind="stable")
     size = coords.shape[1]
     position_bits = size.bit_length()
     order = None

@@ -14,7 +14,7 @@ from dask_cpapr.runtime import Executor
 from dask_cpapr.runtime.memory import MIB
 from dask_cpapr.settings import setting
 from dask_cpapr.sorting.builder import piece_size
-from dask_cpapr.sorting.spill import Piece, spill
+from dask_cpapr.sorting.spill import Held, Piece, spill
 from dask_cpapr.store.location import Location
 
 Item = TypeVar("Item")
@@ -31,18 +31,6 @@ class Parsed(NamedTuple):
     shape: Sequence[int]
     mode_names: Sequence[str] | None = None
     labels: Sequence[Any] | None = None
-
-
-@dataclass(frozen=True)
-class Held:
-    batch: Nonzeros
-
-    @property
-    def nnz(self) -> int:
-        return self.batch.nnz
-
-    def read(self) -> Nonzeros:
-        return self.batch
 
 
 @dataclass(frozen=True)

@@ -126,7 +126,7 @@ def _form(file: SourceFile, job: Job) -> str:
         return "tensor"
     with closing(Header(text, options)) as header:
         first, cells = header.peek().lstrip(), header.cells()
-        if cells and cells[0].lower() in toolbox.KEYWORDS and len(header.cells(1)) <= 1:
+        if cells and cells[0].lower() in toolbox.KEYWORDS and _is_one_number(header.cells(1)):
             return "tensor"
         if first.startswith("{") and first[1:].lstrip()[:1] in ('"', "}", ""):
             return "jsonl"
@@ -137,6 +137,11 @@ def _form(file: SourceFile, job: Job) -> str:
         is_tensor = not cells or any(name in options.given() for name in TENSOR_OPTIONS)
         # One bad cell among numbers is a fault in a tensor, not the sign of a table.
         return "tensor" if is_tensor or 2 * sum(map(is_number, cells)) > len(cells) else "delimited"
+
+
+def _is_one_number(cells: Sequence[str]) -> bool:
+    """Or nothing, as in a file that was cut short."""
+    return len(cells) <= 1 and all(map(is_number, cells))
 
 
 def _banner(text: TextFile) -> tuple[str, int] | None:

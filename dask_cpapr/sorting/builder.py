@@ -24,8 +24,9 @@ from dask_cpapr.labels import check_labels, check_mode_names
 from dask_cpapr.nonzeros import join_row_indexes
 from dask_cpapr.runtime import Executor
 from dask_cpapr.runtime.memory import require
+from dask_cpapr.settings import setting
 from dask_cpapr.sorting.external import Merged, Sort
-from dask_cpapr.sorting.spill import Piece, Spilled, read_all
+from dask_cpapr.sorting.spill import Kept, Piece, Spilled, read_all
 from dask_cpapr.store.container import Draft
 from dask_cpapr.store.labels import put_labels
 from dask_cpapr.store.location import Location, explained
@@ -69,22 +70,23 @@ class Builder:
         chunk = self.chunk_size or min(DEFAULT_CHUNK_SIZE, size)
         self._check_memory(shape, most, chunk)
 
-        canonical = Sort(0, shape, self.scratch, size)(pieces, self.executor)
+        folder = None if self._fits_in_memory(len(shape), most, size) else self.scratch
+        canonical = Sort(0, shape, folder, size)(pieces, self.executor)
         if not canonical:
             raise InputError(NO_NONZEROS)
         self._clear_scratch(keep=canonical)
-        spilled = [part.spilled for part in canonical]
+        kept = [part.kept for part in canonical]
         header = make_header(
             shape,
             mode_names,
-            nnz=sum(part.nnz for part in spilled),
+            nnz=sum(part.nnz for part in kept),
             total=math.fsum(part.rows.totals.sum() for part in canonical),
-            count_type=np.result_type(*{part.record["count"] for part in spilled}),
+            count_type=np.result_type(*{part.count_type for part in kept}),
             fingerprint=sum(part.fingerprint for part in canonical),
         )
         for mode in range(len(shape)):
-            sort = Sort(mode, shape, self.scratch, size)
-            merged = sort(spilled, self.executor) if mode else canonical
+            sort = Sort(mode, shape, folder, size)
+            merged = sort(kept, self.executor) if mode else canonical
             copy = StoredCopy.create(
                 self.draft, mode, shape, header["nnz"], header["count_type"], chunk
             )
@@ -94,6 +96,15 @@ class Builder:
             self._clear_scratch(keep=canonical)
         put_labels(self.draft, labels)
         return tensor_in(self.draft.commit(header))
+
+    def _fits_in_memory(self, ndim: int, most: int, size: int) -> bool:
+        """Whether the sort can do without files, which take a third of its time."""
+        if not self.executor.in_process or setting("block-size"):
+            return False
+        # Mode 0's result, the last mode's, and the runs and the result of this one.
+        copies = 4 * most * (4 * ndim + 8)
+        working_share = min(size, most) / batch_size(self.executor, ndim)
+        return copies <= self.executor.driver_room * (1 - working_share) / 2
 
     def _check_memory(self, shape: tuple[int, ...], most: int, chunk: int) -> None:
         require(
@@ -111,7 +122,8 @@ class Builder:
         )
 
     def _clear_scratch(self, keep: Sequence[Merged]) -> None:
-        kept = {MARKER, *(part.spilled.file.name for part in keep)}
+        files = (part.kept.file for part in keep if isinstance(part.kept, Spilled))
+        kept = {MARKER, *(file.name for file in files)}
         with explained("clear", self.scratch):
             for name in set(self.scratch.entries()) - kept:
                 (self.scratch / name).remove()
@@ -172,10 +184,10 @@ def _machine() -> str:
     return socket.gethostname()
 
 
-def _stretches(merged: Sequence[Merged], size: int) -> Iterator[tuple[int, list[Spilled]]]:
+def _stretches(merged: Sequence[Merged], size: int) -> Iterator[tuple[int, list[Kept]]]:
     """The sorted nonzeros cut every `size`: each stretch's start, and its parts."""
     start, room = 0, size
-    parts: list[Spilled] = []
+    parts: list[Kept] = []
     for rest, *_ in merged:
         while rest.nnz:
             parts.append(rest.between(0, room))
@@ -187,6 +199,6 @@ def _stretches(merged: Sequence[Merged], size: int) -> Iterator[tuple[int, list[
         yield start, parts
 
 
-def _write(copy: StoredCopy, stretch: tuple[int, list[Spilled]]) -> None:
+def _write(copy: StoredCopy, stretch: tuple[int, list[Kept]]) -> None:
     start, parts = stretch
     copy.write(start, read_all(parts))

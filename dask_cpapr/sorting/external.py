@@ -16,7 +16,7 @@ from dask_cpapr import nonzeros
 from dask_cpapr.nonzeros import Nonzeros, RowIndex
 from dask_cpapr.runtime import Executor
 from dask_cpapr.runtime.memory import require
-from dask_cpapr.sorting.spill import Piece, Spilled, spill
+from dask_cpapr.sorting.spill import Held, Kept, Piece, Spilled, spill
 from dask_cpapr.store.location import Location
 
 Key = tuple[int, ...]
@@ -25,20 +25,20 @@ _BYTES_PER_PART = 160
 
 
 class Run(NamedTuple):
-    spilled: Spilled
+    kept: Kept
     samples: np.ndarray  # the coordinates of every `stride`-th nonzero
 
 
 class Bucket(NamedTuple):
     """The parts of the runs that hold the keys from `low` up to `high`, and a few more."""
 
-    parts: list[Spilled]
+    parts: list[Kept]
     low: Key | None
     high: Key | None
 
 
 class Merged(NamedTuple):
-    spilled: Spilled
+    kept: Kept
     rows: RowIndex
     fingerprint: int
 
@@ -49,7 +49,7 @@ class Sort:
 
     mode: int
     shape: tuple[int, ...]
-    folder: Location
+    folder: Location | None  # None keeps everything in memory
     size: int  # nonzeros in a run, and in a bucket
 
     def __call__(self, pieces: Sequence[Piece], executor: Executor) -> list[Merged]:
@@ -64,19 +64,23 @@ class Sort:
         )
         sort_run = partial(self._sort_run, stride=stride)
         runs = list(executor.map("sort-runs", sort_run, list(enumerate(groups))))
-        filled = [run for run in runs if run.spilled.nnz]
+        filled = [run for run in runs if run.kept.nnz]
         buckets = list(enumerate(self._buckets(filled, stride))) if filled else []
         merged = list(executor.map("merge-runs", self._merge, buckets))
         for run in runs:
-            run.spilled.file.remove()
+            if isinstance(run.kept, Spilled):
+                run.kept.file.remove()
         return merged
+
+    def _keep(self, name: str, batch: Nonzeros) -> Kept:
+        return Held(batch) if self.folder is None else spill(self.folder / name, batch)
 
     def _sort_run(self, job: tuple[int, list[Piece]], stride: int) -> Run:
         number, pieces = job
         batch = nonzeros.concatenate([nonzeros.checked(p.read(), self.shape) for p in pieces])
         batch = nonzeros.sort_for(batch, self.mode)
-        spilled = spill(self.folder / f"run-{self.mode}-{number}", batch)
-        return Run(spilled, batch.coords[:, ::stride].copy())
+        kept = self._keep(f"run-{self.mode}-{number}", batch)
+        return Run(kept, batch.coords[:, ::stride].copy())
 
     def _buckets(self, runs: Sequence[Run], stride: int) -> Iterator[Bucket]:
         by = nonzeros.key_order(self.mode, len(self.shape))
@@ -96,7 +100,7 @@ class Sort:
         highs = [np.append(own.searchsorted(splitters[1:]), len(own)) for own in run_places]
         for number in range(len(splitters)):
             parts = [
-                run.spilled.between(int(low[number]) * stride, int(high[number]) * stride)
+                run.kept.between(int(low[number]) * stride, int(high[number]) * stride)
                 for run, low, high in zip(runs, lows, highs, strict=True)
                 if low[number] < high[number]
             ]
@@ -109,7 +113,7 @@ class Sort:
             batch = nonzeros.sort_for(batch, self.mode)
         batch = Nonzeros(batch.coords, nonzeros.narrow_counts(batch.counts))
         return Merged(
-            spill(self.folder / f"sorted-{self.mode}-{number}", batch),
+            self._keep(f"sorted-{self.mode}-{number}", batch),
             nonzeros.row_index(batch, self.mode),
             nonzeros.fingerprint(batch) if self.mode == 0 else 0,
         )

@@ -22,6 +22,27 @@ class Piece(Protocol):
 
 
 @dataclass(frozen=True)
+class Held:
+    """Nonzeros that stay in memory, in place of a file."""
+
+    batch: Nonzeros
+
+    @property
+    def nnz(self) -> int:
+        return self.batch.nnz
+
+    @property
+    def count_type(self) -> np.dtype:
+        return self.batch.counts.dtype
+
+    def between(self, start: int, stop: int) -> "Held":
+        return Held(self.batch.between(start, stop))
+
+    def read(self) -> Nonzeros:
+        return self.batch
+
+
+@dataclass(frozen=True)
 class Spilled:
     """Nonzeros in a file, a fixed number of bytes each, so that any range is one read."""
 
@@ -29,6 +50,10 @@ class Spilled:
     record: np.dtype
     nnz: int
     start: int = 0
+
+    @property
+    def count_type(self) -> np.dtype:
+        return self.record["count"]
 
     def between(self, start: int, stop: int) -> "Spilled":
         return Spilled(self.file, self.record, min(stop, self.nnz) - start, self.start + start)
@@ -45,6 +70,9 @@ class Spilled:
         for mode, indices in enumerate(coords):
             indices[:] = records["coords"][:, mode]
         return Nonzeros(coords, records["count"].copy())
+
+
+Kept = Held | Spilled
 
 
 def spill(file: Location, batch: Nonzeros) -> Spilled:

@@ -50,6 +50,7 @@ SEMICOLONS = CLEAN.replace(",", ";")
         SEMICOLONS.replace("1200.5", "1'200.5"),
         f"sep=;\n{SEMICOLONS}",
         f"Visits, by user; 2024\n\n{CLEAN}",
+        f"Tensor data\nexported\n{CLEAN}",
         f"# {CLEAN}",
         f"# {CLEAN}# the end\n".replace(",", " "),
     ],
@@ -164,6 +165,14 @@ def test_positions_may_mean_that_there_is_no_header(parse, text, header, total, 
     assert [warning in message for message in found.warnings] == ([True] if warning else [])
 
 
+def test_the_delimiter_must_give_the_positions_asked_for(parse, caplog):
+    text = "a|x,b,1\nd|y,b,2\n"
+    assert parse(text, "1", "2", count="3").events == {("a|x", "b"): 1, ("d|y", "b"): 2}
+    with caplog.at_level(logging.INFO, "dask_cpapr"):
+        assert parse(text, "1", "2").labels[0] == ["a", "d"]
+    assert "split at '|', though ',' fits too" in caplog.text
+
+
 def test_same_labels(parse):
     found = parse("from,to,x\n2,10,a\n3,2,b\n", "from", "to", "x", same_labels=[("from", "to")])
     assert found.labels == [[2, 3, 10], [2, 3, 10], ["a", "b"]]
@@ -237,6 +246,8 @@ def test_typed_columns_as_labels(read):
             "flag": [True, True, False],
             "day": pd.to_datetime(["2024-01-02"] * 3).as_unit("ns"),
             "month": pd.period_range("2024-01", periods=3, freq="M"),
+            "band": pd.cut([1, 1, 7], [0, 5, 10]),
+            "wait": pd.to_timedelta([90] * 3, "min"),
             "padded": [" a", "a", "b "],
         }
     )
@@ -247,6 +258,8 @@ def test_typed_columns_as_labels(read):
         ["false", "true"],
         ["2024-01-02 00:00:00"],
         ["2024-01", "2024-03"],
+        ["(0, 5]", "(5, 10]"],
+        ["1:30:00"],
         [" a", "b "],
     ]
     assert "position 1, in column '0'" in found.warnings[0]

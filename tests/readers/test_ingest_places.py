@@ -25,6 +25,7 @@ from reading import P, as_lines
 
 from dask_cpapr import InputError, StoreError, ingest, open_tensor
 from dask_cpapr.readers import files
+from dask_cpapr.sorting.builder import Builder
 from dask_cpapr.sorting.external import Sort
 
 PLAIN = as_lines(P.items()).encode()
@@ -149,7 +150,9 @@ def test_from_and_to_s3(client, s3):
         ingest("s3://bucket/absent.csv", store, storage_options=s3, overwrite=True)
 
 
-def test_far_duplicates_and_a_heavy_row_keep_every_task_small(read, monkeypatch):
+@pytest.mark.parametrize("in_memory", [False, True])
+def test_far_duplicates_and_a_heavy_row_keep_every_task_small(read, monkeypatch, in_memory):
+    monkeypatch.setattr(Builder, "_fits_in_memory", lambda *_: in_memory)
     random = np.random.default_rng(0)
     coords = random.integers(0, 40, (6000, 3))
     coords[::2, 0] = 7
@@ -186,7 +189,7 @@ def test_a_killed_ingest_leaves_the_older_store_and_the_next_run_clears_up(read,
     older = open_tensor(read.store)
     older.verify()
     assert cells(older) == P
-    assert list(read.folder.glob("dask-cpapr-scratch-*/sorted-*"))
+    assert list(read.folder.glob("dask-cpapr-scratch-*"))
 
     assert read(long_file).tensor.nnz == 200_000
     assert not list(read.folder.glob("dask-cpapr-*"))

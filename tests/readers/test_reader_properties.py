@@ -60,7 +60,7 @@ def test_coordinates_round_trip(read, tensor, form, block, data):
     body = as_lines(nonzeros, data.draw(st.sampled_from(" \t,")), base=int(form != "zero"))
     text = (header + body).replace("\n", data.draw(st.sampled_from(["\n", "\r\n"])))
     with (
-        dask.config.set({"cpapr.block-size": data.draw(st.integers(1, 40))}),
+        dask.config.set({"cpapr.block-size": data.draw(st.none() | st.integers(1, 40))}),
         mock.patch.object(number_lines, "_WORTH_ARROW", data.draw(st.sampled_from([0, 10**6]))),
     ):
         found = read(text, block=block, chunk_size=data.draw(st.integers(3, 40)))

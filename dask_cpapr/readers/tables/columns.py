@@ -71,8 +71,9 @@ def given_specs(options: Options) -> list[Spec]:
     return [*(options.modes or ()), *(() if options.count is None else (options.count,))]
 
 
-def is_position(spec: Spec) -> bool:
-    return isinstance(spec, str) and _position(_split_bin(spec)[0]) is not None
+def position_in(spec: Spec) -> int | None:
+    """The position, from 1, that `spec` gives unless a column has that name."""
+    return _position(_split_bin(spec)[0]) if isinstance(spec, str) else None
 
 
 def is_among(spec: Spec, names: Sequence[str]) -> bool:

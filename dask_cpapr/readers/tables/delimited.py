@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -12,9 +13,10 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from dask_cpapr.display import counted
+from dask_cpapr.readers.files import SourceFile
 from dask_cpapr.readers.job import Job
 from dask_cpapr.readers.options import Options, option
-from dask_cpapr.readers.tables.columns import given_specs, is_among
+from dask_cpapr.readers.tables.columns import given_specs, is_among, position_in
 from dask_cpapr.readers.tables.heading import (
     SAMPLE_ROWS,
     Heading,
@@ -42,7 +44,7 @@ def open_delimited(text: TextFile, job: Job) -> Table:
     if lines and (hint := _EXCEL_HINT.fullmatch(lines[0])) and hint[1].isascii():
         delimiter, lines[0] = delimiter or hint[1], ""
     sample = "".join(f"{line}\n" for line in lines).encode()
-    delimiter = delimiter or _find_delimiter(sample, job.options)
+    delimiter = delimiter or _find_delimiter(sample, text.file, job)
     rows = _sample_rows(sample, delimiter, job.options)
     if not rows and sample.strip():  # an open quote, which reading will report with its line
         next(text.blocks(1, Quoting(delimiter)), None)
@@ -53,20 +55,43 @@ def open_delimited(text: TextFile, job: Job) -> Table:
     return Table(str(text.file), heading.selection, parts, is_typed_in=True, delimiter=delimiter)
 
 
-def _find_delimiter(sample: bytes, options: Options) -> str:
-    def merit(delimiter: str) -> tuple[bool, bool, bool, int, int]:
-        rows = _sample_rows(sample, delimiter, options)
-        width, agreeing = usual_width(rows)
-        specs = given_specs(options)
-        named = max(
-            (sum(is_among(spec, row.cells) for spec in specs) for row in rows[:20]), default=0
-        )
-        is_regular = agreeing > len(rows) / 2
-        has_names = named_row(rows, options) is not None
-        return has_names, is_regular, is_regular and delimiter != " ", agreeing, named * (width > 1)
+class _Merit(NamedTuple):
+    """How well a delimiter splits a file's first rows; what counts most comes first."""
 
-    present = [delimiter for delimiter in _DELIMITERS if delimiter.encode() in sample]
-    return max(present, key=merit, default=",")
+    has_names: bool
+    has_positions: bool
+    is_regular: bool
+    is_regular_and_visible: bool
+    agreeing_rows: int
+    most_names: int
+
+
+def _find_delimiter(sample: bytes, file: SourceFile, job: Job) -> str:
+    present = [delimiter for delimiter in _DELIMITERS if delimiter.encode() in sample] or [","]
+    merits = {delimiter: _merit(sample, delimiter, job.options) for delimiter in present}
+    best, *equals = (name for name, merit in merits.items() if merit == max(merits.values()))
+    if equals and merits[best].is_regular:
+        job.account.notes.append(
+            f"{file}: cells were split at {best!r}, though {equals[0]!r} fits too. If that is "
+            f"wrong, give {option('delimiter')}."
+        )
+    return best
+
+
+def _merit(sample: bytes, delimiter: str, options: Options) -> _Merit:
+    rows, specs = _sample_rows(sample, delimiter, options), given_specs(options)
+    width, agreeing = usual_width(rows)
+    names = [spec for spec in specs if not position_in(spec)]
+    named = [sum(is_among(name, row.cells) for name in names) for row in rows[:20] if width > 1]
+    is_regular = agreeing > len(rows) / 2
+    return _Merit(
+        named_row(rows, options) is not None,
+        all((position_in(spec) or 0) <= width for spec in specs),
+        is_regular,
+        is_regular and delimiter != " ",
+        agreeing,
+        max(named, default=0),
+    )
 
 
 def _sample_rows(sample: bytes, delimiter: str, options: Options) -> list[Row]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from dask_cpapr.errors import InputError
 from dask_cpapr.readers.job import Job
 from dask_cpapr.readers.options import Options
-from dask_cpapr.readers.tables.columns import Selection, given_specs, is_among, is_position, select
+from dask_cpapr.readers.tables.columns import Selection, given_specs, is_among, position_in, select
 from dask_cpapr.readers.text import quoted
 
 SAMPLE_ROWS = 200
@@ -33,7 +33,7 @@ class Heading(NamedTuple):
 
 def named_row(rows: Sequence[Row], options: Options) -> int | None:
     """The first row that holds all the names that the user gave."""
-    names = [spec for spec in given_specs(options) if not is_position(spec)]
+    names = [spec for spec in given_specs(options) if not position_in(spec)]
     if not names or options.header is False:
         return None
     is_header = (all(is_among(name, _names(row)) for name in names) for row in rows)
@@ -58,7 +58,7 @@ def find_heading(rows: Sequence[Row], source: object, job: Job, unit: str = "lin
     else:
         start = _below_title(rows, options)
         specs = given_specs(options)
-        if has_header is None and specs and all(map(is_position, specs)):
+        if has_header is None and specs and all(map(position_in, specs)):
             has_header = _guess_header(rows[start:], f"{source}, {unit}", job)
         elif has_header is None:
             has_header = _evident_header(rows[start:]) is not False

@@ -194,9 +194,10 @@ def _distinct(column: pa.Array | pa.ChunkedArray) -> tuple[pa.Array, np.ndarray]
     """A column's distinct values, and each row's place among them."""
     if isinstance(column, pa.ChunkedArray):
         column = column.combine_chunks()
-    if isinstance(column.type, pa.BaseExtensionType) or pa.types.is_dictionary(column.type):
-        is_coded = pa.types.is_dictionary(column.type)
-        column = column.dictionary_decode() if is_coded else _plain(column)
+    if pa.types.is_dictionary(column.type):
+        column = column.dictionary_decode()
+    if isinstance(column.type, pa.BaseExtensionType) or pa.types.is_duration(column.type):
+        column = _plain(column)
     if pa.types.is_null(column.type) or pa.types.is_string_view(column.type):
         column = column.cast(pa.large_string())
     elif pa.types.is_float16(column.type):
@@ -205,9 +206,9 @@ def _distinct(column: pa.Array | pa.ChunkedArray) -> tuple[pa.Array, np.ndarray]
     return encoded.dictionary, encoded.indices.to_numpy()
 
 
-def _plain(column: pa.ExtensionArray) -> pa.Array:
-    """Periods, intervals and UUIDs as text: their storage would show as meaningless numbers."""
-    name = column.type.extension_name
+def _plain(column: pa.Array) -> pa.Array:
+    """Periods, intervals, durations and UUIDs as text, since their storage means nothing."""
+    name = getattr(column.type, "extension_name", "")
     values = column.to_pandas() if name.startswith("pandas.") else column.to_pylist()
     is_there = as_numpy(column.is_valid(), False)
     return pa.array([str(v) if there else None for v, there in zip(values, is_there, strict=True)])
