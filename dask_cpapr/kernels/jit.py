@@ -11,6 +11,7 @@ import llvmlite.binding
 import numba
 import numba.extending
 import numpy as np
+from numba.core.compiler_lock import global_compiler_lock
 
 # Not "nnan" or "ninf": a log-likelihood can be infinite. Not parallel: Dask owns the threads.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "nsz"}}
@@ -31,6 +32,8 @@ def intrinsic(function: Callable[..., Any]) -> Any:
     return numba.extending.intrinsic(prefer_literal=True)(function)
 
 
+# Numba takes this lock too late: two threads that compile functions of one name collide.
+@global_compiler_lock
 def kernel(function: Any, *arguments: Any, variant: object = None) -> Any:
     """`function` compiled for these types of arguments and for this CPU, without the GIL.
 
