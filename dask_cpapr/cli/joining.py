@@ -3,6 +3,7 @@
 import argparse
 import asyncio
 import json
+import logging
 import os
 import re
 from collections.abc import Iterator
@@ -14,6 +15,7 @@ from distributed import Client, Security
 from distributed.comm import CommClosedError, connect, get_address_host_port
 from distributed.comm.core import FatalCommClosedError
 from distributed.core import send_recv
+from distributed.utils import silence_logging_cmgr
 
 from dask_cpapr.checks import whole_number
 from dask_cpapr.cli.output import say
@@ -44,10 +46,14 @@ def joined_cluster(arguments: argparse.Namespace) -> Iterator[Client]:
             f"Cannot join the scheduler at {address}: {error}. Check that it runs the same "
             "version of Dask."
         ) from error
-    with client:
+    try:
         if wanted is not None:
             _wait_for_workers(client, wanted)
         yield client
+    finally:
+        # A client that is trying to reconnect logs a traceback when it is closed.
+        with silence_logging_cmgr(logging.CRITICAL):
+            client.close()
 
 
 def _security(arguments: argparse.Namespace) -> Security:

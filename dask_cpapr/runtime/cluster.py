@@ -5,7 +5,7 @@ import logging
 import time
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from typing import Any
@@ -63,7 +63,7 @@ class ClusterExecutor(Executor):
         needed = {placed.address for placed in tasks if placed.address}
         try:
             with self._connected():
-                return list(self.client.sync(self._gather, futures, needed))
+                return list(self._call(self._gather, futures, needed))
         except (CancelledError, asyncio.CancelledError, KilledWorker) as error:
             if needed:
                 raise WorkersChanged from error
@@ -104,7 +104,7 @@ class ClusterExecutor(Executor):
 
     def _present_workers(self) -> tuple[Worker, ...]:
         with self._connected():
-            threads = self.client.nthreads()
+            threads = self._call(lambda: self.client.nthreads(asynchronous=True))
             if newcomers := sorted(threads.keys() - self._known.keys()):
                 for address, report in check_workers(self.client, newcomers, self._files).items():
                     self._known[address] = Worker(address, threads[address], self._room(report))
@@ -121,11 +121,8 @@ class ClusterExecutor(Executor):
         """Gather `futures`, giving up if a worker that they are pinned to leaves."""
         # Going round the scheduler saves a copy, but only on one host is it sure to connect.
         is_local = all(get_address_host(a).startswith("127.") for a in self._known)
-        gathering = asyncio.ensure_future(
-            self.client.gather(futures, direct=is_local or None, asynchronous=True)
-        )
         # If we give up, it fails once the futures are released. Cancelling it would be noisy.
-        gathering.add_done_callback(lambda done: done.cancelled() or done.exception())
+        gathering = _start(self.client.gather(futures, direct=is_local or None, asynchronous=True))
         has_warned = False
         while not (await asyncio.wait([gathering], timeout=_POLL_SECONDS))[0]:
             present = await self.client.nthreads(asynchronous=True)
@@ -135,6 +132,19 @@ class ClusterExecutor(Executor):
                 logger.warning("The cluster has no workers; waiting for one to join.")
                 has_warned = True
         return gathering.result()
+
+    def _call(self, function: Callable[..., Awaitable[Any]], *arguments: Any) -> Any:
+        """Await a call on the client's loop, without waiting for a lost scheduler to return."""
+
+        async def watched() -> Any:
+            call = _start(function(*arguments))
+            while not (await asyncio.wait([call], timeout=_POLL_SECONDS))[0]:
+                if self.client.status != "running":
+                    call.cancel()
+                    raise CommClosedError
+            return call.result()
+
+        return self.client.sync(watched)
 
     @contextmanager
     def _connected(self) -> Iterator[None]:
@@ -150,3 +160,10 @@ class ClusterExecutor(Executor):
                 "The connection to the Dask scheduler was lost. Start it again and repeat the "
                 "call; a fit with a checkpoint resumes where it was."
             ) from error
+
+
+def _start(work: Awaitable[Any]) -> asyncio.Future[Any]:
+    """A task whose failure is not logged if nobody waits for it any more."""
+    task = asyncio.ensure_future(work)
+    task.add_done_callback(lambda done: done.cancelled() or done.exception())
+    return task

@@ -11,8 +11,8 @@ import dask
 import psutil
 import pytest
 from distributed import Security
-from helpers import cli, local_cluster, wait_until
-from recipes import DEPLOY, make_certificates, started, tls_flags
+from helpers import COMMAND, cli, local_cluster, wait_until
+from recipes import DEPLOY, await_sweeps, make_certificates, started, tls_flags
 
 import dask_cpapr
 from dask_cpapr.cli.running import add_running_arguments, running
@@ -218,3 +218,28 @@ def test_certificates_are_private_and_never_replaced(tls):
     assert again.returncode == 1
     assert "Name a new folder" in again.stderr
     assert (tls / "key.pem").read_bytes() == key
+
+
+@pytest.mark.parametrize("is_cancelled", [False, True])
+def test_a_fit_does_not_wait_for_a_scheduler_that_has_ended(is_cancelled, fit, tmp_path):
+    """A batch system signals all processes at once, and soon kills those that linger."""
+    file, log, checkpoint = (tmp_path / name for name in ("scheduler.json", "log", "checkpoint"))
+    common = [f"--scheduler-file={file}", "--host=127.0.0.1", *NO_DASHBOARD]
+    command = [*COMMAND, *fit, common[0], "--tol=0", "--max-iter=99999", "--progress"]
+    patient = {"DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "1h"}
+    with (
+        started(
+            ["dask", "scheduler", "--port=0", *common], tmp_path / "scheduler.log"
+        ) as scheduler,
+        started(["dask", "worker", "--no-nanny", *common], tmp_path / "worker.log"),
+    ):
+        wait_until(lambda: file.exists() and file.stat().st_size)
+        with started([*command, "--checkpoint", checkpoint], log, patient) as driver:
+            await_sweeps(log)
+            if is_cancelled:
+                driver.terminate()
+            scheduler.kill()
+            assert driver.wait(60) == (130 if is_cancelled else 1)
+    assert is_cancelled or "connection to the Dask scheduler was lost" in log.read_text()
+    assert "Traceback" not in log.read_text()
+    assert cli("info", checkpoint, "--json").json["n_iter"] >= 2
