@@ -21,8 +21,8 @@ def script(monkeypatch, tmp_path):
 def test_table_1(script, capsys):
     (found,) = script("table1").main(["--quick"]).values()
     scores = {method: pairs[:, 0].mean() for method, pairs in found.items()}
-    assert len(scores) == 6
-    assert scores["apr-8"] > 0.9
+    assert len(scores) == 7
+    assert min(scores["apr-8"], scores["apr-true"]) > 0.9
     assert scores["apr"] > max(scores["ls"], scores["als"]) > 0.5
     assert "| 0.96 " in capsys.readouterr().out
 

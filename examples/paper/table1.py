@@ -1,7 +1,8 @@
 """Table 1: how well four methods recover known factors from a common start.
 
-Needs pyttb. Two variants that the paper does not tabulate run too: least squares with the
-scooch, and CP-APR continued from the best of eight starts.
+Needs pyttb. Three variants that the paper lacks run too: least squares with the scooch, CP-APR
+continued from the best of eight starts, and CP-APR started from the true model, which shows how
+much of that model the data determine.
 """
 
 import sys
@@ -30,6 +31,7 @@ NAMES = {
     "kl": "Lee-Seung KL",
     "apr": "CP-APR",
     "apr-8": "CP-APR, 8 starts",
+    "apr-true": "CP-APR, from the truth",
 }
 # The paper's factor match score and columns recovered, by the number of events.
 PAPER = {
@@ -64,7 +66,7 @@ def solve(method, tensor, start, seed):
     if method == "apr-8":
         model = fit(tensor, rank, n_init=8, random_state=seed, **CP_APR).model
     else:
-        model = fit(tensor, rank, init=start, **(CP_APR if method == "apr" else LEE_SEUNG_KL)).model
+        model = fit(tensor, rank, init=start, **(LEE_SEUNG_KL if method == "kl" else CP_APR)).model
     return model.weights, model.factors
 
 
@@ -75,7 +77,8 @@ def measure(size, events, methods):
         tensor, truth = dask_cpapr.generate(size.shape, size.rank, events, random_state=seed)
         start = random_start(size.shape, size.rank, seed)
         for method in methods:
-            found[method].append(recovery(truth, *solve(method, tensor, start, seed)))
+            init = (truth.weights, truth.factors) if method == "apr-true" else start
+            found[method].append(recovery(truth, *solve(method, tensor, init, seed)))
         scores = ", ".join(f"{method} {found[method][-1][0]:.4f}" for method in methods)
         print(f"{events:,} events, problem {seed}: {scores}", file=sys.stderr)
     return {method: np.array(pairs) for method, pairs in found.items()}
