@@ -24,7 +24,7 @@ if TYPE_CHECKING:
         StoreError,
     )
     from dask_cpapr.interchange.api import export
-    from dask_cpapr.loading import load_model
+    from dask_cpapr.interchange.load import load_model
     from dask_cpapr.model import KruskalModel
     from dask_cpapr.readers.api import ingest
     from dask_cpapr.report.page import write_report
@@ -49,7 +49,7 @@ _HOMES = {
     "fold_in": "analysis.folding",
     "generate": "analysis.generator",
     "ingest": "readers.api",
-    "load_model": "loading",
+    "load_model": "interchange.load",
     "load_result": "result",
     "log_likelihood": "analysis.likelihood",
     "open_tensor": "tensor",

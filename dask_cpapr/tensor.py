@@ -1,6 +1,7 @@
 """CountTensor, the handle on a tensor of counts."""
 
 import math
+import os
 from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -18,9 +19,9 @@ from dask_cpapr.runtime import Executor, executor_for
 from dask_cpapr.runtime.memory import require
 from dask_cpapr.settings import setting
 from dask_cpapr.store.arrays import TEXT, damaged
-from dask_cpapr.store.container import Container, open_container
+from dask_cpapr.store.container import Container, is_store, open_container
 from dask_cpapr.store.labels import read_labels
-from dask_cpapr.store.location import Location, PathLike, StorageOptions
+from dask_cpapr.store.location import Location, PathLike, StorageOptions, explained
 
 if TYPE_CHECKING:
     import sparse
@@ -138,6 +139,17 @@ def open_tensor(
 
 
 # The functions below serve the package; as methods they would be promised to users for good.
+
+
+def names_a_store(source: Any, storage_options: StorageOptions) -> bool:
+    """Whether `source` is the path of a store, or of one that should be there."""
+    if not isinstance(source, str | os.PathLike):
+        return False
+    location = Location.parse(source, storage_options)
+    if location.url.startswith(("http://", "https://")):  # no folders to look into
+        return location.name.endswith(".zarr")
+    with explained("read", location):
+        return is_store(location) or (location.name.endswith(".zarr") and not location.is_file())
 
 
 def tensor_in(container: Container) -> CountTensor:

@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from dask_cpapr.analysis.anomaly import anomalies
     from dask_cpapr.checks import whole_number
-    from dask_cpapr.loading import load_model
+    from dask_cpapr.interchange.load import load_model
 
     k = whole_number("-k", arguments.k)
     model = load_model(arguments.result, storage_options=arguments.storage_options)

@@ -77,7 +77,7 @@ def fit_options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from dask_cpapr.loading import load_model
+    from dask_cpapr.interchange.load import load_model
     from dask_cpapr.runtime.memory import parse_limit
     from dask_cpapr.solvers.api import check_arguments, cp_apr
 

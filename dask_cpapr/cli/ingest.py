@@ -102,12 +102,11 @@ def run(arguments: argparse.Namespace) -> None:
 @contextmanager
 def opened_source(arguments: argparse.Namespace, common: dict[str, Any]) -> Iterator["CountTensor"]:
     """The tensor in `arguments.source`: a store, or files that are ingested for the time being."""
-    from dask_cpapr.loading import names_a_store
     from dask_cpapr.readers.api import read_if_small
     from dask_cpapr.readers.files import find_files
     from dask_cpapr.runtime import executor_for
     from dask_cpapr.sorting.builder import TemporaryStore
-    from dask_cpapr.tensor import open_tensor
+    from dask_cpapr.tensor import names_a_store, open_tensor
 
     options, storage_options = _options(arguments), common["storage_options"]
     paths = [arguments.source] if isinstance(arguments.source, str) else list(arguments.source)

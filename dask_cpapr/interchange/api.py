@@ -14,11 +14,13 @@ from dask_cpapr.errors import InputError
 from dask_cpapr.interchange import models, tensors
 from dask_cpapr.interchange.files import check_file_path, whole_file
 from dask_cpapr.interchange.ktensor import is_ktensor
-from dask_cpapr.loading import as_tensor, load_model, names_a_store
+from dask_cpapr.interchange.load import load_model
+from dask_cpapr.loading import as_tensor
 from dask_cpapr.model import as_model
 from dask_cpapr.runtime import executor_for
 from dask_cpapr.store.container import open_container
 from dask_cpapr.store.location import Location, PathLike, StorageOptions
+from dask_cpapr.tensor import names_a_store
 
 logger = logging.getLogger("dask_cpapr")
 

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 from dask_cpapr.errors import InputError
-from dask_cpapr.loading import as_tensor, names_a_store
 from dask_cpapr.readers.account import Account
 from dask_cpapr.readers.arrays import is_dask_array, most_nonzeros, plain_array, read_array
 from dask_cpapr.readers.files import NeedsScratch, find_files, identify
@@ -25,7 +24,15 @@ from dask_cpapr.sorting.builder import TemporaryStore, building
 from dask_cpapr.sorting.spill import read_all
 from dask_cpapr.store.container import is_store
 from dask_cpapr.store.location import Location, PathLike, StorageOptions
-from dask_cpapr.tensor import NO_NONZEROS, CountTensor, spans_for, tensor_in_memory
+from dask_cpapr.tensor import (
+    NO_NONZEROS,
+    CountTensor,
+    names_a_store,
+    open_tensor,
+    reopened,
+    spans_for,
+    tensor_in_memory,
+)
 
 # Past this much text, a store is as quick as memory.
 _SMALL_FILE = 16 * MIB
@@ -155,7 +162,8 @@ def ingest_with_account(
     )
     if is_there or isinstance(only, CountTensor):
         options.refuse(options.given(), "the source is already a store")
-        read = partial(_read_again, as_tensor(only, executor, storage_options))
+        stored = open_tensor(only, storage_options=storage_options) if is_there else only
+        read = partial(_read_again, reopened(stored, storage_options))
     elif paths:
         read = partial(read_files, find_files(paths, storage_options))
     else:

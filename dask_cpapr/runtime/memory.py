@@ -1,5 +1,8 @@
 """How much memory a job may take in a process."""
 
+from collections.abc import Iterator
+from itertools import product
+from pathlib import Path
 from typing import Any
 
 import psutil
@@ -12,6 +15,8 @@ MIB = 2**20
 # What a process holds once it has imported the libraries and compiled the kernels.
 _LIBRARIES = 320 * MIB
 _SLACK = 64 * MIB
+# By controller: version 2 of cgroups names none.
+_CGROUP_FILES = {"": ("memory.max", "memory.high"), "memory": ("memory.limit_in_bytes",)}
 
 
 def parse_limit(memory_limit: Any) -> int | None:
@@ -42,10 +47,30 @@ def room_here(limit: int | None) -> int:
     """Bytes left for a job in this process."""
     held = psutil.Process().memory_info().rss
     if limit is None:
-        from distributed.system import MEMORY_LIMIT  # knows cgroups and rlimits
-
-        limit = min(MEMORY_LIMIT, held + psutil.virtual_memory().available)
+        limit = min([held + psutil.virtual_memory().available, *cgroup_limits()])
     return room_under(limit * 9 // 10, held)
+
+
+def cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
+    """The limits that a container or a batch system sets, on this group and those above it.
+
+    `distributed.system` looks only at the topmost, and takes longer to import than a small fit.
+    """
+    for line in _text_of(root / "proc/self/cgroup").splitlines():
+        _, controllers, path = line.split(":", 2)
+        if controllers in _CGROUP_FILES:
+            group = Path(path.lstrip("/"))
+            for folder, name in product([group, *group.parents], _CGROUP_FILES[controllers]):
+                text = _text_of(root / "sys/fs/cgroup" / controllers / folder / name)
+                if text.isdigit():  # else it is absent, or "max"
+                    yield int(text)
+
+
+def _text_of(file: Path) -> str:
+    try:
+        return file.read_text(errors="replace").strip()
+    except OSError:
+        return ""
 
 
 def require(needed: int, room: int, what: str, remedy: str, *, where: str = "this process") -> None:

@@ -13,6 +13,7 @@ from reference import assert_same_model, planted_counts
 from dask_cpapr import MemoryLimitError, cp_apr, generate, ingest, open_tensor
 from dask_cpapr.engine.plan import plan_memory
 from dask_cpapr.runtime import executor_for
+from dask_cpapr.runtime.memory import cgroup_limits
 from dask_cpapr.solvers.api import check_arguments, job_for
 from dask_cpapr.store.arrays import StoredArray
 
@@ -111,3 +112,19 @@ def test_info_refuses_what_the_fit_would(stores):
     outcome = cli("info", stores / "tall", "--rank", 1000, "--memory-limit", "1GiB")
     assert outcome.status == 1
     assert "Rank 1000 on 60,000 x 50,000 x 40,000 needs" in outcome.err
+
+
+def test_the_limits_of_enclosing_cgroups_are_found(tmp_path):
+    files = {
+        "proc/self/cgroup": "4:memory:/slurm/job\n3:cpu:/other\n0::/system/step\n",
+        "sys/fs/cgroup/memory/slurm/memory.limit_in_bytes": "100\n",
+        "sys/fs/cgroup/system/step/memory.max": "max\n",
+        "sys/fs/cgroup/system/memory.high": "200\n",
+        "sys/fs/cgroup/memory.max": "300\n",
+        "sys/fs/cgroup/other/memory.max": "1\n",
+    }
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert sorted(cgroup_limits(tmp_path)) == [100, 200, 300]
+    assert not list(cgroup_limits(tmp_path / "no such system"))
