@@ -25,6 +25,7 @@ import psutil
 from cost_model import Costs, Site, factor_bytes, project, tasks_in_round
 from dask.system import CPU_COUNT
 from distributed import Client, Scheduler, Worker
+from scipy.optimize import nnls
 from tornado.iostream import IOStream
 
 import dask_cpapr
@@ -33,7 +34,7 @@ RANK = 16
 FEW_STEPS, MANY_STEPS = 1, 6
 WORKER_PROCESSES = 2
 # Shapes and events. The model's costs come from the first two, and from the last on threads.
-TINY, TALL, CHECKED = ((64, 64, 64), 20_000), ((40_000,) * 3, 200_000), ((20_000,) * 3, 4_000_000)
+TINY, TALL, CHECKED = ((64, 64, 64), 20_000), ((80_000,) * 3, 400_000), ((20_000,) * 3, 4_000_000)
 # From frostt.io.
 PROJECTED = {
     "Amazon": ((4_821_207, 1_774_269, 1_805_187), 1_741_809_018),
@@ -51,7 +52,7 @@ class Usage(NamedTuple):
     central_seconds: float  # CPU time of the driver and the scheduler, which no worker can share
     tasks: float
     between_workers: float
-    from_busiest_worker: float
+    from_busiest_worker: float  # factors only
 
 
 class Measured(NamedTuple):
@@ -131,16 +132,19 @@ class Meter:
         return np.array([*_socket_bytes.values(), time.perf_counter(), sum(cpu), sum(cpu[:2])])
 
     def remote(self) -> np.ndarray:
-        """The tasks so far, then the bytes that each worker has sent to other workers."""
+        """The tasks so far, the bytes sent between workers, then those of factors by sender."""
         if self.client is None:
-            return np.zeros(2)
+            return np.zeros(3)
         tasks = self.client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
-        sent = self.client.run(_sent_to_workers)
-        return np.array([tasks, *(sent[address] for address in sorted(sent))])
+        sent = np.array([sizes for _, sizes in sorted(self.client.run(_sent_to_workers).items())])
+        return np.array([tasks, sent[:, 0].sum(), *sent[:, 1]])
 
 
-def _sent_to_workers(dask_worker: Worker) -> int:
-    return sum(entry["total"] for entry in dask_worker.transfer_outgoing_log if entry["who"])
+def _sent_to_workers(dask_worker: Worker) -> tuple[int, int]:
+    """Bytes in all, and those of factors."""
+    entries = [entry for entry in dask_worker.transfer_outgoing_log if entry["who"]]
+    sizes = [item for entry in entries for item in entry["keys"].items()]
+    return sum(n for _, n in sizes), sum(n for key, n in sizes if key.startswith("factor"))
 
 
 def mode_usage(tensor: Any, meter: Meter, steps: int, sweeps: int) -> np.ndarray:
@@ -160,8 +164,8 @@ def mode_usage(tensor: Any, meter: Meter, steps: int, sweeps: int) -> np.ndarray
     )
     changes = []
     for old, new in pairwise(readings):
-        tasks, *by_worker = new[1] - old[1]
-        changes.append([*(new[0] - old[2]), tasks, sum(by_worker), max(by_worker)])
+        tasks, between, *factors = new[1] - old[1]
+        changes.append([*(new[0] - old[2]), tasks, between, max(factors)])
     return np.median(changes, axis=0) / tensor.ndim
 
 
@@ -182,11 +186,11 @@ def round_terms(tensor: Any, workers: int, cores: int = 1) -> np.ndarray:
 
 
 def calibrate(runs: list[tuple[Any, int, Measured]], number: float, clock: str) -> Costs:
-    """The costs that explain three runs, given that of the arithmetic."""
+    """The costs that best explain the runs, given that of the arithmetic."""
     cores = CPU_COUNT if clock == "seconds" else 1
     terms = np.array([round_terms(tensor, workers, cores) for tensor, workers, _ in runs])
     times = np.array([getattr(found.step, clock) for _, _, found in runs])
-    return Costs(*np.linalg.solve(terms[:, :3], times - number * terms[:, 3]), number)
+    return Costs(*nnls(terms[:, :3], times - number * terms[:, 3])[0], number)
 
 
 def show(title: str, header: list[Any], rows: dict[str, list[str]]) -> None:
@@ -246,9 +250,9 @@ def main() -> None:
         )
         number = measure(checked, Meter(), sweeps).step.cpu_seconds / round_terms(checked, 1)[3]
         runs, found = [], {}
-        for workers, others in {2: [tiny, tall], 8: [tiny], 32: []}.items():
+        for workers, others in {2: [tiny, tall], 8: [tiny], 32: [tiny]}.items():
             with cluster(workers) as parts:
-                runs += [(one, workers, measure(one, Meter(*parts), 2 * sweeps)) for one in others]
+                runs += [(one, workers, measure(one, Meter(*parts), sweeps)) for one in others]
                 found[workers] = measure(checked, Meter(*parts), sweeps)
 
     size = factor_bytes(checked.shape[0], RANK) / 1e6
