@@ -119,11 +119,12 @@ class Engine:
         if not self._residents:
             self._load()
         others = [self._send(n, f, work.precision) for n, f in enumerate(factors) if n != mode]
-        name = work.function.__name__.replace("_", "-")
+        # One name for all leaves, since the scheduler keeps statistics for each name for good.
+        name = fresh_key(work.function.__name__.replace("_", "-"))
         leaves = []
-        for part in self._residents[group]:
+        for number, part in enumerate(self._residents[group]):
             inputs = part.handle, B[part.first : part.stop], *(f[part.address] for f in others)
-            task = Task(fresh_key(name), work.function, work.options, *inputs)
+            task = Task((name, number), work.function, work.options, *inputs)
             leaves.append(Placed(task, part.address))
         tasks = with_tree(leaves, "tree-reduce", self._fan_in)
         (result,) = self.executor.run(tasks, [tasks[-1].task.key])

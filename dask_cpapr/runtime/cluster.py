@@ -42,6 +42,7 @@ class ClusterExecutor(Executor):
         self.seconds_to_wait = setting("worker-wait")
         self._limit = memory_limit
         self._files: list[Any] = []
+        self._last_round: list[Any] = []
         self._known: dict[str, Worker] = {}
         with self._connected():
             check_scheduler(client)
@@ -61,6 +62,7 @@ class ClusterExecutor(Executor):
     def run(self, tasks: Sequence[Placed], keys: Sequence[Any]) -> list[Any]:
         futures = self.keep(tasks, keys)
         needed = {placed.address for placed in tasks if placed.address}
+        self.release([])
         try:
             with self._connected():
                 return list(self._call(self._gather, futures, needed))
@@ -72,7 +74,10 @@ class ClusterExecutor(Executor):
                 "ran out of memory, lower memory_limit (--memory-limit); their logs will tell."
             ) from error
         finally:
-            self.release(futures)
+            # A client sends one message in 10 ms, so releasing now would hold up the next round.
+            self._last_round = futures
+            if not needed:
+                self.release([])
 
     def keep(self, tasks: Sequence[Placed], keys: Sequence[Any]) -> list[Any]:
         # Pins are strict. A loose one lets Dask load a dead worker's share onto the others,
@@ -94,8 +99,9 @@ class ClusterExecutor(Executor):
             return list(self.client.get(graph, list(keys), sync=False))
 
     def release(self, handles: Sequence[Any]) -> None:
-        for future in handles:
+        for future in (*handles, *self._last_round):
             future.release()
+        self._last_round = []
 
     def require_readable(self, file: Any) -> None:
         self._files = [known for known in self._files if known.exists()] + [file]

@@ -79,7 +79,7 @@ class Executor(ABC):
 
     @abstractmethod
     def release(self, handles: Sequence[Any]) -> None:
-        """Free values now, whoever still holds their handles."""
+        """Free values now, whoever still holds their handles, and what pinned tasks left."""
 
     @abstractmethod
     def require_readable(self, file: Any) -> None:

@@ -80,7 +80,7 @@ def test_the_current_client_is_used(client, tensor):
     held = []
     with client.as_current():
         cp_apr(tensor, 3, max_iter=1, max_inner=1, callback=lambda _: held.append(client.who_has()))
-    assert any(key.startswith("load-partition") for key in held[0])
+    assert any("load-partition" in str(key) for key in held[0])
 
 
 def test_two_fits_share_a_client(client, tensor):

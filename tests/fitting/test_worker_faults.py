@@ -29,7 +29,9 @@ def own_client(tmp_path):
 
 
 def holders(client):
-    return {a for a, keys in client.has_what().items() if any("load-part" in key for key in keys)}
+    return {
+        a for a, keys in client.has_what().items() if any("load-part" in str(key) for key in keys)
+    }
 
 
 def fit_with(client, tensor, disturbances, method="mu"):
@@ -49,7 +51,7 @@ def fit_with(client, tensor, disturbances, method="mu"):
 def killer(task_name):
     class Killer(WorkerPlugin):  # nested, so that it is pickled whole
         def transition(self, key, start, finish, **details):
-            if finish == "executing" and key.startswith(task_name):
+            if finish == "executing" and task_name in str(key):
                 os.kill(os.getpid(), signal.SIGKILL)
 
     async def arm(dask_worker):

@@ -303,7 +303,7 @@ def test_a_table_is_sent_to_ingest(read, cases):
 def test_a_small_file_needs_no_heavy_library(cases):
     script = (
         "import sys; from dask_cpapr.readers.api import read_tensor, executor_for;"
-        "print(read_tensor(sys.argv[1], executor_for(None, '4GiB'), None).total,"
+        "print(read_tensor(sys.argv[1], executor_for(), None).total,"
         "{'pandas', 'scipy', 'sparse', 'zarr', 'distributed', 'pyarrow'} & set(sys.modules))"
     )
     command = [sys.executable, "-c", script, cases / "plain.tns"]
