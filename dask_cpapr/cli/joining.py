@@ -46,14 +46,11 @@ def joined_cluster(arguments: argparse.Namespace) -> Iterator[Client]:
             f"Cannot join the scheduler at {address}: {error}. Check that it runs the same "
             "version of Dask."
         ) from error
-    try:
+    # Dask logs tracebacks of a lost connection, which the command reports in one message.
+    with silence_logging_cmgr(logging.CRITICAL), client:
         if wanted is not None:
             _wait_for_workers(client, wanted)
         yield client
-    finally:
-        # A client that is trying to reconnect logs a traceback when it is closed.
-        with silence_logging_cmgr(logging.CRITICAL):
-            client.close()
 
 
 def _security(arguments: argparse.Namespace) -> Security:
