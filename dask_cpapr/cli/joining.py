@@ -5,7 +5,7 @@ import asyncio
 import json
 import logging
 import os
-import re
+import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -137,10 +137,13 @@ def _explanation(error: Exception, address: str, seconds: float) -> str:
     if isinstance(error, CommClosedError):
         remedy = "If it uses TLS, begin the address with tls:// and give the --tls flags."
         return f"it hung up. {_CHECK_TLS if address.startswith('tls://') else remedy}"
-    # Dask puts the repr of its connector before the system's message.
-    detail = re.sub(r"^in <.*?>: (\w+: )?", "", str(error.__cause__ or ""))
+    try:  # Dask keeps only its last attempt's error, which is often a bare timeout
+        socket.create_connection(get_address_host_port(address), timeout=1).close()
+        detail = "the port is open"
+    except (OSError, UnicodeError) as cause:
+        detail = str(cause)
     return (
-        f"no scheduler answered in {seconds:g} s{f' ({detail})' if detail else ''}. Check that it "
+        f"no scheduler answered in {seconds:g} s ({detail}). Check that it "
         "is running, that the host, the port and tcp:// or tls:// are right, and that no "
         "firewall is in the way."
     )
