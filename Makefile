@@ -16,7 +16,7 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# uv installs several times faster than pip does.
+# uv installs several times faster than pip does, but does not read pip's settings.
 $(BIN)/uv:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
@@ -24,5 +24,6 @@ $(BIN)/uv:
 
 .PRECIOUS: $(VENV)/.%
 $(VENV)/.%: pyproject.toml | $(BIN)/uv
-	$(BIN)/uv pip install --quiet --python $(BIN)/python --editable '.[$*]'
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --editable '.[$*]' || \
+		$(BIN)/python -m pip install --quiet --editable '.[$*]'
 	@touch $@

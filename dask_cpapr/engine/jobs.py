@@ -17,7 +17,7 @@ from dask_cpapr.kernels.rowmu import RowOptions, rowmu
 
 
 def partial_phi(eps: float, partition: Loaded, B: np.ndarray, *factors: np.ndarray) -> Partial:
-    Phi = np.zeros(B.shape)
+    Phi = np.full(B.shape, 0.0)  # pages of np.zeros fault twice: when read, and when written
     for block in partition:
         add_phi(block, factors, B, Phi, eps)
     return Partial([(partition.first, (Phi,))])
