@@ -3,13 +3,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-oldest lint
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/flights.py
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(TESTS)
+
+# With every dependency at its lower bound. That needs Python 3.11.
+test-oldest:
+	mkdir -p .venv-oldest
+	grep -Eo '[a-z0-9-]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/' > .venv-oldest/pins.txt
+	UV_CONSTRAINT=.venv-oldest/pins.txt PIP_CONSTRAINT=.venv-oldest/pins.txt \
+		$(MAKE) test VENV=.venv-oldest
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
