@@ -238,6 +238,12 @@ def test_frames(parse, name):
     assert (found.events, found.tensor.shape) == (EVENTS, (2, 2))
 
 
+@pytest.mark.parametrize("unit", ["s", "ms", "us", "ns"])
+def test_a_duration_has_one_label_in_any_unit(read, unit):
+    frame = pd.DataFrame({"wait": pd.to_timedelta([90], "min").as_unit(unit), "who": ["a"]})
+    assert read(frame, "wait", "who").labels[0] == ["0 days 01:30:00"]
+
+
 def test_typed_columns_as_labels(read):
     frame = pd.DataFrame(
         {
@@ -259,7 +265,7 @@ def test_typed_columns_as_labels(read):
         ["2024-01-02 00:00:00"],
         ["2024-01", "2024-03"],
         ["(0, 5]", "(5, 10]"],
-        ["1:30:00"],
+        ["0 days 01:30:00"],
         [" a", "b "],
     ]
     assert "position 1, in column '0'" in found.warnings[0]

@@ -209,7 +209,9 @@ def _distinct(column: pa.Array | pa.ChunkedArray) -> tuple[pa.Array, np.ndarray]
 def _plain(column: pa.Array) -> pa.Array:
     """Periods, intervals, durations and UUIDs as text, since their storage means nothing."""
     name = getattr(column.type, "extension_name", "")
-    values = column.to_pandas() if name.startswith("pandas.") else column.to_pylist()
+    # As Python objects, durations would be spelled one way in nanoseconds and another in the rest.
+    needs_pandas = name.startswith("pandas.") or pa.types.is_duration(column.type)
+    values = column.to_pandas() if needs_pandas else column.to_pylist()
     is_there = as_numpy(column.is_valid(), False)
     return pa.array([str(v) if there else None for v, there in zip(values, is_there, strict=True)])
 
