@@ -144,7 +144,7 @@ def _sent_to_workers(dask_worker: Worker) -> tuple[int, int]:
     """Bytes in all, and those of factors."""
     entries = [entry for entry in dask_worker.transfer_outgoing_log if entry["who"]]
     sizes = [item for entry in entries for item in entry["keys"].items()]
-    return sum(n for _, n in sizes), sum(n for key, n in sizes if key.startswith("factor"))
+    return sum(n for _, n in sizes), sum(n for key, n in sizes if "factor" in str(key))
 
 
 def mode_usage(tensor: Any, meter: Meter, steps: int, sweeps: int) -> np.ndarray:
