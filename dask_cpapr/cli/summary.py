@@ -29,7 +29,7 @@ def result_line(result: "FitResult") -> str:
     return (
         f"{ending} after {counted(result.n_iter, 'sweep')} of "
         f"{result.options['method']} with seed {result.options['random_state']}: "
-        f"log-likelihood {result.log_likelihood:.10g}, KKT violation {result.kkt_violation:.2g}"
+        f"log-likelihood {result.log_likelihood:.10g}, KKT violation {result.kkt_violation:.3g}"
     )
 
 
