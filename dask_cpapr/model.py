@@ -172,6 +172,10 @@ def _nonnegative_array(values: Any, what: str) -> np.ndarray:
     return array
 
 
+def model_bytes(shape: Sequence[int], rank: int) -> int:
+    return 8 * rank * sum(shape)
+
+
 def top_rows(column: np.ndarray, k: int) -> np.ndarray:
     """The positions of the `k` largest entries, largest first and the earlier of equals."""
     threshold = np.partition(column, -k)[-k] if k < len(column) else -np.inf

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from dask_cpapr.analysis.alignment import UNKNOWN, model_modes, model_rows, unknown_labels
-from dask_cpapr.analysis.scanning import model_bytes, scan
+from dask_cpapr.analysis.scanning import scan
 from dask_cpapr.analysis.tail import log_tail
 from dask_cpapr.checks import whole_number
 from dask_cpapr.errors import InputError, warn
 from dask_cpapr.loading import as_tensor, check_tensor_first
-from dask_cpapr.model import KruskalModel, as_model
+from dask_cpapr.model import KruskalModel, as_model, model_bytes
 from dask_cpapr.nonzeros import Nonzeros
 from dask_cpapr.runtime import executor_for
 from dask_cpapr.runtime.memory import require

@@ -9,13 +9,12 @@ import numpy as np
 
 from dask_cpapr.analysis.alignment import UNKNOWN, model_modes, model_rows, unknown_labels
 from dask_cpapr.analysis.derived import derived_tensor
-from dask_cpapr.analysis.scanning import model_bytes
 from dask_cpapr.checks import mode_number, nonnegative, whole_number
 from dask_cpapr.copies import Span
 from dask_cpapr.display import count_text
 from dask_cpapr.errors import ConvergenceWarning, InputError, warn
 from dask_cpapr.loading import as_tensor, check_tensor_first
-from dask_cpapr.model import KruskalModel, as_model, normalised
+from dask_cpapr.model import KruskalModel, as_model, model_bytes, normalised
 from dask_cpapr.nonzeros import Nonzeros
 from dask_cpapr.runtime import Executor, executor_for
 from dask_cpapr.runtime.memory import require

@@ -8,7 +8,7 @@ import numpy as np
 
 from dask_cpapr.checks import check_rank, check_seed, check_shape, whole_number
 from dask_cpapr.errors import InputError
-from dask_cpapr.model import KruskalModel, normalise_columns
+from dask_cpapr.model import KruskalModel, model_bytes, normalise_columns
 from dask_cpapr.nonzeros import Nonzeros, index_type
 from dask_cpapr.runtime import Executor, executor_for
 from dask_cpapr.runtime.memory import require
@@ -78,7 +78,7 @@ def generate(
         chunk_size = whole_number("chunk_size", chunk_size)
     executor = executor_for(client, memory_limit, progress)
     require(
-        3 * 8 * rank * sum(shape),  # as drawn, as the model's copy, and as the blocks read it
+        3 * model_bytes(shape, rank),  # as drawn, as the model's copy, and as the blocks read it
         executor.driver_room,
         "The true model",
         "Pick a smaller shape or rank",

@@ -15,11 +15,11 @@ import pandas as pd
 from dask_cpapr.analysis.anomaly import require_whole_counts
 from dask_cpapr.analysis.derived import derived_tensor
 from dask_cpapr.analysis.matching import factor_match_score
-from dask_cpapr.analysis.scanning import model_bytes
 from dask_cpapr.analysis.splitting import held_out_score, split
 from dask_cpapr.checks import MAX_RANK, brief, check_rank, check_seed, nonnegative, whole_number
 from dask_cpapr.errors import ConvergenceWarning, InputError, warn
 from dask_cpapr.loading import as_tensor, check_tensor_first
+from dask_cpapr.model import model_bytes
 from dask_cpapr.result import FitResult
 from dask_cpapr.runtime import executor_for
 from dask_cpapr.runtime.memory import require

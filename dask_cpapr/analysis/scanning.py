@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import TypeVar
 
-from dask_cpapr.model import KruskalModel
+from dask_cpapr.model import KruskalModel, model_bytes
 from dask_cpapr.runtime import Executor
 from dask_cpapr.runtime.memory import require
 from dask_cpapr.sorting.spill import Piece
@@ -12,10 +12,6 @@ from dask_cpapr.sorting.spill import Piece
 Summary = TypeVar("Summary")
 
 _BYTES_PER_NONZERO = 16
-
-
-def model_bytes(shape: Sequence[int], rank: int) -> int:
-    return 8 * rank * sum(shape)
 
 
 def scan(

@@ -10,6 +10,7 @@ from dask_cpapr.copies import other_sizes
 from dask_cpapr.display import shape_text
 from dask_cpapr.kernels.layout import kernel_count_type, kernel_index_type, padded_rank
 from dask_cpapr.kernels.tiling import SHORTEST_MEAN_SEGMENT
+from dask_cpapr.model import model_bytes
 from dask_cpapr.nonzeros import index_type
 from dask_cpapr.runtime.executor import Executor, Worker
 from dask_cpapr.runtime.memory import MIB, require
@@ -77,7 +78,7 @@ class MemoryPlan:
 def plan_memory(job: Job, executor: Executor, workers: Sequence[Worker]) -> MemoryPlan:
     """The plan, or a MemoryLimitError if even streaming every nonzero would not fit."""
     tensor, what = job.tensor, f"Rank {job.rank} on {shape_text(job.tensor.shape)}"
-    model, longest = 8 * job.rank * sum(tensor.shape), 8 * job.rank * max(tensor.shape)
+    model, longest = model_bytes(tensor.shape, job.rank), 8 * job.rank * max(tensor.shape)
     index = _BYTES_PER_INDEXED_ROW * sum(min(tensor.shape[n], tensor.nnz) for n in job.modes)
     # Beside the models: the masks of the scooch, then B, Phi and Phi's pieces as they arrive.
     driver = job.models * model + model // 4 + 3 * longest + index + label_bytes(tensor)

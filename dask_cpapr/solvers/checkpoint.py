@@ -37,7 +37,7 @@ class Checkpoint:
         self.location = location
         self._seconds_apart = seconds_apart
         self._saved_at = time.monotonic()
-        self._saved: int | None = None  # see `_progress`
+        self._saved: tuple[int, int] | None = None  # see `_progress`
 
     def resume(
         self, tensor: CountTensor, options: Options, *, has_seed: bool
@@ -99,9 +99,9 @@ class Checkpoint:
             )
 
 
-def _progress(state: FitState) -> int:
-    """A number that changes with every sweep."""
-    return hash((len(state.start_scores), state.run.sweeps))
+def _progress(state: FitState) -> tuple[int, int]:
+    """How far a fit has come, which changes with every sweep."""
+    return len(state.start_scores), state.run.sweeps
 
 
 def _is_same(saved: Any, given: Any) -> bool:
