@@ -21,7 +21,7 @@ from dask_cpapr.settings import setting
 from dask_cpapr.store.arrays import TEXT, damaged
 from dask_cpapr.store.container import Container, is_store, open_container
 from dask_cpapr.store.labels import read_labels
-from dask_cpapr.store.location import Location, PathLike, StorageOptions, explained
+from dask_cpapr.store.location import Location, PathLike, StorageOptions
 
 if TYPE_CHECKING:
     import sparse
@@ -146,10 +146,9 @@ def names_a_store(source: Any, storage_options: StorageOptions) -> bool:
     if not isinstance(source, str | os.PathLike):
         return False
     location = Location.parse(source, storage_options)
-    if location.url.startswith(("http://", "https://")):  # no folders to look into
+    if location.is_http:  # no folders to look into
         return location.name.endswith(".zarr")
-    with explained("read", location):
-        return is_store(location) or (location.name.endswith(".zarr") and not location.is_file())
+    return is_store(location) or (location.name.endswith(".zarr") and not location.is_file())
 
 
 def tensor_in(container: Container) -> CountTensor:
@@ -261,7 +260,7 @@ def density(tensor: CountTensor) -> float:
 
 def require_reachable(tensor: CountTensor, executor: Executor) -> None:
     if tensor._container is not None:
-        if not (tensor._container.data / "zarr.json").exists():
+        if not is_store(tensor._container.data):
             open_container(tensor._container.location)  # has the better message if it is gone
             raise damaged(tensor._container.location, "was replaced after this tensor was opened")
         executor.require_readable(tensor._container.data / "zarr.json")

@@ -52,7 +52,20 @@ def client(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def s3():
+def s3_and_app():
+    with s3_server() as both:
+        yield both
+
+
+@pytest.fixture(scope="session")
+def s3(s3_and_app):
     """Storage options for moto's S3 server, which has a bucket called `bucket`."""
-    with s3_server() as options:
-        yield options
+    return s3_and_app[0]
+
+
+@pytest.fixture
+def s3_faults(s3_and_app):
+    """The `FaultyApp` of that server."""
+    app = s3_and_app[1]
+    yield app
+    app.fault, app.status = None, "403 Forbidden"

@@ -4,6 +4,7 @@ import io
 import json
 import logging
 import sys
+import threading
 import time
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from typing import NamedTuple
@@ -58,21 +59,45 @@ def local_cluster(folder, n_workers=2, **options):
             client.close()
 
 
+class FaultyApp:
+    """A WSGI application in front of moto's, which fails the requests that `fault` picks.
+
+    `fault(method, path)` returns None, "error", or "lands" to carry the request out first.
+    """
+
+    def __init__(self, app):
+        self.app, self.fault, self.status = app, None, "403 Forbidden"
+        self._lock = threading.Lock()
+
+    def __call__(self, environ, start_response):
+        with self._lock:
+            verdict = self.fault and self.fault(environ["REQUEST_METHOD"], environ["PATH_INFO"])
+        if not verdict:
+            return self.app(environ, start_response)
+        if verdict == "lands":
+            list(self.app(environ, lambda *_: None))
+        start_response(self.status, [("Content-Length", "0"), ("Connection", "close")])
+        return []
+
+
 @contextmanager
 def s3_server():
+    """Storage options for moto's S3 server, and its `FaultyApp`."""
     import s3fs
-    from moto.server import ThreadedMotoServer
+    from moto.server import create_backend_app
+    from werkzeug.serving import make_server
 
     logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    server = ThreadedMotoServer(ip_address="127.0.0.1", port=0, verbose=False)
-    server.start()
+    app = FaultyApp(create_backend_app("s3"))
+    server = make_server("127.0.0.1", 0, app, threaded=True)
+    threading.Thread(target=server.serve_forever, args=[0.05], daemon=True).start()
     try:
-        endpoint = "http://{}:{}".format(*server.get_host_and_port())
+        endpoint = f"http://127.0.0.1:{server.server_port}"
         options = {"key": "testing", "secret": "testing", "endpoint_url": endpoint}
         s3fs.S3FileSystem(**options).mkdir("bucket")
-        yield options
+        yield options, app
     finally:
-        server.stop()
+        server.shutdown()
 
 
 def wait_until(condition, seconds=60):

@@ -53,6 +53,6 @@ def _beside(tensor: CountTensor) -> Location | None:
     store = container.location
     if store.is_local:
         return store.parent if os.access(store.parent.url, os.W_OK) else None
-    if store.url.startswith(("http://", "https://")):
+    if store.is_http:
         return None
     return store if store.url.count("/") < 3 else store.parent  # a bucket has no parent

@@ -7,26 +7,32 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import IO
 
-from dask_cpapr.errors import CPAPRError, InputError, OutputExistsError
-from dask_cpapr.store.location import PARTIAL_SUFFIX, Location, check_permission, explained
+from dask_cpapr.errors import InputError, OutputExistsError
+from dask_cpapr.store.location import (
+    PARTIAL_SUFFIX,
+    Location,
+    check_permission,
+    explained,
+    sync_folder,
+)
 
 
 def check_file_path(location: Location, overwrite: bool) -> None:
     """Refuse a place where a file cannot be written, or would destroy something."""
-    if location.url.startswith(("http://", "https://")):
+    if location.is_http:
         raise InputError(f"{location} can only be read. Give a path, or a URL such as s3://.")
+    found = location.file_type()
+    if found not in (None, "file"):
+        raise OutputExistsError(
+            f"{location} exists and is not a file, so it is never replaced. "
+            "Give the path of a file."
+        )
+    if found and not overwrite:
+        raise OutputExistsError(
+            f"{location} already exists. Choose another path, or replace it with "
+            "overwrite=True (--force)."
+        )
     with explained("write", location):
-        if location.exists():
-            if not location.is_file():
-                raise OutputExistsError(
-                    f"{location} exists and is not a file, so it is never replaced. "
-                    "Give the path of a file."
-                )
-            if not overwrite:
-                raise OutputExistsError(
-                    f"{location} already exists. Choose another path, or replace it with "
-                    "overwrite=True (--force)."
-                )
         check_permission(location.parent)
 
 
@@ -50,9 +56,8 @@ def whole_file(location: Location, overwrite: bool) -> Iterator[IO[bytes]]:
                 with suppress(FileNotFoundError):
                     shutil.copymode(target.url, path)  # a private file stays private
                 os.replace(path, target.url)
+                sync_folder(target.parent.url)
             else:
                 fs.cp_file(path, target.filesystem()[1])
     finally:
-        # A failure here must not hide the one that ended the write.
-        with suppress(CPAPRError), explained("clear", partial):
-            partial.remove()
+        partial.discard()

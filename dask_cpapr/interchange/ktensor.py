@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dask_cpapr.display import counted
-from dask_cpapr.errors import CPAPRError, InputError
+from dask_cpapr.errors import InputError
 from dask_cpapr.model import KruskalModel
 from dask_cpapr.readers.files import NeedsScratch, SourceFile, identify, is_stream
 from dask_cpapr.readers.job import Job
@@ -22,7 +22,7 @@ def is_ktensor(location: Location) -> bool:
     """Whether `location` is a file that begins as a ktensor does. A pipe is left unread."""
     try:
         return not is_stream(location) and _Lines(location).begin_as_ktensor()
-    except CPAPRError:  # whoever reads it as something else will say what is wrong
+    except InputError:  # whoever reads it as something else will say what is wrong
         return False
 
 

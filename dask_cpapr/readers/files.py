@@ -8,9 +8,10 @@ import os
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
 from typing import IO, Any
 
 from dask.task_spec import Task
@@ -101,7 +102,7 @@ def is_stream(location: Location) -> bool:
     """Whether `location` may be read only once and from its start: a download or a pipe."""
     if location.is_local:
         return not os.path.isfile(location.url)
-    return location.url.startswith(("http://", "https://"))
+    return location.is_http
 
 
 def identify(location: Location, job: Job) -> list[SourceFile]:
@@ -136,22 +137,20 @@ def _stamp(location: Location) -> tuple[int, bytes] | None:
 
 
 def _expand(location: Location) -> list[Location]:
-    if not location.is_local and is_stream(location):
+    if location.is_http or (file_type := location.file_type()) not in (None, "directory"):
         return [location]
     with explained("read", location):
         fs, path = location.filesystem()
-        if fs.isdir(path):
-            paths = [found for found in fs.find(path) if not _is_hidden(found[len(path) :])]
-            problem = "is a folder with no files in it"
-        elif fs.exists(path):
-            return [location]
+        if file_type == "directory":
+            below = _matches(fs, path, ["**"], lambda found: _is_hidden(found[len(path) :]))
+            paths, problem = set(below), "is a folder with no files in it"
         elif glob.has_magic(path):
-            matches = fs.glob(path, detail=True)
-            paths = [found for found, entry in matches.items() if entry["type"] != "directory"]
-            paths = [found for found in paths if not os.path.basename(found).startswith(".")]
-            problem = "matches no file"
+            parts = path.split("/")
+            first = next(at for at, part in enumerate(parts) if glob.has_magic(part))
+            matches = _matches(fs, "/".join(parts[:first]), parts[first:], _is_dot_file)
+            paths, problem = set(matches), "matches no file"
         else:
-            paths, problem = [], "does not exist"
+            paths, problem = set(), "does not exist"
     if not paths:
         raise InputError(f"{location} {problem}. Check the path.")
     if location.is_local:
@@ -161,6 +160,36 @@ def _expand(location: Location) -> list[Location]:
         prefix = location.url.removesuffix(path)
         return [Location(prefix + found, location.options) for found in sorted(paths)]
     return [Location(fs.unstrip_protocol(found), location.options) for found in sorted(paths)]
+
+
+def _matches(fs: Any, folder: str, parts: list[str], skip: Callable[[str], bool]) -> Iterator[str]:
+    """The files below `folder` that match a pattern, given as its parts between slashes.
+
+    fsspec's `find` and `glob` would pass over a folder that fails to list, and lose its events.
+    """
+    part, *rest = parts
+    if rest and not glob.has_magic(part):
+        yield from _matches(fs, f"{folder}/{part}", rest, skip)
+        return
+    if rest and part == "**":
+        yield from _matches(fs, folder, rest, skip)
+    try:
+        entries = fs.ls(folder or fs.root_marker, detail=True)
+    except (FileNotFoundError, NotADirectoryError):
+        return
+    for entry in entries:
+        path = entry["name"].rstrip("/")
+        if path == folder.rstrip("/") or not fnmatchcase(path.rpartition("/")[2], part):
+            continue
+        if entry["type"] != "directory":
+            if not rest and not skip(path):
+                yield path
+        elif (rest or part == "**") and not skip(f"{path}/"):
+            yield from _matches(fs, path, parts if part == "**" else rest, skip)
+
+
+def _is_dot_file(path: str) -> bool:
+    return path.rpartition("/")[2].startswith(".")
 
 
 def _is_hidden(path: str) -> bool:

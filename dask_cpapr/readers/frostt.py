@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dask_cpapr.errors import CPAPRError, InputError
+from dask_cpapr.errors import InputError, StoreError
 from dask_cpapr.readers.files import SourceFile, identify, is_stream
 from dask_cpapr.readers.job import Job, Parsed
 from dask_cpapr.readers.layout import Header, Layout
@@ -52,7 +52,14 @@ def maps_beside(file: SourceFile, job: Job) -> list[SourceFile]:
     try:
         with explained("read", folder):
             names = sorted(filter(_MAP_NAME.fullmatch, folder.entries()))
-    except CPAPRError:  # one may be allowed to read a file but not to list its folder
+    except StoreError as error:
+        if not isinstance(error.__cause__, PermissionError):
+            raise
+        # One may be allowed to read a file but not to list its folder.
+        job.account.warnings.append(
+            f"{folder} may not be listed, so no labels were taken from .map files beside "
+            f"{file.location.name}. If there are any, give them as sources too."
+        )
         return []
     return [found for name in names for found in identify(folder / name, job)]
 

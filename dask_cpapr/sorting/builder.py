@@ -1,21 +1,15 @@
 """Building a tensor's store from pieces of nonzeros."""
 
 import math
-import os
-import re
-import secrets
-import socket
 import tempfile
 import weakref
-import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
-import psutil
 
 from dask_cpapr.checks import check_shape, whole_number
 from dask_cpapr.copies import StoredCopy, put_row_index
@@ -30,7 +24,7 @@ from dask_cpapr.sorting.spill import Kept, Piece, Spilled, read_all
 from dask_cpapr.store.container import Draft
 from dask_cpapr.store.labels import put_labels
 from dask_cpapr.store.location import Location, explained
-from dask_cpapr.store.scratch import MARKER, scratch_folder
+from dask_cpapr.store.scratch import MARKER, new_folder, scratch_folder
 from dask_cpapr.tensor import NO_NONZEROS, CountTensor, batch_size, make_header, tensor_in
 
 DEFAULT_CHUNK_SIZE = 2**18
@@ -126,7 +120,7 @@ class Builder:
         kept = {MARKER, *(file.name for file in files)}
         with explained("clear", self.scratch):
             for name in set(self.scratch.entries()) - kept:
-                (self.scratch / name).remove()
+                (self.scratch / name).discard()
 
 
 @contextmanager
@@ -155,33 +149,14 @@ class TemporaryStore:
     """The place for a store that is removed when the last handle on it is dropped."""
 
     def __init__(self, parent: Location | None = None) -> None:
-        parent = parent or Location(tempfile.gettempdir())
-        # The name tells a later run on this machine whether the folder's owner is gone.
-        prefix = f"dask-cpapr-{zlib.crc32(_machine().encode()):08x}-"
-        folder = parent / f"{prefix}{os.getpid()}-{secrets.token_hex(8)}"
-        with explained("write", parent):
-            parent.make_folder()
-            for name in parent.entries():
-                found = re.fullmatch(rf"{prefix}(\d{{1,9}})-[0-9a-f]{{16}}", name)
-                if found and not psutil.pid_exists(int(found[1])):
-                    with suppress(OSError):  # another user's
-                        (parent / name).remove()
-            if folder.is_local:
-                os.mkdir(folder.url, 0o700)
-        self.remove = weakref.finalize(self, folder.remove)
+        folder = new_folder(parent or Location(tempfile.gettempdir()), permissions=0o700)
+        self.remove = weakref.finalize(self, folder.discard)
         self.location = folder / "tensor.zarr"
 
     def owned_by(self, tensor: CountTensor) -> CountTensor:
         """`tensor`, which from now on keeps this store alive."""
         weakref.finalize(tensor, lambda: self.remove())  # the closure is what holds `self`
         return tensor
-
-
-def _machine() -> str:
-    """What two processes share if a process id means the same to both."""
-    with suppress(OSError):
-        return socket.gethostname() + os.readlink("/proc/self/ns/pid")
-    return socket.gethostname()
 
 
 def _stretches(merged: Sequence[Merged], size: int) -> Iterator[tuple[int, list[Kept]]]:

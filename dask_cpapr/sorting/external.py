@@ -69,7 +69,7 @@ class Sort:
         merged = list(executor.map("merge-runs", self._merge, buckets))
         for run in runs:
             if isinstance(run.kept, Spilled):
-                run.kept.file.remove()
+                run.kept.file.discard()
         return merged
 
     def _keep(self, name: str, batch: Nonzeros) -> Kept:

@@ -85,22 +85,20 @@ class StoredArray:
 
     def verify_metadata(self) -> None:
         """Check the file by which other Zarr readers know this array."""
-        try:
-            array = self._open("r")
-            is_right = (array.shape, array.chunks) == (self.shape, self._chunk_shape)
-            is_right &= self.dtype == TEXT or array.dtype == np.dtype(self.dtype)
-        except (ValueError, KeyError, TypeError, OSError):
-            is_right = False
+        with explained("read", self.location):
+            try:
+                array = self._open("r")
+                is_right = (array.shape, array.chunks) == (self.shape, self._chunk_shape)
+                is_right &= self.dtype == TEXT or array.dtype == np.dtype(self.dtype)
+            except (ValueError, KeyError, TypeError, FileNotFoundError):
+                is_right = False
         if not is_right:
             raise damaged(self.location / "zarr.json", "is missing or does not describe its array")
 
     def _decode(self, number: int, into: np.ndarray) -> None:
         file = self.location / f"c.{number}{'.0' * (len(self.shape) - 1)}"
-        with explained("read", file):
-            try:
-                data = file.read()
-            except FileNotFoundError:
-                raise damaged(file, "is missing, or the store was replaced while in use") from None
+        if (data := file.read_if_present()) is None:
+            raise damaged(file, "is missing, or the store was replaced while in use")
         if len(data) < 20 or google_crc32c.value(data) != _CRC_RESIDUE:
             raise damaged(file, "fails its checksum: it was cut short or changed")
         compressed = memoryview(data)[:-4]

@@ -58,23 +58,21 @@ class Container:
 
 def is_store(location: Location) -> bool:
     """Whether `location` claims to be a Zarr group, whole or not."""
-    with explained("read", location):
-        return (location / _METADATA).is_file()
+    return (location / _METADATA).is_file()
 
 
 def holds_commit(location: Location) -> bool:
     """Whether a write to `location` has ever finished."""
-    return is_store(location) and _root_attributes(location).get("data", "") is not None
+    attributes = _root_attributes(location)
+    return attributes is not None and attributes.get("data", "") is not None
 
 
 def open_container(location: Location, *kinds: str) -> Container:
     """Open a store of one of `kinds`, or of any kind."""
     wanted = " or ".join(kinds) or "store"
-    if not is_store(location):
-        with explained("read", location):
-            problem = "is not a dask-cpapr store" if location.exists() else "does not exist"
+    if (attributes := _root_attributes(location)) is None:
+        problem = "is not a dask-cpapr store" if location.exists() else "does not exist"
         raise StoreError(f"{location} {problem}. Give the path of a saved {wanted}.")
-    attributes = _root_attributes(location)
     if attributes.get("format") != FORMAT:
         raise StoreError(f"{location} is a Zarr store, but not one that dask-cpapr wrote.")
     version = attributes.get("format_version")
@@ -98,16 +96,18 @@ def open_container(location: Location, *kinds: str) -> Container:
 
 def check_writable(location: Location, kind: str, overwrite: bool) -> None:
     """Refuse a place whose content a new store of `kind` would destroy."""
-    with explained("write", location):
-        if not is_store(location):
-            is_free = not location.is_file() and all(
-                name.endswith(PARTIAL_SUFFIX) for name in location.entries()
-            )
-            if is_free:
+    _check_replaceable(location, _root_attributes(location), kind, overwrite)
+
+
+def _check_replaceable(
+    location: Location, old: dict[str, Any] | None, kind: str, overwrite: bool
+) -> None:
+    if old is None and not location.is_file():
+        with explained("write", location):
+            if all(name.endswith(PARTIAL_SUFFIX) for name in location.entries()):
                 check_permission(location)
                 return
-        old = _root_attributes(location) if is_store(location) else {}
-    if old.get("format") != FORMAT:
+    if old is None or old.get("format") != FORMAT:
         raise OutputExistsError(
             f"{location} exists and is not a dask-cpapr store, so it is never replaced. "
             "Choose another path."
@@ -127,22 +127,34 @@ def check_writable(location: Location, kind: str, overwrite: bool) -> None:
 
 
 class Draft:
-    """A store in the making. What was at its place stays whole until `commit`."""
+    """A store in the making. What was at its place stays whole until `commit`.
+
+    Until its own commit is known to have landed, a draft removes nothing that it did not write.
+    """
 
     def __init__(self, location: Location, kind: str, *, overwrite: bool) -> None:
-        check_writable(location, kind, overwrite)
+        old = _root_attributes(location)
+        _check_replaceable(location, old, kind, overwrite)
         self.location = location
         self._kind = kind
+        self._is_first = old is None
+        self._replaced = _generation(old)
         self._data = location / f"data-{uuid.uuid4().hex[:16]}"
         self._arrays: dict[str, dict[str, Any]] = {}
+        self._outdated: list[str] = []  # the old generation, and what killed writers left
+        self._commit_was_sent = False
 
     def __enter__(self) -> Self:
         try:
             with explained("write", self.location):
                 self.location.make_folder()
-                if not is_store(self.location):
+                self._outdated = [
+                    name
+                    for name in self.location.entries()
+                    if _GENERATION.fullmatch(name) or name.endswith(PARTIAL_SUFFIX)
+                ]
+                if self._is_first:
                     self._write_root({"data": None})
-                self._clear(keep=_root_attributes(self.location).get("data"))
                 self._data.make_folder()
                 (self._data / _METADATA).write(_group({}))
         except BaseException:
@@ -175,41 +187,47 @@ class Draft:
 
     def commit(self, attributes: dict[str, Any]) -> Container:
         with explained("write", self.location):
-            if not (self._data / _METADATA).exists():
+            is_intact = (self._data / _METADATA).exists()
+            if is_intact:
+                self._data.flush()
+            if not is_intact or _generation(_root_attributes(self.location)) != self._replaced:
                 raise StoreError(
                     f"Another writer took over {self.location}. Give each run a path of its own."
                 )
-            self._data.flush()
-            replaced = _root_attributes(self.location).get("data")
-            self._write_root({**attributes, "data": self._data.name, "arrays": self._arrays})
-            if replaced is not None and _GENERATION.fullmatch(replaced):
-                (self.location / replaced).remove()
-        return open_container(self.location)
+            self._commit_was_sent = True
+            root = self._write_root({**attributes, "data": self._data.name, "arrays": self._arrays})
+        for name in self._outdated:
+            (self.location / name).discard()
+        return Container(self.location, json.loads(json.dumps(root)))
 
-    def _write_root(self, attributes: dict[str, Any]) -> None:
+    def _write_root(self, attributes: dict[str, Any]) -> dict[str, Any]:
         root = {"format": FORMAT, "format_version": FORMAT_VERSION, "kind": self._kind}
         root |= {"written_by": __version__, **attributes}
         (self.location / _METADATA).write(
             _group({**root, "checksum": _checksum(root)}), durable=True
         )
-
-    def _clear(self, keep: str | None) -> None:
-        """Remove what writers that were killed left behind."""
-        for name in self.location.entries():
-            if name != keep and (_GENERATION.fullmatch(name) or name.endswith(PARTIAL_SUFFIX)):
-                (self.location / name).remove()
+        return root
 
     def _discard(self) -> None:
-        # The failure that brought us here is the one to report; the next run clears the rest.
+        # The failure that brought us here is the one to report; the next commit clears the rest.
         with suppress(CPAPRError), explained("clear", self.location):
-            has_root = is_store(self.location)
-            current = _root_attributes(self.location).get("data") if has_root else None
-            if current != self._data.name:
-                self._data.remove()
-            if current is None and set(self.location.entries()) <= {_METADATA}:
+            # A remote write that reported an error may have landed, or may still land.
+            if self._commit_was_sent and (
+                not self.location.is_local
+                or _generation(_root_attributes(self.location)) == self._data.name
+            ):
+                return
+            self._data.remove()
+            is_empty = self._is_first and set(self.location.entries()) <= {_METADATA}
+            if is_empty and _generation(_root_attributes(self.location)) is None:
                 (self.location / _METADATA).remove()
                 if self.location.is_local:
                     os.rmdir(self.location.url)
+
+
+def _generation(root: dict[str, Any] | None) -> str | None:
+    """The name of the subgroup that a root's attributes have committed."""
+    return None if root is None else root.get("data")
 
 
 def _group(attributes: dict[str, Any]) -> bytes:
@@ -221,9 +239,10 @@ def _checksum(attributes: dict[str, Any]) -> int:
     return zlib.crc32(json.dumps(attributes, sort_keys=True).encode())
 
 
-def _root_attributes(location: Location) -> dict[str, Any]:
-    with explained("read", location):
-        text = (location / _METADATA).read()
+def _root_attributes(location: Location) -> dict[str, Any] | None:
+    """None if there is no Zarr group at `location`."""
+    if (text := (location / _METADATA).read_if_present()) is None:
+        return None
     try:
         return dict(json.loads(text).get("attributes", {}))
     except (ValueError, AttributeError, TypeError):

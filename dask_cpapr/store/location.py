@@ -1,6 +1,8 @@
 """A path or fsspec URL that means the same on the driver and on every worker."""
 
 import errno
+import glob
+import logging
 import os
 import re
 import shutil
@@ -16,10 +18,13 @@ import fsspec
 from dask_cpapr.checks import brief
 from dask_cpapr.errors import CPAPRError, InputError, StoreError, import_extra
 
+logger = logging.getLogger("dask_cpapr")
+
 PathLike = str | os.PathLike[str]
 StorageOptions = dict[str, Any] | None
 
 PARTIAL_SUFFIX = ".dask-cpapr-partial"
+_NOT_FOUND = (FileNotFoundError, NotADirectoryError)
 _PROTOCOL = re.compile(r"([a-zA-Z][a-zA-Z0-9+:]+)://")
 
 
@@ -49,6 +54,10 @@ class Location:
         return not _PROTOCOL.match(self.url)
 
     @property
+    def is_http(self) -> bool:
+        return self.url.startswith(("http://", "https://"))
+
+    @property
     def name(self) -> str:
         return os.path.basename(self.url)
 
@@ -70,20 +79,34 @@ class Location:
         fs.invalidate_cache()
         return fs, path
 
+    def file_type(self) -> str | None:
+        """ "file", "directory" or "other"; None only if the storage answers "not found".
+
+        fsspec's `exists`, `isfile` and `isdir` are never used, since they give False on any error.
+        """
+        with explained("reach", self):
+            fs, path = self.filesystem()
+            try:
+                return str(fs.info(path)["type"])
+            except _NOT_FOUND as error:
+                # Over HTTP, fsspec reports every failure as "not found".
+                cause = error.__cause__
+                if self.is_http and cause and getattr(cause, "status", None) != 404:
+                    raise cause from None
+                return None
+
     def exists(self) -> bool:
-        fs, path = self.filesystem()
-        return bool(fs.exists(path))
+        return self.file_type() is not None
 
     def is_file(self) -> bool:
-        fs, path = self.filesystem()
-        return bool(fs.isfile(path))
+        return self.file_type() == "file"
 
     def entries(self) -> list[str]:
         """The names in this folder; none if it is not there."""
         fs, path = self.filesystem()
         try:
             found = [entry.rstrip("/") for entry in fs.ls(path, detail=False)]
-        except FileNotFoundError:
+        except _NOT_FOUND:
             return []
         return [os.path.basename(entry) for entry in found if entry != path.rstrip("/")]
 
@@ -94,6 +117,14 @@ class Location:
                 return file.read(-1 if stop is None else stop - (start or 0))
         fs, path = self.filesystem()
         return fs.cat_file(path, start=start, end=stop)
+
+    def read_if_present(self) -> bytes | None:
+        """The whole file; None only if the storage answers that there is no such file."""
+        with explained("read", self):
+            try:
+                return self.read()
+            except (*_NOT_FOUND, IsADirectoryError):
+                return None
 
     def write(self, data: bytes | memoryview, *, durable: bool = False) -> None:
         """Write a whole file: a reader sees the old content or the new, never a part."""
@@ -109,13 +140,19 @@ class Location:
                     file.flush()
                     os.fsync(file.fileno())
             os.replace(partial, self.url)
+            if durable:
+                sync_folder(self.parent.url)
         finally:
             with suppress(FileNotFoundError):
                 os.remove(partial)
 
     def make_folder(self) -> None:
         if self.is_local:
-            os.makedirs(self.url, exist_ok=True)
+            if not os.path.isdir(self.url):
+                if not os.path.exists(self.parent.url):
+                    self.parent.make_folder()
+                os.makedirs(self.url, exist_ok=True)
+                sync_folder(self.parent.url)
             return
         fs, path = self.filesystem()
         # Object stores have no folders, and s3fs would make a bucket of a mistyped name.
@@ -123,22 +160,61 @@ class Location:
             fs.makedirs(path, exist_ok=True)
 
     def flush(self) -> None:
-        """Make the local files below here survive a loss of power."""
-        for folder, _, names in os.walk(self.url) if self.is_local else ():
-            for name in names:
-                with open(os.path.join(folder, name), "rb+") as file:
-                    os.fsync(file.fileno())
+        """Make this local folder and all below it survive a loss of power."""
+        if not self.is_local:
+            return
+        with os.scandir(self.url) as entries:
+            for entry in entries:
+                if entry.is_dir():
+                    (self / entry.name).flush()
+                else:
+                    with open(entry.path, "rb+") as file:
+                        os.fsync(file.fileno())
+        sync_folder(self.url)
 
     def remove(self) -> None:
         """Remove this file or folder, if it is there."""
-        with suppress(FileNotFoundError):
+        with explained("remove", self), suppress(*_NOT_FOUND):
             if not self.is_local:
-                fs, path = self.filesystem()
-                fs.rm(path, recursive=True)
+                _remove_remote(*self.filesystem())
             elif os.path.isdir(self.url):
                 shutil.rmtree(self.url, ignore_errors=True)
             else:
                 os.remove(self.url)
+
+    def discard(self) -> None:
+        """Remove what is no longer needed. A failure is only logged, so that it costs no result."""
+        try:
+            self.remove()
+        except StoreError as error:
+            logger.warning("Files that are no longer needed were left behind. %s", error)
+
+
+def _remove_remote(fs: fsspec.AbstractFileSystem, path: str) -> None:
+    if not glob.has_magic(path):
+        fs.rm(path, recursive=True)
+        return
+    # `rm` would take [, * and ? for a pattern, and remove whatever else matches it.
+    for file in fs.find(path):
+        fs.rm_file(file)
+    if not fs.async_impl:  # object stores have no folders
+        for folder in reversed(fs.find(path, withdirs=True)):
+            fs.rmdir(folder)
+
+
+def sync_folder(path: str) -> None:
+    """Make the names in a local folder survive a loss of power, where the system can."""
+    try:
+        descriptor = os.open(path, os.O_RDONLY)
+    except PermissionError:  # Windows opens no folders
+        return
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # as some network disks answer
+            raise
+    finally:
+        os.close(descriptor)
 
 
 def check_permission(location: Location) -> None:
