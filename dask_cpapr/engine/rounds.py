@@ -133,7 +133,8 @@ class Engine:
     def _send(self, mode: int, factor: np.ndarray, precision: Precision) -> dict[str, Any]:
         sent = self._sent.get(mode)
         if sent is None or sent.factor is not factor or sent.precision != precision:
-            self._sent.pop(mode, None)
+            if sent is not None:
+                self.executor.release(list(self._sent.pop(mode).handles.values()))
             del sent
             # The driver sends one copy, and each worker that has it passes it on to a few more.
             first, *rest = addresses = [worker.address for worker in self._workers]

@@ -94,7 +94,7 @@ def read_dask_array(array: Any, job: Job) -> Parsed:
         shelve(chunk, corner, shape, delayed(shelf, traverse=False))
         for chunk, corner in zip(array.to_delayed().flat, corners, strict=True)
     ]
-    results = job.compute(tasks)
+    results = job.executor.compute(tasks)
     pieces = [piece for found, _ in results for piece in found]
     _count(pieces, sum(entries for _, entries in results), job)
     return Parsed(pieces, shape)

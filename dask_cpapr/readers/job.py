@@ -78,16 +78,6 @@ class Job:
                 raise result
             yield result
 
-    def compute(self, delayed: Sequence[Any]) -> list[Any]:
-        """The values of tasks that hang on a graph of the user's."""
-        import dask
-
-        if self.executor.in_process:
-            return list(
-                dask.compute(*delayed, scheduler="threads", num_workers=self.executor.slots)
-            )
-        return list(dask.compute(*delayed, scheduler=vars(self.executor)["client"]))
-
 
 def _attempt(function: Callable[[Item], Result], item: Item) -> Result | InputError:
     try:

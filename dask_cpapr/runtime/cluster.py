@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import time
 import warnings
 from collections import defaultdict
@@ -25,6 +26,8 @@ from dask_cpapr.settings import setting
 logger = logging.getLogger("dask_cpapr")
 
 _POLL_SECONDS = 0.5
+# Most pauses end once the worker has spilled some data, so a short one moves no work.
+_SECONDS_OF_PAUSE = 5
 # Past this share of its limit a worker spills to disk, and soon after it pauses.
 _SPILL_FRACTION = 0.7
 
@@ -44,24 +47,37 @@ class ClusterExecutor(Executor):
         self._files: list[Any] = []
         self._last_round: list[Any] = []
         self._known: dict[str, Worker] = {}
+        self._paused_since: dict[str, float] = {}
+        self._request: Any = None  # see `workers`
         with self._connected():
             check_scheduler(client)
 
     def workers(self) -> tuple[Worker, ...]:
-        began, has_warned = time.monotonic(), False
+        wait = _WaitForWorkers(self.seconds_to_wait)
         while not (present := self._present_workers()):
-            waited = time.monotonic() - began
-            if self.seconds_to_wait is not None and waited >= self.seconds_to_wait:
-                raise CPAPRError(f"The cluster has had no workers for {waited:.0f} s. Start some.")
-            if not has_warned:
-                logger.warning("The cluster has no workers; waiting for one to join.")
-                has_warned = True
+            if not wait.has_begun:
+                # An adaptive cluster starts a worker only for a waiting task, and then keeps it
+                # as long as it holds that task's result.
+                with self._connected():
+                    self._request = self.client.submit(int, key=fresh_key("request-worker"))
+            try:
+                wait.check(paused=list(self._paused_since))
+            except CPAPRError:
+                self._request.release()
+                raise
             time.sleep(_POLL_SECONDS / 5)
         return present
 
     def run(self, tasks: Sequence[Placed], keys: Sequence[Any]) -> list[Any]:
-        futures = self.keep(tasks, keys)
         needed = {placed.address for placed in tasks if placed.address}
+        return self._results(self.keep(tasks, keys), needed)
+
+    def compute(self, delayed: Sequence[Any]) -> list[Any]:
+        with self._connected():
+            futures = self.client.compute(list(delayed))
+        return self._results(futures, set())
+
+    def _results(self, futures: list[distributed.Future], needed: set[str]) -> list[Any]:
         self.release([])
         try:
             with self._connected():
@@ -110,12 +126,26 @@ class ClusterExecutor(Executor):
 
     def _present_workers(self) -> tuple[Worker, ...]:
         with self._connected():
-            threads = self._call(lambda: self.client.nthreads(asynchronous=True))
+            threads = self._call(self._usable_workers)
             if newcomers := sorted(threads.keys() - self._known.keys()):
                 for address, report in check_workers(self.client, newcomers, self._files).items():
                     self._known[address] = Worker(address, threads[address], self._room(report))
         self._known = {a: worker for a, worker in self._known.items() if a in threads}
         return tuple(self._known[address] for address in sorted(self._known))
+
+    async def _usable_workers(self) -> dict[str, int]:
+        """The threads of each worker that runs tasks, or that we use and that paused just now."""
+        scheduler: Any = self.client.scheduler
+        running, present = await asyncio.gather(scheduler.ncores_running(), scheduler.ncores())
+        now = time.monotonic()
+        self._paused_since = {
+            a: self._paused_since.get(a, now) for a in present if a not in running
+        }
+        limit = min(
+            _SECONDS_OF_PAUSE, math.inf if self.seconds_to_wait is None else self.seconds_to_wait
+        )
+        recent = (a for a, since in self._paused_since.items() if now - since < limit)
+        return running | {address: present[address] for address in recent if address in self._known}
 
     def _room(self, report: dict[str, Any]) -> int:
         limit = int((report["limit"] or MEMORY_LIMIT) * _SPILL_FRACTION)
@@ -124,19 +154,20 @@ class ClusterExecutor(Executor):
         return room_under(limit, report["held"])
 
     async def _gather(self, futures: list[distributed.Future], needed: set[str]) -> Any:
-        """Gather `futures`, giving up if a worker that they are pinned to leaves."""
+        """Gather `futures`, giving up if a worker that they are pinned to leaves or pauses."""
         # Going round the scheduler saves a copy, but only on one host is it sure to connect.
         is_local = all(get_address_host(a).startswith("127.") for a in self._known)
         # If we give up, it fails once the futures are released. Cancelling it would be noisy.
         gathering = _start(self.client.gather(futures, direct=is_local or None, asynchronous=True))
-        has_warned = False
+        wait = _WaitForWorkers(self.seconds_to_wait)
         while not (await asyncio.wait([gathering], timeout=_POLL_SECONDS))[0]:
-            present = await self.client.nthreads(asynchronous=True)
-            if needed - present.keys():
+            usable = await self._usable_workers()
+            if needed - usable.keys():
                 raise WorkersChanged
-            if not present and not has_warned:
-                logger.warning("The cluster has no workers; waiting for one to join.")
-                has_warned = True
+            if usable:
+                wait = _WaitForWorkers(self.seconds_to_wait)
+            else:
+                wait.check(paused=list(self._paused_since))
         return gathering.result()
 
     def _call(self, function: Callable[..., Awaitable[Any]], *arguments: Any) -> Any:
@@ -166,6 +197,33 @@ class ClusterExecutor(Executor):
                 "The connection to the Dask scheduler was lost. Start it again and repeat the "
                 "call; a fit with a checkpoint resumes where it was."
             ) from error
+
+
+class _WaitForWorkers:
+    """One spell without a usable worker: a warning at its start, and an error if it lasts."""
+
+    def __init__(self, seconds: float | None) -> None:
+        self._seconds = seconds
+        self._began: float | None = None
+
+    @property
+    def has_begun(self) -> bool:
+        return self._began is not None
+
+    def check(self, paused: Sequence[str]) -> None:
+        cause, awaited, remedy = "has no workers", "join", "Start some"
+        if paused:
+            cause = f"has only paused workers, such as {paused[0]}, which are short of memory"
+            awaited, remedy = "resume", "Free their memory, restart them or add a worker"
+        waited = 0.0 if self._began is None else time.monotonic() - self._began
+        if self._seconds is not None and waited >= self._seconds:
+            raise CPAPRError(
+                f"The cluster {cause}. The wait ended after {waited:.0f} s. {remedy}, or raise the "
+                "Dask setting cpapr.worker-wait."
+            )
+        if self._began is None:
+            logger.warning("The cluster %s; waiting for one to %s.", cause, awaited)
+            self._began = time.monotonic()
 
 
 def _start(work: Awaitable[Any]) -> asyncio.Future[Any]:

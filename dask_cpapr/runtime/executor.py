@@ -78,6 +78,10 @@ class Executor(ABC):
         """
 
     @abstractmethod
+    def compute(self, delayed: Sequence[Any]) -> list[Any]:
+        """The values of `dask.delayed` objects, which may depend on a graph of the user's."""
+
+    @abstractmethod
     def release(self, handles: Sequence[Any]) -> None:
         """Free values now, whoever still holds their handles, and what pinned tasks left."""
 

@@ -47,6 +47,9 @@ class ThreadExecutor(Executor):
     def keep(self, tasks: Sequence[Placed], keys: Sequence[Any]) -> list[Any]:
         return self.run(tasks, keys)
 
+    def compute(self, delayed: Sequence[Any]) -> list[Any]:
+        return list(dask.compute(*delayed, scheduler="threads", num_workers=self.slots))
+
     def release(self, handles: Sequence[Any]) -> None:
         """Here a handle is the value itself."""
 

@@ -1,6 +1,7 @@
 """Workers die, join and retire in the middle of a fit."""
 
 import logging
+import operator
 import os
 import signal
 import threading
@@ -12,6 +13,7 @@ from helpers import local_cluster, wait_until
 from reference import assert_same_model, planted_counts
 
 from dask_cpapr import CPAPRError, cp_apr, ingest
+from dask_cpapr.runtime import executor_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_cpapr.ConvergenceWarning")
 OPTIONS = {"random_state": 0, "max_iter": 6, "max_inner": 2}
@@ -123,3 +125,43 @@ def test_the_wait_for_workers_can_be_bounded(tmp_path, tensor):
         pytest.raises(CPAPRError, match="no workers"),
     ):
         cp_apr(tensor, 3, client=client)
+
+
+def test_the_wait_is_bounded_for_tasks_that_are_not_pinned(tmp_path):
+    with (
+        local_cluster(tmp_path, n_workers=0) as client,
+        dask.config.set({"cpapr.worker-wait": 0.2}),
+    ):
+        executor = executor_for(client)
+        with pytest.raises(CPAPRError, match="no workers"):
+            list(executor.map("negate", operator.neg, [1], window=1))
+        with pytest.raises(CPAPRError, match="no workers"):
+            executor.compute([dask.delayed(int)()])
+
+
+def test_paused_workers_are_passed_over_or_named(own_client, tensor):
+    first, second = sorted(own_client.nthreads())
+
+    def pause(dask_worker):
+        dask_worker.memory_manager.memory_pause_fraction = 1e-9
+
+    def pause_now(address):
+        own_client.run(pause, workers=[address])
+        wait_until(lambda: own_client.scheduler_info()["workers"][address]["status"] == "paused")
+
+    with dask.config.set({"cpapr.worker-wait": 0.5}):
+        assert fit_with(own_client, tensor, {2: lambda: pause_now(first)}) == {second}
+        with pytest.raises(CPAPRError, match="only paused workers.*memory"):
+            fit_with(own_client, tensor, {2: lambda: pause_now(second)})
+        with pytest.raises(CPAPRError, match="only paused workers"):
+            cp_apr(tensor, 3, client=own_client)
+
+
+def test_an_adaptive_cluster_is_asked_for_a_worker(tmp_path, tensor):
+    with (
+        local_cluster(tmp_path, n_workers=0) as client,
+        dask.config.set({"cpapr.worker-wait": 60}),
+    ):
+        client.cluster.adapt(minimum=0, maximum=2, interval="100ms")
+        assert fit_with(client, tensor, {}, "cd")
+        wait_until(lambda: not client.nthreads())  # and the fit holds on to none

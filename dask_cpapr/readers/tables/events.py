@@ -81,7 +81,7 @@ def _parse(tables: Sequence[Table], job: Job) -> list[list[Block]]:
             from dask import delayed
 
             parse = delayed(parsers[number].__call__, pure=False)
-            found = job.compute([parse(part) for part in table.delayed_parts])
+            found = job.executor.compute([parse(part) for part in table.delayed_parts])
             outcomes.extend((number, outcome) for outcome in found)
     blocks: list[list[Block]] = [[] for _ in tables]
     warnings: dict[int, str] = {}
