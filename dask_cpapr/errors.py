@@ -35,9 +35,10 @@ class ConvergenceWarning(UserWarning):
 class FitInterrupted(KeyboardInterrupt):
     """Ctrl-C ended a fit; `result` is the FitResult of the last complete sweep."""
 
-    def __init__(self, result: Any) -> None:
+    def __init__(self, result: Any, is_in_checkpoint: bool = False) -> None:
         super().__init__("The fit was interrupted. Its last model is in this exception's `result`.")
         self.result = result
+        self.is_in_checkpoint = is_in_checkpoint
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

@@ -4,7 +4,6 @@ from numbers import Number
 from typing import Any
 
 from dask_cpapr.checks import brief
-from dask_cpapr.display import shape_text
 from dask_cpapr.errors import InputError
 from dask_cpapr.model import KruskalModel
 from dask_cpapr.result import FitResult
@@ -31,12 +30,4 @@ def check_tensor_first(source: Any) -> None:
         raise InputError(
             f"Expected a tensor, a path or an array, not {brief(source)}. "
             "The tensor is the first argument."
-        )
-
-
-def check_same_shape(tensor: CountTensor, model: KruskalModel, name: str = "The model") -> None:
-    if model.shape != tensor.shape:
-        raise InputError(
-            f"{name} has shape {shape_text(model.shape)}, but the tensor has shape "
-            f"{shape_text(tensor.shape)}. Each factor needs a row per index of its mode."
         )

@@ -176,6 +176,11 @@ def model_bytes(shape: Sequence[int], rank: int) -> int:
     return 8 * rank * sum(shape)
 
 
+def component_totals(model: KruskalModel) -> np.ndarray:
+    """The events that each component expects over all cells."""
+    return model.weights * np.prod([factor.sum(axis=0) for factor in model.factors], axis=0)
+
+
 def top_rows(column: np.ndarray, k: int) -> np.ndarray:
     """The positions of the `k` largest entries, largest first and the earlier of equals."""
     threshold = np.partition(column, -k)[-k] if k < len(column) else -np.inf
@@ -247,5 +252,16 @@ def put_model(draft: Draft, model: KruskalModel) -> dict[str, Any]:
 
 def read_model(container: Container) -> KruskalModel:
     """The model in a saved model, result or checkpoint."""
-    names = container.attributes["mode_names"]
-    return KruskalModel(*read_factors(container), mode_names=names, labels=read_labels(container))
+    prefix = _best_in_checkpoint(container) if container.kind == "checkpoint" else ""
+    names, labels = container.attributes["mode_names"], read_labels(container)
+    return KruskalModel(*read_factors(container, prefix), mode_names=names, labels=labels)
+
+
+def _best_in_checkpoint(container: Container) -> str:
+    """The prefix of the best model so far, which need not be the one being worked on."""
+    run = ""
+    if "leader-weights" in container:
+        _, _, current, _, better = container.read("numbers")  # NaN if unknown
+        if not np.fmax(current, better) > container.read("start-scores").max():
+            run = "leader-"
+    return f"{run}better-" if f"{run}better-weights" in container else run

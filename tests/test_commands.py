@@ -1,6 +1,7 @@
 """The commands fit, info and top, as a user meets them."""
 
 import json
+import os
 import subprocess
 import sys
 
@@ -136,3 +137,18 @@ def test_icews_fits_by_month_from_one_command(shared_data):
     facts = cli("fit", shared_data / "icews" / "events.tsv.gz", *modes, *words).json
     assert (facts["shape"], facts["converged"]) == ([4019, 211, 3660, 132], True)
     assert sum(facts["weights"]) == pytest.approx(46_275, rel=1e-4)
+
+
+@pytest.mark.parametrize("closed", [["stdout"], ["stdout", "stderr"]])
+def test_a_closed_pipe_costs_no_result_and_is_no_success(store, tmp_path, closed):
+    reader, writer = os.pipe()
+    os.close(reader)
+    words = ["fit", store, "--rank", 3, "--max-iter", 2, "--progress"]
+    words += ["--out", tmp_path / "out", "--report", tmp_path / "page.html"]
+    streams = {"stderr": subprocess.PIPE} | dict.fromkeys(closed, writer)
+    done = subprocess.run([*COMMAND, *map(str, words)], **streams)
+    os.close(writer)
+    assert done.returncode == 1
+    assert b"BrokenPipe" not in (done.stderr or b"")
+    assert load_result(tmp_path / "out").n_iter == 2
+    assert (tmp_path / "page.html").exists()

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from dask_cpapr.analysis.alignment import UNKNOWN, model_modes, model_rows, unknown_labels
+from dask_cpapr.alignment import Matcher
 from dask_cpapr.analysis.scanning import scan
 from dask_cpapr.analysis.tail import log_tail
 from dask_cpapr.checks import whole_number
@@ -82,14 +82,11 @@ def anomalies(
     needed = k * 8 * (tensor.ndim + 3) * (4 + 2 * executor.slots)
     require(needed, executor.driver_room, f"A list of {k:,} cells", "Lower k")
 
-    modes = model_modes(tensor, model)
-    rows = [model_rows(tensor, mode, model, theirs) for mode, theirs in enumerate(modes)]
+    alignment = Matcher(tensor, model).align()
     needed = 2 * model_bytes(tensor.shape, model.rank)
     require(needed, executor.driver_room, "The model's rows for this tensor", "Score it in parts")
-    factors = [_rows_of(model.factors[m], found) for m, found in zip(modes, rows, strict=True)]
-    aligned = KruskalModel(model.weights, factors)
-    del factors
-    if not skip_unrated and (unknown := unknown_labels(tensor, rows)):
+    aligned = KruskalModel(model.weights, alignment.take(model.factors))
+    if not skip_unrated and (unknown := alignment.unknown_labels()):
         warn(
             f"The model lacks some of the tensor's labels ({unknown}). Their cells have no rate "
             "and come first; leave them out with skip_unrated=True (--skip-unrated)."
@@ -105,14 +102,6 @@ def require_whole_counts(tensor: CountTensor, caller: str) -> None:
             f"{caller} needs whole counts of at most 2**53, since it treats them as numbers of "
             "events, but this tensor holds fractions or larger values. Give it the raw counts."
         )
-
-
-def _rows_of(factor: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
-    if rows is None:
-        return factor
-    taken = factor[rows]
-    taken[rows == UNKNOWN] = 0
-    return taken
 
 
 def _search(model: KruskalModel, pieces: Sequence[Piece], *, k: int, skip_unrated: bool) -> _Cells:

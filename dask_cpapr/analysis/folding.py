@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_cpapr.analysis.alignment import UNKNOWN, model_modes, model_rows, unknown_labels
+from dask_cpapr.alignment import UNKNOWN, Alignment, Matcher
 from dask_cpapr.analysis.derived import derived_tensor
 from dask_cpapr.checks import mode_number, nonnegative, whole_number
 from dask_cpapr.copies import Span
@@ -67,12 +67,13 @@ def fold_in(
     folder = None if scratch is None else Location.parse(scratch, storage_options)
     executor = executor_for(client, memory_limit, progress)
     tensor, model = as_tensor(tensor, executor, storage_options), as_model(model)
-    modes = model_modes(tensor, model)
+    matcher = Matcher(tensor, model)
+    modes = matcher.modes()
     if isinstance(mode, str) and mode in tensor.mode_names:
         mode = modes[mode_number(mode, tensor.mode_names)]
     mode = mode_number(mode, model.mode_names)
     own = modes.index(mode)
-    rows = [None if m == mode else model_rows(tensor, n, model, m) for n, m in enumerate(modes)]
+    alignment = matcher.align(skip=mode)
     shape = _replaced(model.shape, mode, tensor.shape[own])
     needed = 4 * model_bytes(shape, model.rank)
     require(needed, executor.driver_room, "The new model", "Fold in fewer rows at a time")
@@ -81,8 +82,8 @@ def fold_in(
     alive = np.flatnonzero((masses > 0) & (model.weights > 0))
     if not len(alive):
         raise InputError("The model's mean is 0 in every cell. Give a fitted model.")
-    with _in_model_rows(tensor, modes, rows, shape, executor, folder) as matched:
-        if unknown := unknown_labels(tensor, rows):
+    with _in_model_rows(tensor, alignment, shape, executor, folder) as matched:
+        if unknown := alignment.unknown_labels():
             warn(
                 f"The model lacks some of the tensor's labels ({unknown}). Their events are left "
                 f"out: {count_text(tensor.total - matched.total)} of {count_text(tensor.total)}."
@@ -126,15 +127,15 @@ class _Renumbered:
 
 def _in_model_rows(
     tensor: CountTensor,
-    modes: list[int],
-    rows: list[np.ndarray | None],
+    alignment: Alignment,
     shape: Sequence[int],
     executor: Executor,
     scratch: Location | None,
 ) -> AbstractContextManager[CountTensor]:
     # Cutting the model down to the tensor's rows instead would forget that the others had
     # no events, and so overrate the components that lean on them.
-    if modes == sorted(modes) and all(found is None for found in rows):
+    modes, rows = alignment.modes, alignment.rows
+    if modes == sorted(modes) and alignment.has_same_rows:
         return nullcontext(tensor)
     pieces = [_Renumbered(span, modes, rows) for span in spans_for(tensor, executor)]
     empty = "Every event has a label that the model lacks. Fit a model to data with these labels."

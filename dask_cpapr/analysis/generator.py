@@ -8,7 +8,7 @@ import numpy as np
 
 from dask_cpapr.checks import check_rank, check_seed, check_shape, whole_number
 from dask_cpapr.errors import InputError
-from dask_cpapr.model import KruskalModel, model_bytes, normalise_columns
+from dask_cpapr.model import KruskalModel, component_totals, model_bytes, normalise_columns
 from dask_cpapr.nonzeros import Nonzeros, index_type
 from dask_cpapr.runtime import Executor, executor_for
 from dask_cpapr.runtime.memory import require
@@ -174,7 +174,7 @@ class _Block:
 
 
 def _blocks(model: KruskalModel, events: int, seed: int) -> Iterator[_Block]:
-    masses = model.weights * np.prod([factor.sum(axis=0) for factor in model.factors], axis=0)
+    masses = component_totals(model)
     if not masses.any():
         raise InputError("The model's mean is 0 in every cell, so no event can be drawn from it.")
     alive = np.flatnonzero(masses)

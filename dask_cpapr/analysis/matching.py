@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from dask_cpapr.display import shape_text
-from dask_cpapr.errors import InputError
+from dask_cpapr.alignment import UNKNOWN, Matcher
 from dask_cpapr.model import as_model
 
 Parts = tuple[np.ndarray, Sequence[np.ndarray]]
@@ -33,7 +32,8 @@ def factor_match_score(a: Any, b: Any) -> float:
     Parameters
     ----------
     a, b : KruskalModel, FitResult, (weights, factors), or a pyttb or TensorLy model
-        Two models of one shape, in either order. Rows are compared by position.
+        Two models, in either order. Modes are matched by name and rows by label, where both
+        have them, and otherwise by position. A label that one model lacks counts as 0 there.
 
     Examples
     --------
@@ -42,12 +42,14 @@ def factor_match_score(a: Any, b: Any) -> float:
     0.75
     """
     first, second = as_model(a, "a"), as_model(b, "b")
-    if first.shape != second.shape:
-        raise InputError(
-            f"The models have shapes {shape_text(first.shape)} and {shape_text(second.shape)}. "
-            "Only models of one shape can be compared: fit both to tensors with the same rows."
-        )
-    matching = best_matching((first.weights, first.factors), (second.weights, second.factors))
+    alignment = Matcher(first, second, "the first model", "the second model").align()
+    ours, theirs = list(first.factors), alignment.take(second.factors)
+    for n, (mode, rows) in enumerate(zip(alignment.modes, alignment.rows, strict=True)):
+        if rows is not None:
+            only_theirs = np.delete(second.factors[mode], rows[rows != UNKNOWN], axis=0)
+            ours[n] = np.concatenate([ours[n], np.zeros((len(only_theirs), first.rank))])
+            theirs[n] = np.concatenate([theirs[n], only_theirs])
+    matching = best_matching((first.weights, ours), (second.weights, theirs))
     return float(matching.scores.mean())
 
 

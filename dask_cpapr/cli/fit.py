@@ -1,6 +1,7 @@
 """dask-cpapr fit"""
 
 import argparse
+import time
 from typing import TYPE_CHECKING, Any
 
 from dask_cpapr.cli.ingest import add_reading_arguments, opened_source
@@ -77,9 +78,10 @@ def fit_options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    began = time.monotonic()  # --max-time includes the imports and the ingest
     from dask_cpapr.interchange.load import load_model
     from dask_cpapr.runtime.memory import parse_limit
-    from dask_cpapr.solvers.api import check_arguments, cp_apr
+    from dask_cpapr.solvers.api import check_arguments, fit_since
 
     options = fit_options(arguments)
     if arguments.init is not None:
@@ -90,9 +92,9 @@ def run(arguments: argparse.Namespace) -> None:
     options |= {"checkpoint": arguments.checkpoint, "checkpoint_every": arguments.checkpoint_every}
     with running(arguments) as common, opened_source(arguments, common) as tensor:
         try:
-            result = cp_apr(tensor, arguments.rank, **options, **common)
+            result = fit_since(began, {"tensor": tensor, "rank": arguments.rank} | options | common)
         except FitInterrupted as interrupt:
-            _keep_interrupted(interrupt.result, arguments)
+            _keep_interrupted(interrupt, arguments)
             raise
         try:
             _write_outputs(result, tensor, arguments, common)
@@ -124,15 +126,20 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
         raise InputError("--checkpoint-every must be a number of seconds, at least 0.")
 
 
-def _keep_interrupted(result: "FitResult", arguments: argparse.Namespace) -> None:
-    if not result.n_iter:
+def _keep_interrupted(interrupt: FitInterrupted, arguments: argparse.Namespace) -> None:
+    if not interrupt.result.n_iter:
         return
-    if arguments.checkpoint is not None:
-        # --out stays free, or the same command would be refused when it resumes.
-        say(f"The model so far is in {arguments.checkpoint}. Repeat the command to resume.")
-    elif arguments.out is not None:
-        _save(result, arguments)
-    _show(result, arguments)
+    try:
+        if interrupt.is_in_checkpoint:
+            # --out stays free, or the same command would be refused when it resumes.
+            say(f"The model so far is in {arguments.checkpoint}. Repeat the command to resume.")
+            return
+        if arguments.checkpoint is not None:
+            say("The last checkpoint could not be written. An earlier one, if any, is intact.")
+        if arguments.out is not None:
+            _save(interrupt.result, arguments)
+    finally:
+        _show(interrupt.result, arguments)
 
 
 def _write_outputs(

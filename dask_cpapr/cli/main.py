@@ -2,16 +2,16 @@
 
 import argparse
 import logging
-import os
 import signal
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import redirect_stderr, redirect_stdout
 from importlib import import_module
 from typing import Any
 
 from dask_cpapr._version import __version__
-from dask_cpapr.cli.output import say
+from dask_cpapr.cli.output import GuardedStream, say
 from dask_cpapr.errors import CPAPRError
 
 COMMANDS = {
@@ -57,6 +57,17 @@ def build_parser(commands: Sequence[str]) -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     arguments = build_parser(words[:1]).parse_args(words)
+    out, err = GuardedStream(sys.stdout), GuardedStream(sys.stderr)
+    with redirect_stdout(out), redirect_stderr(err):
+        status = _run(arguments)
+        out.flush()
+        if out.error and not isinstance(out.error, BrokenPipeError):
+            say(f"error: Cannot write to standard output: {out.error}")
+        err.flush()
+    return status or (FAILED if out.error or err.error else 0)
+
+
+def _run(arguments: argparse.Namespace) -> int:
     logger, handler = logging.getLogger("dask_cpapr"), _Messages()
     logger.addHandler(handler)
     level = logger.level
@@ -67,12 +78,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             arguments.run(arguments)
-        sys.stdout.flush()
     except KeyboardInterrupt:
         say("Interrupted.")
         return INTERRUPTED
-    except BrokenPipeError:  # the reader, such as head, has seen enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (CPAPRError, OSError) as error:
         say(f"error: {error}")
         return FAILED

@@ -3,11 +3,15 @@
 import argparse
 import math
 import re
+from typing import TYPE_CHECKING
 
 from dask_cpapr.cli.fit import add_fit_arguments, fit_options
 from dask_cpapr.cli.ingest import add_reading_arguments, opened_source
 from dask_cpapr.cli.output import show, show_json, show_table
 from dask_cpapr.cli.running import add_force_argument, add_running_arguments, running
+
+if TYPE_CHECKING:
+    from dask_cpapr.analysis.rank import RankSelection
 
 _RANGE = re.compile(r"(\d{1,6})(?:-(\d{1,6})(?::([1-9]\d*))?)?")
 _UNLIKE_FIT = {
@@ -59,9 +63,13 @@ def run(arguments: argparse.Namespace) -> None:
     options |= {"held_out": arguments.held_out, "scratch": arguments.scratch}
     with running(arguments) as common, opened_source(arguments, common) as tensor:
         found = select_rank(tensor, arguments.ranks, **options, **common)
+    _show(found, arguments)  # first, so that a failure to write the plot does not cost it
     if plot is not None:
         with whole_file(plot, arguments.force) as file:
             found.plot().savefig(file, format=_format_of(arguments.plot), dpi=150)
+
+
+def _show(found: "RankSelection", arguments: argparse.Namespace) -> None:
     table = found.table.to_dict("records")
     if arguments.json:
         show_json({"best_rank": found.best_rank, "seed": found.random_state, "table": table})

@@ -63,7 +63,8 @@ def export(
 
     Examples
     --------
-    >>> export("events.zarr", "events.tns.gz")  # doctest: +SKIP
+    >>> import numpy as np
+    >>> export(np.array([[4, 2], [0, 1]]), "counts.tns.gz")
     'tns'
     """
     location = Location.parse(path, storage_options)

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from dask_cpapr.alignment import Matcher
 from dask_cpapr.display import count_text, counted
+from dask_cpapr.model import KruskalModel
 from dask_cpapr.report.views import ModelView, events_text
 from dask_cpapr.result import FitResult
 from dask_cpapr.tensor import CountTensor, thin_rows
@@ -47,7 +49,7 @@ def cautions(
     result: FitResult, view: ModelView, shown: list[int], tensor: CountTensor | None
 ) -> list[tuple[str, str]]:
     """A heading and a paragraph for each thing that should temper trust in the model."""
-    found = list(_row_cautions(view, result.model.rank, tensor))
+    found = list(_row_cautions(view, result.model, tensor))
     is_dead = view.events <= min(0.5, 1e-4 * view.total)
     if dead := np.flatnonzero(is_dead).tolist():
         which = f"Component {dead[0]} explains"
@@ -99,12 +101,12 @@ def _given(options: dict[str, Any]) -> list[tuple[str, Any]]:
 
 
 def _row_cautions(
-    view: ModelView, rank: int, tensor: CountTensor | None
+    view: ModelView, model: KruskalModel, tensor: CountTensor | None
 ) -> Iterator[tuple[str, str]]:
-    empty, thin = [], []
+    empty, thin, rank = [], [], model.rank
     for number, mode in enumerate(view.modes):
         if tensor is not None:
-            unused, few = thin_rows(tensor, number, rank)
+            unused, few = thin_rows(tensor, Matcher(tensor, model).modes().index(number), rank)
         else:  # a row has no more nonzeros than events, which a fitted model reproduces
             unused = int((mode.totals == 0).sum())
             few = int((mode.totals < rank - 0.5).sum()) - unused

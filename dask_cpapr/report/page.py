@@ -13,11 +13,12 @@ import numpy as np
 from markupsafe import Markup
 
 from dask_cpapr._version import __version__
+from dask_cpapr.alignment import Matcher
 from dask_cpapr.analysis.anomaly import anomalies
 from dask_cpapr.display import printable, shape_text
 from dask_cpapr.errors import InputError
 from dask_cpapr.interchange.files import check_file_path, whole_file
-from dask_cpapr.loading import as_tensor, check_same_shape
+from dask_cpapr.loading import as_tensor
 from dask_cpapr.model import KruskalModel
 from dask_cpapr.report import account
 from dask_cpapr.report.charts import Chart, course_chart, mode_chart
@@ -84,7 +85,9 @@ def write_report(
 
     Examples
     --------
-    >>> write_report(cp_apr(tensor, 10), "report.html", tensor=tensor)  # doctest: +SKIP
+    >>> from dask_cpapr import cp_apr, generate
+    >>> tensor, _ = generate((30, 20, 10), rank=3, events=5000, random_state=0)
+    >>> write_report(cp_apr(tensor, 3, method="cd"), "report.html", tensor=tensor)
     """
     check_report_path(path, overwrite, storage_options)
     if isinstance(result, str | os.PathLike):
@@ -114,12 +117,16 @@ def write_report(
 
 
 def _check_was_fitted(tensor: CountTensor, model: KruskalModel) -> None:
-    check_same_shape(tensor, model, "The result")
-    for name, ours, theirs in zip(tensor.mode_names, tensor.labels, model.labels, strict=True):
-        if ours is not None and theirs is not None and not np.array_equal(ours, theirs):
+    alignment = Matcher(tensor, model, model_name="the result").align(allow_new_modes=True)
+    for mode, rows in enumerate(alignment.rows):
+        is_reordered = rows is None or np.array_equal(
+            np.sort(rows), np.arange(model.shape[alignment.modes[mode]])
+        )
+        if not is_reordered:
             raise InputError(
-                f"The tensor and the result have different labels in mode {name!r}. "
-                "Give the tensor that was fitted; to score new data, use anomalies."
+                f"The tensor and the result have different labels in mode "
+                f"{tensor.mode_names[mode]!r}. Give the tensor that was fitted; to score new "
+                "data, use anomalies."
             )
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_cpapr.model import KruskalModel, top_rows
+from dask_cpapr.model import KruskalModel, component_totals, top_rows
 
 _TIME_UNIT = re.compile(r"(^|[^a-z])(year|quarter|month|week|weekday|day|hour|minute)$")
 _START_OF_PERIOD = re.compile(r"(-01|-Q1|-W01|[T :]00)+")
@@ -127,7 +127,7 @@ class ModelView:
     """A model in events, whether or not its columns sum to 1."""
 
     def __init__(self, model: KruskalModel) -> None:
-        self.events = model.weights * np.prod([f.sum(axis=0) for f in model.factors], axis=0)
+        self.events = component_totals(model)
         self.total = float(self.events.sum())
         self.shares = self.events / (self.total or 1)
         self.by_weight: list[int] = np.argsort(-self.events, kind="stable").tolist()

@@ -1,5 +1,7 @@
 """cp_apr: the layer that checks its arguments, over solvers that trust them."""
 
+import time
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,14 +11,14 @@ from dask_cpapr.engine.plan import Job
 from dask_cpapr.engine.rounds import Engine, Precision
 from dask_cpapr.errors import InputError
 from dask_cpapr.kernels.layout import WIDEST_VECTOR
-from dask_cpapr.loading import as_tensor, check_same_shape, check_tensor_first
+from dask_cpapr.loading import as_tensor, check_tensor_first
 from dask_cpapr.model import KruskalModel
 from dask_cpapr.result import FitResult
 from dask_cpapr.runtime import Executor, executor_for
 from dask_cpapr.solvers.checkpoint import Checkpoint
 from dask_cpapr.solvers.fitting import Fit
 from dask_cpapr.solvers.options import Options, check_options
-from dask_cpapr.solvers.starts import run_from
+from dask_cpapr.solvers.starts import matched_init, run_from
 from dask_cpapr.solvers.state import FitState
 from dask_cpapr.solvers.supervision import Callback, supervise
 from dask_cpapr.store.location import Location, PathLike, StorageOptions
@@ -59,7 +61,8 @@ def cp_apr(
         "mu" is Algorithm 3 of Chi and Kolda. "rowmu" makes the same updates in a tenth of
         the rounds. "cd" and "pdnr" take Newton steps, and converge far sooner.
     init : a KruskalModel, (weights, factors), or a pyttb or TensorLy model, optional
-        The first start. By default it is random.
+        The first start. By default it is random. Its modes are matched by name and its rows by
+        label, where it and the tensor both have them.
     n_init : starts to try for 10 sweeps each; the best is continued
     random_state : the seed of the random starts; `result.options` has the one that was used
     max_iter : the most sweeps, those before a resume included
@@ -90,23 +93,31 @@ def cp_apr(
     >>> result.converged, result.model.weights.round(6)
     (True, array([9.]))
     """
-    arguments = dict(locals())
-    check_tensor_first(tensor)
-    options = check_options(arguments)
-    seconds_apart = nonnegative("checkpoint_every", checkpoint_every)
+    return fit_since(time.monotonic(), dict(locals()))
+
+
+def fit_since(began: float, keywords: dict[str, Any]) -> FitResult:
+    """`cp_apr(**keywords)`, with `max_time` counted from the `time.monotonic()` value `began`."""
+    given = (cp_apr.__kwdefaults__ or {}) | keywords
+    callback, storage_options = given["callback"], given["storage_options"]
+    check_tensor_first(given["tensor"])
+    options = check_options(given)
+    seconds_apart = nonnegative("checkpoint_every", given["checkpoint_every"])
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of a sweep's record, not {brief(callback)}.")
     saver, state = None, None
-    if checkpoint is not None:
-        saver = Checkpoint(Location.parse(checkpoint, storage_options), seconds_apart)
-    executor = executor_for(client, memory_limit, progress)
-    tensor = as_tensor(tensor, executor, storage_options)
-    if options.init is not None:
-        check_same_shape(tensor, options.init, "init")
+    if given["checkpoint"] is not None:
+        saver = Checkpoint(Location.parse(given["checkpoint"], storage_options), seconds_apart)
+    executor = executor_for(given["client"], given["memory_limit"], given["progress"])
+    tensor = as_tensor(given["tensor"], executor, storage_options)
     with Engine(job_for(tensor, options), executor, _precision(tensor, options)) as engine:
+        _ = tensor.labels  # read now, since a failure to read them at the end would cost the fit
+        if options.init is not None:
+            options = replace(options, init=matched_init(tensor, options.init))
         if saver is not None:
-            options, state = saver.resume(tensor, options, has_seed=random_state is not None)
-        fit = Fit(engine, options, state)
+            has_seed = given["random_state"] is not None
+            options, state = saver.resume(tensor, options, has_seed=has_seed)
+        fit = Fit(engine, options, state, called_at=began)
         del state  # or its models would stay in memory
         return supervise(fit, saver, callback)
 

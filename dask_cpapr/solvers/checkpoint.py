@@ -37,7 +37,7 @@ class Checkpoint:
         self.location = location
         self._seconds_apart = seconds_apart
         self._saved_at = time.monotonic()
-        self._saved: tuple[int, int] | None = None  # see `_progress`
+        self._saved: tuple[int, int, bool] | None = None  # see `_progress`
 
     def resume(
         self, tensor: CountTensor, options: Options, *, has_seed: bool
@@ -62,9 +62,13 @@ class Checkpoint:
         logger.info("Resuming from %s after sweep %d.", self.location, state.run.sweeps)
         return options, state
 
-    def save_if_due(self, tensor: CountTensor, options: Options, state: FitState) -> None:
-        if time.monotonic() - self._saved_at >= self._seconds_apart:
-            self.save(tensor, options, state)
+    @property
+    def is_due(self) -> bool:
+        return time.monotonic() - self._saved_at >= self._seconds_apart
+
+    def holds(self, state: FitState) -> bool:
+        """Whether the sweeps of `state` are known to have been saved."""
+        return self._saved is not None and self._saved[:2] == _progress(state)[:2]
 
     def save(self, tensor: CountTensor, options: Options, state: FitState) -> None:
         """Write `state`. A failure is only logged: ending the fit would lose more."""
@@ -99,9 +103,9 @@ class Checkpoint:
             )
 
 
-def _progress(state: FitState) -> tuple[int, int]:
-    """How far a fit has come, which changes with every sweep."""
-    return len(state.start_scores), state.run.sweeps
+def _progress(state: FitState) -> tuple[int, int, bool]:
+    """How far a fit has come, which changes with every sweep and when a trial is scored."""
+    return len(state.start_scores), state.run.sweeps, state.run.point.log_likelihood is None
 
 
 def _is_same(saved: Any, given: Any) -> bool:
@@ -114,7 +118,7 @@ def _is_same(saved: Any, given: Any) -> bool:
 def _put_fit(
     draft: Draft, tensor: CountTensor, options: Options, state: FitState
 ) -> dict[str, Any]:
-    _put_run(draft, state.run, "")  # without a prefix, where `load_model` looks
+    _put_run(draft, state.run, "")
     if state.leader is not None:
         _put_run(draft, state.leader, "leader-")
     draft.put("start-scores", np.array(state.start_scores, np.float64))

@@ -12,7 +12,7 @@ from dask_cpapr.model import KruskalModel
 from dask_cpapr.result import FitResult
 from dask_cpapr.solvers.advance import advance
 from dask_cpapr.solvers.options import Options
-from dask_cpapr.solvers.scoring import kkt_violation_of, log_likelihood_of
+from dask_cpapr.solvers.scoring import kkt_violation_of, log_likelihood_of, scored
 from dask_cpapr.solvers.starts import start_run, trial_sweeps
 from dask_cpapr.solvers.state import FitState, Point, Run
 
@@ -20,11 +20,19 @@ from dask_cpapr.solvers.state import FitState, Point, Run
 class Fit:
     """A fit under way. `state` is complete at every moment."""
 
-    def __init__(self, engine: Engine, options: Options, state: FitState | None = None) -> None:
+    def __init__(
+        self,
+        engine: Engine,
+        options: Options,
+        state: FitState | None = None,
+        *,
+        called_at: float | None = None,
+    ) -> None:
         self.engine = engine
         self.options = options
         self.state = state or FitState(start_run(engine.job.tensor, options, 0))
         self._began = time.monotonic()
+        self._called_at = self._began if called_at is None else called_at
         self._seconds_before = self.state.seconds
         self._checked: tuple[np.ndarray, float] | None = None  # a point's weights, its violation
 
@@ -43,13 +51,19 @@ class Fit:
             if reason is not None:
                 return reason
             limit = self.options.max_time
-            if has_swept and limit is not None and time.monotonic() - self._began >= limit:
+            if has_swept and limit is not None and time.monotonic() - self._called_at >= limit:
                 return "max_time"
             self.engine.follow_workers()
             run = advance(self.engine, self.state.run, self.options, self._clock)
             self.state, has_swept = replace(self.state, run=run, seconds=self._clock()), True
             if after_sweep(self):
                 return "callback"
+
+    def score_trial(self) -> None:
+        """Score the start that is on trial, so that a checkpoint can tell the best so far."""
+        run = self.state.run
+        if self.state.leader is not None and run.sweeps:
+            self.state = replace(self.state, run=replace(run, point=scored(self.engine, run.point)))
 
     def result(self, stop_reason: str, *, is_scored: bool = True) -> FitResult:
         """The best model so far. Unless `is_scored`, the workers are not asked, and its

@@ -72,10 +72,7 @@ def _check_init(init: Any, rank: int) -> KruskalModel:
     model = as_model(init, "init")
     if model.rank != rank:
         raise InputError(f"init has rank {model.rank}, but rank is {rank}. Make them agree.")
-    is_alive = np.all([model.weights > 0, *(f.any(axis=0) for f in model.factors)], axis=0)
-    if not is_alive.any():
-        raise InputError("init is 0 in every cell, which no update can leave. Give positive rates.")
-    return KruskalModel(model.weights, model.factors)  # a copy: the caller may change theirs
+    return model
 
 
 def _check_dtype(dtype: Any) -> str:

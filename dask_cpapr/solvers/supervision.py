@@ -4,7 +4,7 @@ import logging
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from dask_cpapr.display import counted
@@ -31,36 +31,46 @@ def supervise(fit: Fit, checkpoint: Checkpoint | None, callback: Callback | None
         bar.set_description_str(start if fit.is_in_trials else "fit", refresh=False)
         bar.set_postfix_str(f"KKT violation {record.kkt_violation:.1e}", refresh=False)
         bar.update(run.sweeps - bar.n)
-        if checkpoint is not None:
-            checkpoint.save_if_due(tensor, options, fit.state)
+        if checkpoint is not None and checkpoint.is_due:
+            fit.score_trial()
+            save()
         return callback is not None and bool(callback(record))
 
     def save() -> None:
         if checkpoint is not None:
             checkpoint.save(tensor, options, fit.state)
 
+    def is_saved() -> bool:
+        return checkpoint is not None and checkpoint.holds(fit.state)
+
     appearance = {"bar_format": _BAR, "initial": fit.state.run.sweeps, "miniters": 0}
     with _sigterm_as_interrupt(checkpoint is not None):
         try:
             with progress_bar(executor.progress, "fit", options.max_iter, **appearance) as bar:
                 stop_reason = fit.run(after_sweep)
+            fit.score_trial()
             save()
             result = fit.result(stop_reason)
         except KeyboardInterrupt:
-            save()
-            raise FitInterrupted(_salvage(fit)) from None
+            with suppress(KeyboardInterrupt):  # a second Ctrl-C gives up the write, not the model
+                save()
+            result = _salvage(fit, save)
+            raise FitInterrupted(result, is_in_checkpoint=is_saved()) from None
         except Exception:
             save()
             raise
     if stop_reason in ("max_iter", "max_time"):
-        warn(_shortfall(result, checkpoint is not None), ConvergenceWarning)
+        warn(_shortfall(result, is_saved()), ConvergenceWarning)
     return result
 
 
-def _salvage(fit: Fit) -> FitResult:
+def _salvage(fit: Fit, save: Callable[[], None]) -> FitResult:
     logger.info("Stopping after sweep %d.", fit.state.run.sweeps)
     fit.engine.executor.seconds_to_wait = 0  # the same signal may have ended the workers
     try:
+        if fit.state.leader is not None:
+            fit.score_trial()
+            save()
         return fit.result("interrupted", is_scored=fit.state.run.sweeps > 0)
     except (KeyboardInterrupt, CPAPRError):
         return fit.result("interrupted", is_scored=False)

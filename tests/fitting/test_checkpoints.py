@@ -10,7 +10,16 @@ import pytest
 from helpers import COMMAND, cli, random_counts, wait_until
 from reference import assert_same_model, planted_counts, random_start
 
-from dask_cpapr import InputError, StoreError, cp_apr, ingest, load_model, load_result
+from dask_cpapr import (
+    InputError,
+    StoreError,
+    cp_apr,
+    ingest,
+    load_model,
+    load_result,
+    log_likelihood,
+)
+from dask_cpapr.solvers.checkpoint import Checkpoint
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_cpapr.ConvergenceWarning")
 METHODS = ["mu", "rowmu", "cd", "pdnr"]
@@ -220,3 +229,33 @@ def test_stores_results_and_checkpoints_live_on_s3(s3, client):
     assert_same_fit(load_result("s3://bucket/fit/result", **common), result)
     assert_same_model(result.model, cp_apr(X, 3, max_iter=6, **options).model)
     assert_same_model(load_model("s3://bucket/fit/checkpoint", **common), result.model, 0)
+
+
+@pytest.mark.parametrize("method", ["mu", "cd"])
+def test_a_checkpoint_gives_the_best_model_so_far(tmp_path, method):
+    options = {"method": method, "n_init": 4, "random_state": 11, "max_iter": 12, "tol": 0}
+    found = []
+
+    def read(record):
+        found.append(log_likelihood(X, load_model(tmp_path / "c")))
+
+    result = cp_apr(X, 4, checkpoint=tmp_path / "c", checkpoint_every=0, callback=read, **options)
+    assert result.start_scores[0] < max(result.start_scores)  # the lead changes hands
+    for start in range(1, 5):
+        trial = found[10 * start - 1 : 10 * start + 9]
+        assert trial[0] == pytest.approx(max(result.start_scores[:start]))
+        assert min(trial) >= trial[0] - 1e-9
+
+
+def test_an_interrupt_never_claims_a_checkpoint_that_was_not_written(tmp_path, store, monkeypatch):
+    def interrupt_and_block(checkpoint):
+        (tmp_path / "folder").write_text("a file in the way")
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Checkpoint, "is_due", property(interrupt_and_block))
+    words = ["--checkpoint", tmp_path / "folder" / "c", "--out", tmp_path / "out"]
+    outcome = cli("fit", store, "--rank", 3, *words)
+    assert outcome.status == 130
+    assert "could not be written" in outcome.err
+    assert "to resume" not in outcome.err
+    assert load_result(tmp_path / "out").n_iter == 1

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import time
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -221,3 +222,28 @@ with dask.config.set({"cpapr.partitions": 2}):
 print(dask_cpapr.cp_apr(numpy.ones((2, 2)), 1).converged)
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "True\n"
+
+
+def test_identical_components_in_the_start_are_named():
+    with pytest.warns(UserWarning, match="0 and 1 of init are identical.*random"):
+        cp_apr(X, 3, init=(np.ones(3), [np.ones((size, 3)) for size in X.shape]), max_iter=1)
+    weights, factors = random_start(X.shape, 4)
+    for factor in factors:
+        factor[:, 3] = 0.3 * factor[:, 1]
+    with pytest.warns(UserWarning, match="1 and 3 of init"):
+        cp_apr(X, 4, init=(weights, factors), max_iter=1)
+    factors[2][0, 3] *= 1.01
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        cp_apr(X, 4, init=(weights, factors), callback=lambda _: True)
+
+
+def test_max_time_counts_reading():
+    class SlowSource:
+        def __array__(self, dtype=None, copy=None):
+            time.sleep(1)
+            return X
+
+    cp_apr(X, 3, max_iter=1)  # compiles
+    result = cp_apr(SlowSource(), 3, max_time=1, tol=0, max_iter=20)
+    assert (result.stop_reason, result.n_iter) == ("max_time", 1)
