@@ -31,6 +31,6 @@ $(BIN)/uv:
 
 .PRECIOUS: $(VENV)/.%
 $(VENV)/.%: pyproject.toml | $(BIN)/uv
-	$(BIN)/uv pip install --quiet --python $(BIN)/python --editable '.[$*]' || \
+	$(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --editable '.[$*]' || \
 		$(BIN)/python -m pip install --quiet --editable '.[$*]'
 	@touch $@

@@ -3,25 +3,28 @@
 import ast
 import re
 from graphlib import TopologicalSorter
+from importlib.util import resolve_name
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 
 
 def imports():
-    """For each module of the package, the names that it imports, anywhere in its code."""
-    found = {}
-    for file in (ROOT / "dask_cpapr").rglob("*.py"):
-        name = ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
-        found[name] = set()
+    """For each module of the package, the modules that it imports, anywhere in its code."""
+    files = {
+        ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): file
+        for file in (ROOT / "dask_cpapr").rglob("*.py")
+    }
+    found = {name: set() for name in files}
+    for name, file in files.items():
+        package = ".".join(file.parent.relative_to(ROOT).parts)
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import):
                 found[name] |= {alias.name for alias in node.names}
             elif isinstance(node, ast.ImportFrom):
-                is_top = node.module == "dask_cpapr"
-                found[name] |= {
-                    f"dask_cpapr.{a.name}" if is_top else node.module for a in node.names
-                }
+                base = resolve_name("." * node.level + (node.module or ""), package)
+                members = (f"{base}.{alias.name}" for alias in node.names)
+                found[name] |= {member if member in files else base for member in members}
     return {name: used for name, used in found.items() if "." in name and "__main__" not in name}
 
 
@@ -36,7 +39,8 @@ def test_a_layer_imports_only_from_those_above():
 
 def test_no_modules_import_each_other():
     graph = imports()
-    assert set(TopologicalSorter(graph).static_order()) >= graph.keys()
+    assert "dask_cpapr.nonzeros" in graph["dask_cpapr.tensor"]  # imported as `from a import b`
+    TopologicalSorter(graph).prepare()  # raises CycleError, which names the modules
 
 
 def test_the_kernels_know_neither_dask_nor_zarr():

@@ -77,7 +77,9 @@ def test_the_examples_find_the_airlines_hubs(folder, script):
 def test_the_docstrings_examples_run(folder, name):
     names = vars(inspect.getmodule(PUBLIC[name])) | PUBLIC
     example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, None)
-    assert not doctest.DocTestRunner().run(example).failed
+    outcome = doctest.DocTestRunner().run(example)
+    assert not any(line.options.get(doctest.SKIP) for line in example.examples)
+    assert (outcome.failed, outcome.attempted) == (0, len(example.examples))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))

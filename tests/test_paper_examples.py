@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import pyttb
+import reference
 from helpers import cells
 
 from dask_cpapr import generate, ingest
@@ -24,7 +25,9 @@ def test_table_1(script, capsys):
     assert len(scores) == 7
     assert min(scores["apr-8"], scores["apr-true"]) > 0.9
     assert scores["apr"] > max(scores["ls"], scores["als"]) > 0.5
-    assert "| 0.96 " in capsys.readouterr().out
+    rows = [line.split("|")[2:4] for line in capsys.readouterr().out.splitlines() if "|" in line]
+    printed = {name.strip(): score.strip() for name, score in rows[2:]}
+    assert printed == {script("table1").NAMES[m]: f"{score:.3f}" for m, score in scores.items()}
 
 
 def test_the_compiled_product_is_pyttbs(script):
@@ -49,6 +52,20 @@ def test_the_scooch_frees_a_zero_in_least_squares(script):
 
 def test_misconvergence(script):
     ((plain, scooched),) = script("misconvergence").main(["--quick"])
+    matrix = 1 - np.random.default_rng(0).random((25, 15))
+
+    def steepest_slope_at_a_zero(model):
+        Bs = [factor * model.weights for factor in model.factors]
+        Phis = [
+            reference.phi(matrix, B, reference.pi(model.factors, n), n) for n, B in enumerate(Bs)
+        ]
+        return min((1 - Phi)[A < 1e-13].min() for A, Phi in zip(model.factors, Phis, strict=True))
+
+    assert steepest_slope_at_a_zero(plain.model) < -1e-3  # stuck where it ought to grow
+    assert steepest_slope_at_a_zero(scooched.model) > -1e-6
+    assert reference.log_likelihood(matrix, scooched.model) > reference.log_likelihood(
+        matrix, plain.model
+    )
     assert not any(record.scooches for record in plain.history)
     assert any(record.scooches for record in scooched.history)
     assert Path("misconvergence.png").read_bytes().startswith(b"\x89PNG")
@@ -61,13 +78,13 @@ def test_inner_iterations(script, capsys):
     assert "2 trials" in capsys.readouterr().out
 
 
-def test_enron_is_the_papers_tensor(script, shared_data, capsys):
+def test_enron_is_the_papers_tensor(script, shared_data):
     enron, source = script("enron"), shared_data / "enron" / "source"
     assert enron.main([str(source), "--quick"]).model.shape == (105, 105, 28)
-    assert capsys.readouterr().out.count("8,540") == 2
     assert Path("enron.png").read_bytes().startswith(b"\x89PNG")
     events = enron.select(enron.read_source(source)[0])
     ours = ingest(events, "ours", modes=list(events), same_labels=[("sender", "receiver")])
+    assert (ours.nnz, ours.total) == (8540, 33_079)
     assert cells(ours) == cells(ingest(shared_data / "enron" / "enron.tns", "published"))
 
 

@@ -39,18 +39,21 @@ def test_the_split_is_binomial_and_loses_no_event():
 
 
 def test_the_held_out_score_is_finite_where_the_model_has_no_rate():
-    tensor, truth = generate((9, 8, 7), 2, 300, random_state=0)
-    truth.factors[0][0] = 0
-    factors = [factor / factor.sum(axis=0) for factor in truth.factors]
+    tensor, truth = generate((90, 8, 7), 2, 300, random_state=0)
     training, held = sides(tensor)
     kept, unseen = training.to_coo().todense(), held.to_coo().todense()
-    assert unseen[0].any()
+    # A fit gives no rate to a row whose events were all held out, and nor do the plain margins.
+    is_new = ~kept.any(axis=(1, 2))
+    assert unseen[is_new].any()
+    truth.factors[0][is_new] = 0
+    factors = [factor / factor.sum(axis=0) for factor in truth.factors]
     margins = [kept.sum(axis=axes) + 0.5 for axes in [(1, 2), (0, 2), (0, 1)]]
     background = np.einsum("i,j,k->ijk", *(m / m.sum() for m in margins)) * kept.sum()
     means = (0.999 * np.einsum("r,ir,jr,kr->ijk", truth.weights, *factors) + background / 1000) / 4
     executor = executor_for()
     parts = split(tensor, 0.2, 0, executor)[1]
     score = held_out_score(KruskalModel(truth.weights, factors), training, parts, executor)
+    assert np.isfinite(score)
     assert score == pytest.approx((unseen * np.log(means) - means).sum())
 
 

@@ -80,7 +80,7 @@ def test_the_whole_process_stays_under_the_limit(tmp_path):
 
 
 @pytest.mark.parametrize("method", ["mu", "rowmu", "cd", "pdnr"])
-def test_streaming_changes_nothing_and_what_fits_is_read_once(tmp_path, monkeypatch, method):
+def test_what_fits_is_read_once(tmp_path, monkeypatch, method):
     tensor = ingest(planted_counts(), tmp_path / "store", chunk_size=64)
     read, reads = StoredArray.read, []
 
@@ -100,6 +100,22 @@ def test_streaming_changes_nothing_and_what_fits_is_read_once(tmp_path, monkeypa
     assert_same_model(half, kept, 0)
     assert_same_model(streamed, kept, 0)
     assert tensor.ndim * tensor.nnz == reads[0] < reads[1] < reads[2]
+
+
+@pytest.mark.parametrize("method", ["mu", "cd"])
+def test_short_memory_changes_the_result_by_rounding_alone(tmp_path, method):
+    tensor, _ = generate((4, 6000, 5000), 3, 200_000, store=tmp_path / "store", random_state=0)
+    options = {"method": method, "max_iter": 4, "max_inner": 2, "random_state": 0}
+
+    def fit(layout, **limit):
+        with dask.config.set(layout | {"num_workers": 2}):
+            return cp_apr(tensor, 16, **options, **limit).model
+
+    ample = fit({})
+    assert_same_model(fit({}, memory_limit="16GiB"), ample, 0)
+    # What a tight limit leads to: small blocks, which are streamed and so not put in tiles.
+    short = fit({"cpapr.cache-limit": 0, "cpapr.block-size": 2**14})
+    assert_same_model(short, ample, 1e-12)
 
 
 def test_factors_that_cannot_fit_are_refused_at_once(tmp_path):

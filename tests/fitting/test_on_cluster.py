@@ -1,5 +1,6 @@
 """Fits on two real worker processes."""
 
+import gc
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 
@@ -8,7 +9,7 @@ import numpy as np
 import pytest
 import reference
 from dask.utils import key_split
-from distributed import get_task_stream
+from distributed import Future, get_task_stream
 from helpers import wait_until
 from reference import assert_same_model, planted_counts, random_start
 
@@ -97,13 +98,17 @@ def test_two_fits_share_a_client(client, tensor):
 
 @pytest.mark.parametrize("failure", [ZeroDivisionError, KeyboardInterrupt])
 def test_a_failed_fit_leaves_nothing_on_the_workers(client, tensor, failure):
+    held = []
+
     def fail(record):
+        # As a debugger or a notebook does, keep the fit's objects alive after it has failed.
+        held.extend(thing for thing in gc.get_objects() if type(thing) is Future)
         raise failure
 
-    with pytest.raises(failure) as caught:  # whose traceback keeps the fit's frames alive
+    with pytest.raises(failure):
         cp_apr(tensor, 3, method="rowmu", client=client, callback=fail)
+    assert any("load-partition" in str(future.key) for future in held)
     assert_workers_hold_nothing(client)
-    assert caught.tb is not None
 
 
 def test_damage_found_by_a_worker_is_named(client, tensor, tmp_path):
