@@ -1,11 +1,14 @@
-"""The exceptions and warnings of the package."""
+"""The exceptions, the warnings and the logger of the package."""
 
+import logging
 import os
 import warnings
 from importlib import import_module
 from inspect import currentframe
 from types import ModuleType
 from typing import Any
+
+logger = logging.getLogger("dask_cpapr")
 
 
 class CPAPRError(Exception):
@@ -63,3 +66,7 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f"This needs {module}, which cannot be imported ({error}). "
             f"Install the {extra!r} extra: pip install 'dask-cpapr[{extra}]'"
         ) from error
+
+
+class AbsurdSizeError(MemoryLimitError, InputError):
+    """A size past the stated limits: it cannot fit, and is most likely a mistake in the input."""

@@ -5,16 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dask_cpapr.checks import brief, whole_number
-from dask_cpapr.display import count_text, html_table, shape_text
 from dask_cpapr.errors import InputError, import_extra
-from dask_cpapr.labels import check_labels, check_mode_names
-from dask_cpapr.store.container import Container, Draft
-from dask_cpapr.store.labels import put_labels, read_labels
-from dask_cpapr.store.location import Location, PathLike, StorageOptions
+from dask_cpapr.utils.checks import PathLike, StorageOptions, brief, whole_number
+from dask_cpapr.utils.display import count_text, html_table, shape_text
+from dask_cpapr.utils.labels import check_labels, check_mode_names
 
 if TYPE_CHECKING:
     import pandas as pd
+
 
 _NUMBERS_PER_BATCH = 2**19
 _COMPONENTS_IN_NOTEBOOKS = 20
@@ -110,8 +108,9 @@ class KruskalModel:
         self, path: PathLike, *, overwrite: bool = False, storage_options: StorageOptions = None
     ) -> None:
         """Write the model to a path or fsspec URL, from which `load_model` reads it."""
-        with Draft(Location.parse(path, storage_options), "model", overwrite=overwrite) as draft:
-            draft.commit(put_model(draft, self))
+        from dask_cpapr.store.models import save_model
+
+        save_model(self, path, overwrite, storage_options)
 
     def to_pyttb(self) -> Any:
         """A copy as a `pyttb.ktensor`."""
@@ -128,13 +127,13 @@ class KruskalModel:
         return f"<KruskalModel rank {self.rank}, {shape_text(self.shape)}>"
 
     def _repr_html_(self) -> str:
-        def leaders(mode: int, component: int) -> str:
+        def largest(mode: int, component: int) -> str:
             found = top_labels(self, mode, component, 3)
             return ", ".join(f"{label} ({share:.0%})" for label, share in found if share)
 
         modes = range(len(self.factors))
         rows = [
-            (component, count_text(weight), *(leaders(mode, component) for mode in modes))
+            (component, count_text(weight), *(largest(mode, component) for mode in modes))
             for component, weight in enumerate(self.weights[:_COMPONENTS_IN_NOTEBOOKS])
         ]
         caption = f"KruskalModel of rank {self.rank}, {shape_text(self.shape)}"
@@ -227,41 +226,3 @@ def as_model(given: Any, name: str = "model") -> KruskalModel:
             weights = np.ones(np.shape(next(iter(factors)))[-1:])
         return KruskalModel(weights, factors)
     raise InputError(f"{name} must be a KruskalModel or (weights, factors), not {brief(given)}.")
-
-
-def put_factors(
-    draft: Draft, weights: np.ndarray, factors: Sequence[np.ndarray], prefix: str = ""
-) -> None:
-    draft.put(f"{prefix}weights", weights)
-    for mode, factor in enumerate(factors):
-        draft.put(f"{prefix}factor-{mode}", factor)
-
-
-def read_factors(container: Container, prefix: str = "") -> tuple[np.ndarray, list[np.ndarray]]:
-    modes = range(len(container.attributes["shape"]))
-    factors = [container.read(f"{prefix}factor-{mode}") for mode in modes]
-    return container.read(f"{prefix}weights"), factors
-
-
-def put_model(draft: Draft, model: KruskalModel) -> dict[str, Any]:
-    """Write a model's arrays, and return the attributes that go with them."""
-    put_factors(draft, model.weights, model.factors)
-    put_labels(draft, model.labels)
-    return {"shape": list(model.shape), "rank": model.rank, "mode_names": list(model.mode_names)}
-
-
-def read_model(container: Container) -> KruskalModel:
-    """The model in a saved model, result or checkpoint."""
-    prefix = _best_in_checkpoint(container) if container.kind == "checkpoint" else ""
-    names, labels = container.attributes["mode_names"], read_labels(container)
-    return KruskalModel(*read_factors(container, prefix), mode_names=names, labels=labels)
-
-
-def _best_in_checkpoint(container: Container) -> str:
-    """The prefix of the best model so far, which need not be the one being worked on."""
-    run = ""
-    if "leader-weights" in container:
-        _, _, current, _, better = container.read("numbers")  # NaN if unknown
-        if not np.fmax(current, better) > container.read("start-scores").max():
-            run = "leader-"
-    return f"{run}better-" if f"{run}better-weights" in container else run

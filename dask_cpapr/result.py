@@ -1,16 +1,16 @@
-"""What a fit returns, and how it is saved."""
+"""What a fit and a comparison of ranks return."""
 
-import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields
-from typing import Any
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
+from dask_cpapr.model import KruskalModel
+from dask_cpapr.utils.checks import PathLike, StorageOptions
+from dask_cpapr.utils.display import counted, html_table
 
-from dask_cpapr.display import counted, html_table
-from dask_cpapr.model import KruskalModel, put_factors, put_model, read_factors, read_model
-from dask_cpapr.store.container import Container, Draft, open_container
-from dask_cpapr.store.location import Location, PathLike, StorageOptions
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,13 +65,9 @@ class FitResult:
         self, path: PathLike, *, overwrite: bool = False, storage_options: StorageOptions = None
     ) -> None:
         """Write the result to a path or fsspec URL, from which `load_result` reads it."""
-        with Draft(Location.parse(path, storage_options), "result", overwrite=overwrite) as draft:
-            put_history(draft, self.history)
-            # JSON has no infinity, which a log-likelihood can be.
-            scores = [self.log_likelihood, self.kkt_violation, *self.start_scores]
-            draft.put("scores", np.array(scores))
-            outcome = {name: getattr(self, name) for name in ("converged", "stop_reason", "n_iter")}
-            draft.commit(put_model(draft, self.model) | put_options(draft, self.options) | outcome)
+        from dask_cpapr.store.models import save_result
+
+        save_result(self, path, overwrite, storage_options)
 
     def __repr__(self) -> str:
         return (
@@ -89,43 +85,33 @@ class FitResult:
         return f"{ending} after {counted(self.n_iter, 'sweep')}"
 
 
-def load_result(path: PathLike, *, storage_options: StorageOptions = None) -> FitResult:
-    """Read what `FitResult.save` wrote."""
-    container = open_container(Location.parse(path, storage_options), "result")
-    log_likelihood, kkt_violation, *start_scores = container.read("scores").tolist()
-    return FitResult(
-        model=read_model(container),
-        converged=container.attributes["converged"],
-        stop_reason=container.attributes["stop_reason"],
-        n_iter=container.attributes["n_iter"],
-        log_likelihood=log_likelihood,
-        kkt_violation=kkt_violation,
-        history=read_history(container),
-        options=read_options(container),
-        start_scores=start_scores,
-    )
+@dataclass(frozen=True, eq=False, repr=False)
+class RankSelection:
+    """What `select_rank` found.
 
+    Attributes
+    ----------
+    best_rank : the rank with the highest held-out log-likelihood
+    table : DataFrame
+        A row per rank. `held_out_log_likelihood`, `train_log_likelihood`, `converged` and `n_iter`
+        belong to the start that fitted the training events best. `stability` is the mean factor
+        match score between that start and the others, and NaN with one start. `converged` says
+        whether `tol` or `ftol` ended the fit.
+    random_state : the seed that repeats the split and the starts
+    """
 
-def put_history(draft: Draft, history: Sequence[SweepRecord], name: str = "history") -> None:
-    table = np.array([list(record.values()) for record in history], dtype=np.float64)
-    draft.put(name, table.reshape(len(history), len(fields(SweepRecord))))
+    best_rank: int
+    table: "pd.DataFrame"
+    random_state: int
 
+    def plot(self) -> "Figure":
+        """The held-out log-likelihood and the stability against the rank."""
+        from dask_cpapr.report.plots import plot_ranks
 
-def read_history(container: Container, name: str = "history") -> list[SweepRecord]:
-    return [
-        SweepRecord(int(k), seconds, kkt, int(steps), int(moved), None if math.isnan(ll) else ll)
-        for k, seconds, kkt, steps, moved, ll in container.read(name).tolist()
-    ]
+        return plot_ranks(self.table, self.best_rank)
 
+    def __repr__(self) -> str:
+        return f"Best rank: {self.best_rank}\n{self.table.to_string(index=False)}"
 
-def put_options(draft: Draft, options: dict[str, Any]) -> dict[str, Any]:
-    """Write the starting model among `options`, and return the rest as attributes."""
-    if (init := options.get("init")) is not None:
-        put_factors(draft, init.weights, init.factors, "init-")
-    return {"options": {name: value for name, value in options.items() if name != "init"}}
-
-
-def read_options(container: Container) -> dict[str, Any]:
-    has_init = "init-weights" in container
-    init = KruskalModel(*read_factors(container, "init-")) if has_init else None
-    return {**container.attributes["options"], "init": init}
+    def _repr_html_(self) -> str:
+        return f"<p><b>Best rank: {self.best_rank}</b></p>{self.table.to_html(index=False)}"

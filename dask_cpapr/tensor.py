@@ -1,32 +1,38 @@
 """CountTensor, the handle on a tensor of counts."""
 
 import math
-import os
+import sys
 from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dask_cpapr import nonzeros
-from dask_cpapr.checks import check_shape
-from dask_cpapr.copies import MemoryCopy, SortedCopy, Span, open_copy
-from dask_cpapr.display import count_text, counted, html_table, shape_text
 from dask_cpapr.errors import InputError
-from dask_cpapr.labels import Labels, check_labels, check_mode_names
-from dask_cpapr.nonzeros import Nonzeros
-from dask_cpapr.runtime import Executor, executor_for
-from dask_cpapr.runtime.memory import require
-from dask_cpapr.settings import setting
-from dask_cpapr.store.arrays import TEXT, damaged
-from dask_cpapr.store.container import Container, is_store, open_container
-from dask_cpapr.store.labels import read_labels
-from dask_cpapr.store.location import Location, PathLike, StorageOptions
+from dask_cpapr.store import copies
+from dask_cpapr.store.arrays import TEXT
+from dask_cpapr.store.container import Container, open_container, read_labels
+from dask_cpapr.store.copies import (
+    MemoryCopy,
+    SortedCopy,
+    Span,
+    make_header,
+    open_copy,
+    require_current,
+    verify_tensor,
+)
+from dask_cpapr.store.location import Location
+from dask_cpapr.store.sort import TaskRunner, piece_size
+from dask_cpapr.utils import nonzeros
+from dask_cpapr.utils.checks import PathLike, StorageOptions, check_shape
+from dask_cpapr.utils.display import count_text, counted, html_table, shape_text
+from dask_cpapr.utils.labels import Labels, check_labels, check_mode_names
+from dask_cpapr.utils.memory import require
+from dask_cpapr.utils.nonzeros import NO_NONZEROS, Nonzeros
 
 if TYPE_CHECKING:
     import sparse
 
-NO_NONZEROS = "The tensor has no nonzeros, so there is nothing to factorize. Check the input."
 _BYTES_PER_TEXT = 96  # a Python string of 40 letters, and the pointer to it
 
 
@@ -67,6 +73,8 @@ class CountTensor:
         """The whole tensor in memory, with int64 or float64 counts."""
         import sparse
 
+        from dask_cpapr.runtime import executor_for
+
         tensor = reopened(self, storage_options)
         executor = executor_for(client, memory_limit, progress)
         needed = self.nnz * 16 * (self.ndim + 1)
@@ -93,20 +101,12 @@ class CountTensor:
         progress: bool | None = None,
     ) -> None:
         """Read everything, and raise `StoreError` naming the first damage found."""
-        if self._container is None:
-            return
-        container = container_of(reopened(self, storage_options))
-        assert container is not None
-        if open_container(container.location).data != container.data:
-            raise damaged(container.location, "was replaced after this tensor was opened")
-        container.verify_metadata()
-        read_labels(container)
-        executor = executor_for(client, memory_limit, progress)
-        afresh = CountTensor(self._header, container)
-        for mode in range(self.ndim):
-            found = executor.map("verify", _fingerprint, spans_for(afresh, executor, mode))
-            if f"{sum(found) % 2**64:016x}" != self._header["fingerprint"]:
-                raise damaged(container.data / f"others-{mode}", "holds other nonzeros")
+        from dask_cpapr.runtime import executor_for
+
+        if (container := container_of(reopened(self, storage_options))) is not None:
+            executor = executor_for(client, memory_limit, progress)
+            require_current(container, executor)
+            verify_tensor(container, executor)
 
     def __repr__(self) -> str:
         return f"<CountTensor {self._summary()}; modes {', '.join(map(repr, self.mode_names))}>"
@@ -138,19 +138,6 @@ def open_tensor(
     return tensor_in(open_container(Location.parse(store, storage_options), "tensor"))
 
 
-# The functions below serve the package; as methods they would be promised to users for good.
-
-
-def names_a_store(source: Any, storage_options: StorageOptions) -> bool:
-    """Whether `source` is the path of a store, or of one that should be there."""
-    if not isinstance(source, str | os.PathLike):
-        return False
-    location = Location.parse(source, storage_options)
-    if location.is_http:  # no folders to look into
-        return location.name.endswith(".zarr")
-    return is_store(location) or (location.name.endswith(".zarr") and not location.is_file())
-
-
 def tensor_in(container: Container) -> CountTensor:
     return CountTensor(container.attributes, container)
 
@@ -178,24 +165,6 @@ def tensor_in_memory(
         ordered = nonzeros.sort_for(batch, mode) if mode else batch
         tensor._copies[mode] = SortedCopy(*MemoryCopy.of(ordered, mode, shape))
     return tensor
-
-
-def make_header(
-    shape: Sequence[int],
-    mode_names: Sequence[str],
-    nnz: int,
-    total: float,
-    count_type: np.dtype,
-    fingerprint: int,
-) -> dict[str, Any]:
-    return {
-        "shape": list(shape),
-        "mode_names": list(mode_names),
-        "nnz": nnz,
-        "total": total if count_type.kind == "f" else int(total),
-        "count_type": count_type.name,
-        "fingerprint": f"{fingerprint % 2**64:016x}",
-    }
 
 
 def reopened(tensor: CountTensor, storage_options: StorageOptions) -> CountTensor:
@@ -258,25 +227,17 @@ def density(tensor: CountTensor) -> float:
     return tensor.nnz / math.prod(tensor.shape)
 
 
-def require_reachable(tensor: CountTensor, executor: Executor) -> None:
+def require_reachable(tensor: CountTensor, executor: TaskRunner) -> None:
     if tensor._container is not None:
-        if not is_store(tensor._container.data):
-            open_container(tensor._container.location)  # has the better message if it is gone
-            raise damaged(tensor._container.location, "was replaced after this tensor was opened")
-        executor.require_readable(tensor._container.data / "zarr.json")
+        require_current(tensor._container, executor)
 
 
-def batch_size(executor: Executor, ndim: int) -> int:
-    """How many nonzeros a task may hold, with room for the copies that NumPy makes of them."""
-    by_memory = executor.task_bytes // (80 + 24 * ndim)
-    return setting("block-size") or max(2**12, by_memory)
-
-
-def spans_for(tensor: CountTensor, executor: Executor, mode: int = 0) -> list[Span]:
+def spans_for(tensor: CountTensor, executor: TaskRunner, mode: int = 0) -> list[Span]:
     """The whole tensor in order of `mode`, in spans that the executor's tasks can read."""
     require_reachable(tensor, executor)
-    return sorted_copy(tensor, mode).spans(min(batch_size(executor, tensor.ndim), 2**20))
+    return sorted_copy(tensor, mode).spans(piece_size(executor, tensor.ndim))
 
 
-def _fingerprint(span: Span) -> int:
-    return nonzeros.fingerprint(span.read())
+# Pickles of a CountTensor made by release 0.1 name these modules, which have since moved.
+sys.modules["dask_cpapr.copies"] = copies
+sys.modules["dask_cpapr.nonzeros"] = nonzeros

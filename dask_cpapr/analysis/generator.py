@@ -6,16 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from dask_cpapr.checks import check_rank, check_seed, check_shape, whole_number
 from dask_cpapr.errors import InputError
 from dask_cpapr.model import KruskalModel, component_totals, model_bytes, normalise_columns
-from dask_cpapr.nonzeros import Nonzeros, index_type
 from dask_cpapr.runtime import Executor, executor_for
-from dask_cpapr.runtime.memory import require
-from dask_cpapr.sorting.builder import building
-from dask_cpapr.sorting.spill import read_all
-from dask_cpapr.store.location import Location, PathLike, StorageOptions
-from dask_cpapr.tensor import CountTensor, tensor_in_memory
+from dask_cpapr.store.builder import building
+from dask_cpapr.store.location import Location
+from dask_cpapr.store.scratch import read_all
+from dask_cpapr.tensor import CountTensor, tensor_in, tensor_in_memory
+from dask_cpapr.utils.checks import (
+    PathLike,
+    StorageOptions,
+    check_rank,
+    check_seed,
+    check_shape,
+    whole_number,
+)
+from dask_cpapr.utils.memory import require
+from dask_cpapr.utils.nonzeros import Nonzeros, index_type
 
 # Part of what a seed means, so it cannot follow the memory: small enough for any task.
 _EVENTS_PER_BLOCK = 2**16
@@ -77,12 +84,8 @@ def generate(
     if chunk_size is not None:
         chunk_size = whole_number("chunk_size", chunk_size)
     executor = executor_for(client, memory_limit, progress)
-    require(
-        3 * model_bytes(shape, rank),  # as drawn, as the model's copy, and as the blocks read it
-        executor.driver_room,
-        "The true model",
-        "Pick a smaller shape or rank",
-    )
+    needed = 3 * model_bytes(shape, rank)  # as drawn, the model's copy, and as the blocks read it
+    require(needed, executor.driver_room, "The true model", "Pick a smaller shape or rank")
     _check_room_for_events(shape, events, store is not None, executor)
     model = random_model(shape, rank, events, seed)
     tensor = sample(
@@ -90,8 +93,8 @@ def generate(
         events,
         seed=seed,
         executor=executor,
-        store=None if store is None else Location.parse(store, storage_options),
-        scratch=None if scratch is None else Location.parse(scratch, storage_options),
+        store=Location.optional(store, storage_options),
+        scratch=Location.optional(scratch, storage_options),
         chunk_size=chunk_size,
         overwrite=overwrite,
     )
@@ -132,7 +135,7 @@ def sample(
     with building(
         store, executor, overwrite=overwrite, scratch=scratch, chunk_size=chunk_size
     ) as builder:
-        return builder.build(blocks, model.shape, model.mode_names, model.labels)
+        return tensor_in(builder.build(blocks, model.shape, model.mode_names, model.labels))
 
 
 class _Column:
@@ -152,7 +155,7 @@ class _Column:
 
 
 @dataclass(frozen=True, slots=True)
-class _Block:
+class _EventBlock:
     """Events of one component. A task needs only that component's columns to draw them."""
 
     columns: tuple[_Column, ...]
@@ -173,7 +176,7 @@ class _Block:
         return Nonzeros(coords, np.ones(self.nnz, np.uint8))
 
 
-def _blocks(model: KruskalModel, events: int, seed: int) -> Iterator[_Block]:
+def _blocks(model: KruskalModel, events: int, seed: int) -> Iterator[_EventBlock]:
     masses = component_totals(model)
     if not masses.any():
         raise InputError("The model's mean is 0 in every cell, so no event can be drawn from it.")
@@ -182,7 +185,9 @@ def _blocks(model: KruskalModel, events: int, seed: int) -> Iterator[_Block]:
     for component, share in zip(alive.tolist(), shares.tolist(), strict=True):
         columns = tuple(_Column(factor[:, component]) for factor in model.factors)
         for number, start in enumerate(range(0, share, _EVENTS_PER_BLOCK)):
-            yield _Block(columns, min(_EVENTS_PER_BLOCK, share - start), seed, component, number)
+            yield _EventBlock(
+                columns, min(_EVENTS_PER_BLOCK, share - start), seed, component, number
+            )
 
 
 def _check_room_for_events(

@@ -1,10 +1,8 @@
 """Choosing the rank by the likelihood of held-out events."""
 
-import logging
 import math
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
 from inspect import signature
 from itertools import islice
 from typing import TYPE_CHECKING, Any
@@ -12,62 +10,38 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from dask_cpapr.analysis.anomaly import require_whole_counts
-from dask_cpapr.analysis.derived import derived_tensor
-from dask_cpapr.analysis.matching import factor_match_score
-from dask_cpapr.analysis.splitting import held_out_score, split
-from dask_cpapr.checks import MAX_RANK, brief, check_rank, check_seed, nonnegative, whole_number
-from dask_cpapr.errors import ConvergenceWarning, InputError, warn
-from dask_cpapr.loading import as_tensor, check_tensor_first
+from dask_cpapr.analysis.anomalies import require_whole_counts
+from dask_cpapr.analysis.held_out import held_out_score, split
+from dask_cpapr.analysis.passes import temporary_tensor
+from dask_cpapr.analysis.scores import factor_match_score
+from dask_cpapr.errors import ConvergenceWarning, InputError, logger, warn
+from dask_cpapr.io.ingest import as_tensor, check_tensor_first
 from dask_cpapr.model import model_bytes
-from dask_cpapr.result import FitResult
+from dask_cpapr.result import FitResult, RankSelection
 from dask_cpapr.runtime import executor_for
-from dask_cpapr.runtime.memory import require
-from dask_cpapr.runtime.progress import progress_bar
+from dask_cpapr.runtime.executor import progress_bar
 from dask_cpapr.solvers.api import check_arguments, cp_apr
-from dask_cpapr.store.location import Location, PathLike, StorageOptions
+from dask_cpapr.store.location import Location
 from dask_cpapr.tensor import CountTensor
+from dask_cpapr.utils.checks import (
+    MAX_RANK,
+    PathLike,
+    StorageOptions,
+    brief,
+    check_rank,
+    check_seed,
+    nonnegative,
+    whole_number,
+)
+from dask_cpapr.utils.memory import require
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    pass
 
-logger = logging.getLogger("dask_cpapr")
 
 # Ranks past the true one creep towards the KKT conditions long after their score has settled.
 _FIT_DEFAULTS = {"method": "cd", "ftol": 1e-7}
 _FOR_ONE_FIT = ("rank", "init", "checkpoint", "checkpoint_every")
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class RankSelection:
-    """What `select_rank` found.
-
-    Attributes
-    ----------
-    best_rank : the rank with the highest held-out log-likelihood
-    table : DataFrame
-        A row per rank. `held_out_log_likelihood`, `train_log_likelihood`, `converged` and `n_iter`
-        belong to the start that fitted the training events best. `stability` is the mean factor
-        match score between that start and the others, and NaN with one start. `converged` says
-        whether `tol` or `ftol` ended the fit.
-    random_state : the seed that repeats the split and the starts
-    """
-
-    best_rank: int
-    table: pd.DataFrame
-    random_state: int
-
-    def plot(self) -> "Figure":
-        """The held-out log-likelihood and the stability against the rank."""
-        from dask_cpapr.report.ranks import plot_ranks
-
-        return plot_ranks(self.table, self.best_rank)
-
-    def __repr__(self) -> str:
-        return f"Best rank: {self.best_rank}\n{self.table.to_string(index=False)}"
-
-    def _repr_html_(self) -> str:
-        return f"<p><b>Best rank: {self.best_rank}</b></p>{self.table.to_html(index=False)}"
 
 
 def select_rank(
@@ -113,7 +87,7 @@ def select_rank(
     ranks, options = check_selection(ranks, held_out, fit_options)
     n_init, seed = whole_number("n_init", n_init), check_seed(random_state)
     options |= {"client": client, "memory_limit": memory_limit, "progress": progress}
-    folder = None if scratch is None else Location.parse(scratch, storage_options)
+    folder = Location.optional(scratch, storage_options)
     executor = executor_for(client, memory_limit, progress)
     tensor = as_tensor(tensor, executor, storage_options)
     require_whole_counts(tensor, "select_rank")
@@ -131,7 +105,9 @@ def select_rank(
     )
     rows, unfinished = [], []
     with (
-        derived_tensor(tensor, kept, tensor.shape, executor, folder, if_empty=too_few) as training,
+        temporary_tensor(
+            tensor, kept, tensor.shape, executor, folder, if_empty=too_few
+        ) as training,
         progress_bar(executor.progress, "ranks", len(ranks), unit=" ranks") as bar,
     ):
         if training.total == tensor.total:

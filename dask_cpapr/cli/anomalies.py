@@ -2,9 +2,9 @@
 
 import argparse
 
+from dask_cpapr.cli.execution import add_execution_arguments, execution_options
 from dask_cpapr.cli.ingest import add_reading_arguments, opened_source
 from dask_cpapr.cli.output import show_json, show_table
-from dask_cpapr.cli.running import add_running_arguments, running
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,17 +17,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="leave out the cells to which the model gives no rate, which else come first",
     )
     add_reading_arguments(parser)
-    add_running_arguments(parser)
+    add_execution_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from dask_cpapr.analysis.anomaly import anomalies
-    from dask_cpapr.checks import whole_number
-    from dask_cpapr.interchange.load import load_model
+    from dask_cpapr.analysis.anomalies import anomalies
+    from dask_cpapr.io.ingest import load_model
+    from dask_cpapr.utils.checks import whole_number
 
     k = whole_number("-k", arguments.k)
     model = load_model(arguments.result, storage_options=arguments.storage_options)
-    with running(arguments) as common, opened_source(arguments, common) as tensor:
+    with execution_options(arguments) as common, opened_source(arguments, common) as tensor:
         table = anomalies(tensor, model, k=k, skip_unrated=arguments.skip_unrated, **common)
     rows = list(table.itertuples(name=None))
     if arguments.json:

@@ -2,8 +2,9 @@
 
 import argparse
 
-from dask_cpapr.cli.output import show, show_json
-from dask_cpapr.cli.running import add_force_argument, add_running_arguments, running
+from dask_cpapr.cli.execution import add_execution_arguments, add_force_argument, execution_options
+from dask_cpapr.cli.output import show_outcome
+from dask_cpapr.io.formats import WRITTEN
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,28 +16,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--format",
-        choices=["tns", "sptensor", "ktensor", "csv", "parquet", "npz", "mat"],
+        choices=WRITTEN,
         help="tns and sptensor hold a tensor, ktensor a model, and the others either "
         "(default: by the suffix of OUT)",
     )
     add_force_argument(parser)
-    add_running_arguments(parser)
+    add_execution_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from dask_cpapr.interchange.api import export
+    from dask_cpapr.io.export import export
     from dask_cpapr.store.location import Location
 
-    with running(arguments) as where:
-        written = export(
-            arguments.source,
-            arguments.out,
-            format=arguments.format,
-            overwrite=arguments.force,
-            **where,
-        )
+    with execution_options(arguments) as where:
+        how = {"format": arguments.format, "overwrite": arguments.force}
+        written = export(arguments.source, arguments.out, **how, **where)
     place = str(Location.parse(arguments.out))
-    if arguments.json:
-        show_json({"path": place, "format": written})
-    else:
-        show(f"Wrote {place} as {written}")
+    show_outcome(arguments, {"path": place, "format": written}, f"Wrote {place} as {written}")

@@ -4,10 +4,16 @@ import argparse
 import time
 from typing import TYPE_CHECKING, Any
 
+from dask_cpapr.cli.execution import add_execution_arguments, add_force_argument, execution_options
 from dask_cpapr.cli.ingest import add_reading_arguments, opened_source
-from dask_cpapr.cli.output import say, show, show_json
-from dask_cpapr.cli.running import add_force_argument, add_running_arguments, running
-from dask_cpapr.cli.summary import result_facts, result_line, show_components
+from dask_cpapr.cli.output import (
+    result_facts,
+    result_line,
+    show,
+    show_components,
+    show_json,
+    show_message,
+)
 from dask_cpapr.errors import FitInterrupted, InputError
 
 if TYPE_CHECKING:
@@ -49,20 +55,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SECONDS",
         help="0 for every sweep (default: 60)",
     )
-    add_fit_arguments(parser)
+    add_fit_arguments(parser, {})
     add_reading_arguments(parser)
-    add_running_arguments(parser)
+    add_execution_arguments(parser)
 
 
-def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
+def add_fit_arguments(parser: argparse.ArgumentParser, helps: dict[str, str]) -> None:
+    """`helps` replaces the help of the flags that it names."""
     group = parser.add_argument_group("how to fit")
     group.add_argument(
         "--method",
         choices=["mu", "rowmu", "cd", "pdnr"],
-        help="mu, the default, is the paper's algorithm; cd usually converges soonest",
+        help=helps.get(
+            "--method", "mu, the default, is the paper's algorithm; cd usually converges soonest"
+        ),
     )
     for keyword, (flag, kind, metavar, text) in _FIT_FLAGS.items():
-        group.add_argument(flag, dest=keyword, type=kind, metavar=metavar, help=text)
+        group.add_argument(
+            flag, dest=keyword, type=kind, metavar=metavar, help=helps.get(flag, text)
+        )
     group.add_argument(
         "--extrapolate",
         action=argparse.BooleanOptionalAction,
@@ -79,9 +90,9 @@ def fit_options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def run(arguments: argparse.Namespace) -> None:
     began = time.monotonic()  # --max-time includes the imports and the ingest
-    from dask_cpapr.interchange.load import load_model
-    from dask_cpapr.runtime.memory import parse_limit
+    from dask_cpapr.io.ingest import load_model
     from dask_cpapr.solvers.api import check_arguments, fit_since
+    from dask_cpapr.utils.memory import parse_limit
 
     options = fit_options(arguments)
     if arguments.init is not None:
@@ -90,7 +101,7 @@ def run(arguments: argparse.Namespace) -> None:
     parse_limit(arguments.memory_limit)
     _check_outputs(arguments)
     options |= {"checkpoint": arguments.checkpoint, "checkpoint_every": arguments.checkpoint_every}
-    with running(arguments) as common, opened_source(arguments, common) as tensor:
+    with execution_options(arguments) as common, opened_source(arguments, common) as tensor:
         try:
             result = fit_since(began, {"tensor": tensor, "rank": arguments.rank} | options | common)
         except FitInterrupted as interrupt:
@@ -104,7 +115,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _check_outputs(arguments: argparse.Namespace) -> None:
     from dask_cpapr.store.container import check_writable
-    from dask_cpapr.store.location import Location, check_apart
+    from dask_cpapr.store.location import Location, check_apart, check_file_path
 
     paths = {"--out": arguments.out, "--report": arguments.report}
     paths["--checkpoint"] = arguments.checkpoint
@@ -119,9 +130,7 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
     if "--out" in places:
         check_writable(places["--out"], "result", arguments.force)
     if "--report" in places:
-        from dask_cpapr.report.page import check_report_path
-
-        check_report_path(arguments.report, arguments.force, arguments.storage_options)
+        check_file_path(places["--report"], arguments.force)
     if not arguments.checkpoint_every >= 0:
         raise InputError("--checkpoint-every must be a number of seconds, at least 0.")
 
@@ -132,10 +141,14 @@ def _keep_interrupted(interrupt: FitInterrupted, arguments: argparse.Namespace) 
     try:
         if interrupt.is_in_checkpoint:
             # --out stays free, or the same command would be refused when it resumes.
-            say(f"The model so far is in {arguments.checkpoint}. Repeat the command to resume.")
+            show_message(
+                f"The model so far is in {arguments.checkpoint}. Repeat the command to resume."
+            )
             return
         if arguments.checkpoint is not None:
-            say("The last checkpoint could not be written. An earlier one, if any, is intact.")
+            show_message(
+                "The last checkpoint could not be written. An earlier one, if any, is intact."
+            )
         if arguments.out is not None:
             _save(interrupt.result, arguments)
     finally:
@@ -154,12 +167,12 @@ def _write_outputs(
         from dask_cpapr.report.page import write_report
 
         write_report(result, arguments.report, tensor=tensor, overwrite=arguments.force, **common)
-        say(f"Wrote the report to {arguments.report}")
+        show_message(f"Wrote the report to {arguments.report}")
 
 
 def _save(result: "FitResult", arguments: argparse.Namespace) -> None:
     result.save(arguments.out, overwrite=arguments.force, storage_options=arguments.storage_options)
-    say(f"Saved the result to {arguments.out}")
+    show_message(f"Saved the result to {arguments.out}")
 
 
 def _show(result: "FitResult", arguments: argparse.Namespace) -> None:
@@ -169,4 +182,6 @@ def _show(result: "FitResult", arguments: argparse.Namespace) -> None:
     show_components(result.model, _LABELS_SHOWN)
     show(result_line(result))
     if arguments.out is None and arguments.report is None and arguments.checkpoint is None:
-        say("Nothing was saved. Add --out RESULT to keep the model, or --report FILE.html.")
+        show_message(
+            "Nothing was saved. Add --out RESULT to keep the model, or --report FILE.html."
+        )

@@ -3,10 +3,10 @@
 import argparse
 from contextlib import ExitStack
 
+from dask_cpapr.cli.execution import add_execution_arguments, add_force_argument, execution_options
 from dask_cpapr.cli.ingest import sizes
-from dask_cpapr.cli.output import show, show_json
-from dask_cpapr.cli.running import add_force_argument, add_running_arguments, running
-from dask_cpapr.display import shape_text
+from dask_cpapr.cli.output import show_outcome, tensor_facts
+from dask_cpapr.utils.display import shape_text
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,24 +31,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--scratch", metavar="FOLDER", help="where the sort spills (default: beside the store)"
     )
     add_force_argument(parser)
-    add_running_arguments(parser)
+    add_execution_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
     from dask_cpapr.analysis.generator import generate
-    from dask_cpapr.checks import check_seed
-    from dask_cpapr.model import put_model
-    from dask_cpapr.store.container import Draft
+    from dask_cpapr.store.container import ContainerWriter
     from dask_cpapr.store.location import Location, check_apart
+    from dask_cpapr.store.models import put_model
+    from dask_cpapr.utils.checks import check_seed
 
     seed = check_seed(arguments.seed)
     store = Location.parse(arguments.store, arguments.storage_options)
     with ExitStack() as stack:
-        draft = None
+        writer = None
         if arguments.truth is not None:  # claimed first, so that a bad path fails before the work
             place = Location.parse(arguments.truth, arguments.storage_options)
             check_apart({"STORE": store, "--truth": place})
-            draft = stack.enter_context(Draft(place, "model", overwrite=arguments.force))
+            writer = stack.enter_context(ContainerWriter(place, "model", overwrite=arguments.force))
         tensor, truth = generate(
             arguments.shape,
             arguments.rank,
@@ -58,18 +58,13 @@ def run(arguments: argparse.Namespace) -> None:
             random_state=seed,
             scratch=arguments.scratch,
             overwrite=arguments.force,
-            **stack.enter_context(running(arguments)),
+            **stack.enter_context(execution_options(arguments)),
         )
-        if draft is not None:
-            draft.commit(put_model(draft, truth))
-    if arguments.json:
-        facts = {name: getattr(tensor, name) for name in ("shape", "nnz", "total", "mode_names")}
-        show_json(facts | {"store": str(store), "seed": seed, "weights": truth.weights})
-    else:
-        show(
-            f"Wrote {store}: {shape_text(tensor.shape)}, {tensor.nnz:,} nonzeros, "
-            f"total {tensor.total:,} (seed {seed})"
-        )
+        if writer is not None:
+            writer.commit(put_model(writer, truth))
+    facts = tensor_facts(tensor) | {"store": str(store), "seed": seed, "weights": truth.weights}
+    size = f"{shape_text(tensor.shape)}, {tensor.nnz:,} nonzeros, total {tensor.total:,}"
+    show_outcome(arguments, facts, f"Wrote {store}: {size} (seed {seed})")
 
 
 def _large_number(text: str) -> int:

@@ -3,11 +3,19 @@
 import argparse
 from typing import TYPE_CHECKING, Any
 
-from dask_cpapr.cli.output import show, show_json, show_table
-from dask_cpapr.cli.running import add_running_arguments, running
-from dask_cpapr.cli.summary import model_facts, plain_options, result_facts, result_line
-from dask_cpapr.display import count_text, shape_text
+from dask_cpapr.cli.execution import add_execution_arguments, execution_options, executor_of
+from dask_cpapr.cli.output import (
+    model_facts,
+    plain_options,
+    result_facts,
+    result_line,
+    show,
+    show_json,
+    show_table,
+    tensor_facts,
+)
 from dask_cpapr.errors import InputError
+from dask_cpapr.utils.display import count_text, shape_text
 
 if TYPE_CHECKING:
     from dask_cpapr.store.container import Container
@@ -27,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="mu",
         help="the method to plan for (default: mu)",
     )
-    add_running_arguments(parser)
+    add_execution_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -50,13 +58,13 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _tensor_facts(container: "Container", arguments: argparse.Namespace) -> dict[str, Any]:
-    from dask_cpapr.checks import check_rank
     from dask_cpapr.tensor import density, tensor_in, thin_rows
+    from dask_cpapr.utils.checks import check_rank
 
     tensor = tensor_in(container)
     rank = _USUAL_RANK if arguments.rank is None else check_rank(arguments.rank)
-    facts = {name: getattr(tensor, name) for name in ("shape", "nnz", "total", "mode_names")}
-    with running(arguments) as common:
+    facts = tensor_facts(tensor)
+    with execution_options(arguments) as common:
         if arguments.rank is not None:
             facts["plan"] = _plan(tensor, rank, arguments.method, common)
         if arguments.verify:
@@ -73,10 +81,9 @@ def _tensor_facts(container: "Container", arguments: argparse.Namespace) -> dict
 
 def _plan(tensor: "CountTensor", rank: int, method: str, common: dict[str, Any]) -> dict[str, Any]:
     from dask_cpapr.engine.plan import plan_memory
-    from dask_cpapr.runtime import executor_for
     from dask_cpapr.solvers.api import check_arguments, job_for
 
-    executor = executor_for(common["client"], common["memory_limit"])
+    executor = executor_of(common)
     workers = executor.workers()
     plan = plan_memory(
         job_for(tensor, check_arguments(rank, {"method": method})), executor, workers
@@ -134,8 +141,7 @@ def _show_plan(plan: dict[str, Any]) -> None:
 
 
 def _fit_facts(container: "Container", arguments: argparse.Namespace) -> dict[str, Any]:
-    from dask_cpapr.model import read_model
-    from dask_cpapr.result import load_result, read_options
+    from dask_cpapr.store.models import load_result, read_model, read_options
 
     if arguments.verify:
         container.verify_metadata()

@@ -3,17 +3,19 @@
 import argparse
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
-from dask_cpapr.cli.output import show, show_json
-from dask_cpapr.cli.running import add_force_argument, add_running_arguments, running
-from dask_cpapr.display import count_text, counted, shape_text
+from dask_cpapr.cli.execution import (
+    add_execution_arguments,
+    add_force_argument,
+    execution_options,
+    executor_of,
+)
+from dask_cpapr.cli.output import show_outcome
 from dask_cpapr.errors import InputError
+from dask_cpapr.utils.display import count_text, counted, shape_text
 
 if TYPE_CHECKING:
-    from dask_cpapr.readers.options import Options
-    from dask_cpapr.store.location import Location
     from dask_cpapr.tensor import CountTensor
 
 
@@ -24,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("store", metavar="STORE", help="where to write the tensor")
     add_force_argument(parser)
     add_reading_arguments(parser)
-    add_running_arguments(parser)
+    add_execution_arguments(parser)
 
 
 def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
@@ -77,38 +79,38 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    from dask_cpapr.io.ingest import ingest_with_summary
+    from dask_cpapr.io.options import ReadOptions
     from dask_cpapr.store.location import Location
 
-    options = _options(arguments)
-    store = Location.parse(arguments.store, arguments.storage_options)
-    with running(arguments) as common:
-        tensor, facts = _ingest(
-            arguments,
-            common,
-            options,
-            store,
-            scratch=_scratch(arguments),
-            overwrite=arguments.force,
+    options, storage_options = ReadOptions.among(vars(arguments)), arguments.storage_options
+    store = Location.parse(arguments.store, storage_options)
+    scratch = Location.optional(arguments.scratch, storage_options)
+    how = {"scratch": scratch, "chunk_size": arguments.chunk_size, "overwrite": arguments.force}
+    with execution_options(arguments) as common:
+        tensor, summary = ingest_with_summary(
+            arguments.source, store, options, executor_of(common), storage_options, **how
         )
-    if arguments.json:
-        show_json(facts | {"store": str(store)})
-    else:
-        show(
-            f"Wrote {store}: {shape_text(tensor.shape)}, {counted(tensor.nnz, 'nonzero')}, "
-            f"total {count_text(tensor.total)}"
-        )
+    show_outcome(
+        arguments,
+        summary.facts(tensor) | {"store": str(store)},
+        f"Wrote {store}: {shape_text(tensor.shape)}, {counted(tensor.nnz, 'nonzero')}, "
+        f"total {count_text(tensor.total)}",
+    )
 
 
 @contextmanager
 def opened_source(arguments: argparse.Namespace, common: dict[str, Any]) -> Iterator["CountTensor"]:
     """The tensor in `arguments.source`: a store, or files that are ingested for the time being."""
-    from dask_cpapr.readers.api import read_if_small
-    from dask_cpapr.readers.files import find_files
-    from dask_cpapr.runtime import executor_for
-    from dask_cpapr.sorting.builder import TemporaryStore
-    from dask_cpapr.tensor import names_a_store, open_tensor
+    from dask_cpapr.io.files import find_files
+    from dask_cpapr.io.ingest import ingest_with_summary, read_if_small
+    from dask_cpapr.io.options import ReadOptions
+    from dask_cpapr.store.container import names_a_store
+    from dask_cpapr.store.location import Location
+    from dask_cpapr.store.scratch import TemporaryStore
+    from dask_cpapr.tensor import open_tensor
 
-    options, storage_options = _options(arguments), common["storage_options"]
+    options, storage_options = ReadOptions.among(vars(arguments)), common["storage_options"]
     paths = [arguments.source] if isinstance(arguments.source, str) else list(arguments.source)
     if stores := [path for path in paths if names_a_store(path, storage_options)]:
         if len(paths) > 1:
@@ -118,15 +120,21 @@ def opened_source(arguments: argparse.Namespace, common: dict[str, Any]) -> Iter
             raise InputError("--chunk-size does not apply: the source is already a store.")
         yield open_tensor(stores[0], storage_options=storage_options)
         return
-    locations = find_files(paths, storage_options)
-    if options.modes is None and arguments.chunk_size is None:
-        executor = executor_for(common["client"], common["memory_limit"], common["progress"])
-        if small := read_if_small(locations, options, executor, takes_tables=True):
-            yield small
-            return
-    place = TemporaryStore(_scratch(arguments))
+    locations, executor = find_files(paths, storage_options), executor_of(common)
+    may_be_small = options.modes is None and arguments.chunk_size is None
+    if may_be_small and (small := read_if_small(locations, options, executor, takes_tables=True)):
+        yield small
+        return
+    place = TemporaryStore(Location.optional(arguments.scratch, storage_options))
     try:
-        yield _ingest(arguments, common, options, place.location)[0]
+        yield ingest_with_summary(
+            paths,
+            place.location,
+            options,
+            executor,
+            storage_options,
+            chunk_size=arguments.chunk_size,
+        )[0]
     finally:
         place.remove()
 
@@ -143,38 +151,3 @@ def _bases(text: str) -> int | list[int]:
     if not set(bases) <= {"0", "1"}:
         raise argparse.ArgumentTypeError("expected 0, 1, or one per mode, such as 1,1,0")
     return int(bases[0]) if len(bases) == 1 else [int(base) for base in bases]
-
-
-def _options(arguments: argparse.Namespace) -> "Options":
-    from dask_cpapr.readers.options import Options
-
-    return Options(**{field.name: getattr(arguments, field.name) for field in fields(Options)})
-
-
-def _scratch(arguments: argparse.Namespace) -> "Location | None":
-    from dask_cpapr.store.location import Location
-
-    given = arguments.scratch
-    return None if given is None else Location.parse(given, arguments.storage_options)
-
-
-def _ingest(
-    arguments: argparse.Namespace,
-    common: dict[str, Any],
-    options: "Options",
-    store: "Location",
-    **how: Any,
-) -> tuple["CountTensor", dict[str, Any]]:
-    from dask_cpapr.readers.api import ingest_with_account
-    from dask_cpapr.runtime import executor_for
-
-    tensor, account = ingest_with_account(
-        arguments.source,
-        store,
-        options,
-        executor_for(common["client"], common["memory_limit"], common["progress"]),
-        common["storage_options"],
-        chunk_size=arguments.chunk_size,
-        **how,
-    )
-    return tensor, account.facts(tensor)

@@ -11,8 +11,8 @@ from importlib import import_module
 from typing import Any
 
 from dask_cpapr._version import __version__
-from dask_cpapr.cli.output import GuardedStream, say
-from dask_cpapr.errors import CPAPRError
+from dask_cpapr.cli.output import GuardedStream, show_message
+from dask_cpapr.errors import CPAPRError, logger
 
 COMMANDS = {
     "ingest": "sort event tables or a tensor file into a store",
@@ -62,13 +62,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         status = _run(arguments)
         out.flush()
         if out.error and not isinstance(out.error, BrokenPipeError):
-            say(f"error: Cannot write to standard output: {out.error}")
+            show_message(f"error: Cannot write to standard output: {out.error}")
         err.flush()
     return status or (FAILED if out.error or err.error else 0)
 
 
 def _run(arguments: argparse.Namespace) -> int:
-    logger, handler = logging.getLogger("dask_cpapr"), _Messages()
+    handler = _Messages()
     logger.addHandler(handler)
     level = logger.level
     logger.setLevel(logging.INFO)
@@ -79,13 +79,15 @@ def _run(arguments: argparse.Namespace) -> int:
             warnings.showwarning = _show_warning
             arguments.run(arguments)
     except KeyboardInterrupt:
-        say("Interrupted.")
+        show_message("Interrupted.")
         return INTERRUPTED
     except (CPAPRError, OSError) as error:
-        say(f"error: {error}")
+        show_message(f"error: {error}")
         return FAILED
     except MemoryError:
-        say("error: Out of memory. Set --memory-limit to what this process may really use.")
+        show_message(
+            "error: Out of memory. Set --memory-limit to what this process may really use."
+        )
         return FAILED
     finally:
         signal.signal(signal.SIGTERM, before)
@@ -96,8 +98,10 @@ def _run(arguments: argparse.Namespace) -> int:
 
 class _Messages(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        say(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())
+        show_message(
+            ("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
+        )
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
-    say(f"warning: {message}")
+    show_message(f"warning: {message}")

@@ -2,8 +2,8 @@
 
 import argparse
 
-from dask_cpapr.cli.output import show, show_json
-from dask_cpapr.cli.running import add_force_argument, add_running_arguments, running
+from dask_cpapr.cli.execution import add_execution_arguments, add_force_argument, execution_options
+from dask_cpapr.cli.output import show_outcome
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -13,7 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--tensor", metavar="STORE", help="the tensor that was fitted, to list its anomalies"
     )
     add_force_argument(parser)
-    add_running_arguments(parser)
+    add_execution_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -21,15 +21,7 @@ def run(arguments: argparse.Namespace) -> None:
     from dask_cpapr.store.location import Location
 
     place = str(Location.parse(arguments.page))
-    with running(arguments) as where:
-        write_report(
-            arguments.result,
-            arguments.page,
-            tensor=arguments.tensor,
-            overwrite=arguments.force,
-            **where,
-        )
-    if arguments.json:
-        show_json({"path": place})
-    else:
-        show(f"Wrote {place}")
+    with execution_options(arguments) as where:
+        how = {"tensor": arguments.tensor, "overwrite": arguments.force}
+        write_report(arguments.result, arguments.page, **how, **where)
+    show_outcome(arguments, {"path": place}, f"Wrote {place}")

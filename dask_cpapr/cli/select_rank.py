@@ -5,13 +5,13 @@ import math
 import re
 from typing import TYPE_CHECKING
 
+from dask_cpapr.cli.execution import add_execution_arguments, add_force_argument, execution_options
 from dask_cpapr.cli.fit import add_fit_arguments, fit_options
 from dask_cpapr.cli.ingest import add_reading_arguments, opened_source
 from dask_cpapr.cli.output import show, show_json, show_table
-from dask_cpapr.cli.running import add_force_argument, add_running_arguments, running
 
 if TYPE_CHECKING:
-    from dask_cpapr.analysis.rank import RankSelection
+    from dask_cpapr.result import RankSelection
 
 _RANGE = re.compile(r"(\d{1,6})(?:-(\d{1,6})(?::([1-9]\d*))?)?")
 _UNLIKE_FIT = {
@@ -42,17 +42,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--plot", type=_picture, metavar="FILE", help="draw the scores in a .png, .svg or .pdf"
     )
     add_force_argument(parser)
-    add_fit_arguments(parser)
-    for flag, text in _UNLIKE_FIT.items():
-        parser._option_string_actions[flag].help = text
+    add_fit_arguments(parser, _UNLIKE_FIT)
     add_reading_arguments(parser)
-    add_running_arguments(parser)
+    add_execution_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
     from dask_cpapr.analysis.rank import check_selection, select_rank
-    from dask_cpapr.interchange.files import check_file_path, whole_file
-    from dask_cpapr.store.location import Location
+    from dask_cpapr.store.location import Location, check_file_path, whole_file
 
     plot = None
     if arguments.plot is not None:
@@ -61,7 +58,7 @@ def run(arguments: argparse.Namespace) -> None:
     options = fit_options(arguments)
     check_selection(arguments.ranks, arguments.held_out, options)  # before a long ingest
     options |= {"held_out": arguments.held_out, "scratch": arguments.scratch}
-    with running(arguments) as common, opened_source(arguments, common) as tensor:
+    with execution_options(arguments) as common, opened_source(arguments, common) as tensor:
         found = select_rank(tensor, arguments.ranks, **options, **common)
     _show(found, arguments)  # first, so that a failure to write the plot does not cost it
     if plot is not None:

@@ -10,8 +10,7 @@ import numpy as np
 
 from dask_cpapr.engine.loaded import Loaded
 from dask_cpapr.engine.tree import Partial
-from dask_cpapr.kernels.cd import cd
-from dask_cpapr.kernels.pdnr import add_derivatives, pdnr
+from dask_cpapr.kernels import newton_rows as newton
 from dask_cpapr.kernels.phi import add_phi, log_rate_sum
 from dask_cpapr.kernels.rowmu import RowOptions, rowmu
 
@@ -33,7 +32,7 @@ def partial_derivatives(
     """Phi and each row's Hessian; the one peak is the inverse of the smallest count."""
     Phi, Hessians, least = np.zeros(B.shape), np.zeros((len(B), B.shape[1] ** 2)), math.inf
     for block in partition:
-        add_derivatives(block, factors, B, Phi, Hessians, eps)
+        newton.add_derivatives(block, factors, B, Phi, Hessians, eps)
         least = min(least, float(block.counts.min()))
     return Partial([(partition.first, (Phi, Hessians))], peaks=(1 / least,))
 
@@ -52,6 +51,6 @@ def newton_rows(
 ) -> Partial:
     """As `multiplicative_rows`, by "cd" or "pdnr", which need no scooch."""
     method, options = how
-    solve, solved = {"cd": cd, "pdnr": pdnr}[method], np.zeros(B.shape)
-    peaks = [solve(block, factors, B, solved, options) for block in partition]
+    solved = np.zeros(B.shape)
+    peaks = [newton.newton_rows(method, block, factors, B, solved, options) for block in partition]
     return Partial([(partition.first, (solved,))], peaks=tuple(map(max, zip(*peaks, strict=True))))

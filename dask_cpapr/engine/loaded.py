@@ -6,11 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from dask.sizeof import sizeof
 
-from dask_cpapr.copies import Span
 from dask_cpapr.engine.partitions import Partition
-from dask_cpapr.kernels.layout import Block, kernel_count_type, kernel_index_type
-from dask_cpapr.kernels.tiling import tiled
+from dask_cpapr.kernels.layout import Block, kernel_count_type, kernel_index_type, tiled
 from dask_cpapr.runtime.executor import read_ahead
+from dask_cpapr.store.copies import Span
 
 
 @dataclass(frozen=True)

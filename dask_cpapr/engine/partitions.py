@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from dask_cpapr.copies import SortedCopy, Span
+from dask_cpapr.store.copies import SortedCopy, Span
 
 # Visiting a row costs a kernel about as much as this many nonzeros do.
 _ROW_COST = 4

@@ -6,16 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 from dask.utils import parse_bytes
 
-from dask_cpapr.copies import other_sizes
-from dask_cpapr.display import shape_text
-from dask_cpapr.kernels.layout import kernel_count_type, kernel_index_type, padded_rank
-from dask_cpapr.kernels.tiling import SHORTEST_MEAN_SEGMENT
+from dask_cpapr.kernels.layout import (
+    SHORTEST_MEAN_SEGMENT,
+    kernel_count_type,
+    kernel_index_type,
+    padded_rank,
+)
 from dask_cpapr.model import model_bytes
-from dask_cpapr.nonzeros import index_type
 from dask_cpapr.runtime.executor import Executor, Worker
-from dask_cpapr.runtime.memory import MIB, require
-from dask_cpapr.settings import setting
+from dask_cpapr.store.copies import other_sizes
 from dask_cpapr.tensor import CountTensor, container_of, count_type, label_bytes, sorted_copy
+from dask_cpapr.utils.display import shape_text
+from dask_cpapr.utils.memory import MIB, require
+from dask_cpapr.utils.nonzeros import index_type
+from dask_cpapr.utils.settings import setting
 
 NEWTON_METHODS = ("cd", "pdnr")
 _FLOAT64 = np.dtype(np.float64)

@@ -1,26 +1,22 @@
 """Keeping partitions and factors on the workers, and running rounds over them."""
 
-import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from types import TracebackType
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from dask.task_spec import Task, TaskRef
 
-from dask_cpapr.copies import other_sizes
 from dask_cpapr.engine.loaded import load
 from dask_cpapr.engine.partitions import Partition, RowGroup, row_groups
 from dask_cpapr.engine.plan import Job, plan_memory
 from dask_cpapr.engine.tree import Partial, with_tree
-from dask_cpapr.errors import CPAPRError
+from dask_cpapr.errors import CPAPRError, logger
 from dask_cpapr.kernels.layout import padded_factor, padded_rank
 from dask_cpapr.runtime.executor import Executor, Placed, Worker, WorkersChanged, fresh_key
-from dask_cpapr.settings import setting
+from dask_cpapr.store.copies import other_sizes
 from dask_cpapr.tensor import require_reachable, sorted_copy
-
-logger = logging.getLogger("dask_cpapr")
+from dask_cpapr.utils.settings import setting
 
 # On threads, a task with fewer numbers to multiply costs more to schedule than it saves.
 _LEAST_WORK = 2**21
@@ -82,12 +78,7 @@ class Engine:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         self._release()
 
     def follow_workers(self) -> None:

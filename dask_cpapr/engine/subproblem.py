@@ -41,17 +41,17 @@ class Subproblem:
         Returns the new B with zeros in all other rows, where the last Phi > 1, the largest
         violation that a row had at first, and the most steps that one took.
         """
-        solved, wants_more = np.zeros(B.shape), np.zeros(B.shape, bool)
+        solved, phi_above_one = np.zeros(B.shape), np.zeros(B.shape, bool)
         if (group := self._groups.get("light")) is None:
-            return solved, wants_more, 0.0, 0
+            return solved, phi_above_one, 0.0, 0
         if method == "rowmu":
             options = RowOptions(max_inner, tol, self._eps)
             work = Work(jobs.multiplicative_rows, options, self.engine.precision)
         else:
             work = Work(jobs.newton_rows, (method, RowOptions(max_inner, tol, self._newton_eps)))
         result = self._round(work, group, group.take(B))
-        _spread(result, group, solved, wants_more)
-        return solved, wants_more, result.peaks[0], int(result.peaks[1])
+        _spread(result, group, solved, phi_above_one)
+        return solved, phi_above_one, result.peaks[0], int(result.peaks[1])
 
     @property
     def heavy_rows(self) -> np.ndarray | None:

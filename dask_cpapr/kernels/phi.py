@@ -1,4 +1,7 @@
-"""Phi and the log-likelihood of a block of nonzeros, with no array of nonzeros x rank."""
+"""Phi, the KKT check, the multiplicative update and the log-likelihood.
+
+None of them forms an array of nonzeros x rank.
+"""
 
 import math
 from functools import cache
@@ -27,6 +30,7 @@ from dask_cpapr.kernels.vectors import (
     load,
     load_first,
     maximum,
+    minimum,
     store_first,
     total,
     width_of,
@@ -233,3 +237,47 @@ def _log_kernel(is_wide: bool, width: int, *kinds: Any) -> Any:
         return result + lost + math.log(product) if math.isfinite(result) else result
 
     return kernel(log_rates, *leading_types(*kinds), variant=(is_wide, width))
+
+
+@inlined
+def violation_of(like: Vector, b: Pointer, phi: Pointer, size: int) -> float:
+    worst = load_first(like, b, 0)
+    for at in range(0, size, width_of(like)):
+        count = min(size - at, width_of(like))
+        excess = load_first(like, pointer(phi, at), count) - 1.0
+        # For b >= 0 this is abs(min(b, 1 - phi)).
+        shortfall = minimum(load_first(like, pointer(b, at), count), excess * -1.0)
+        worst = maximum(worst, maximum(excess, shortfall))
+    return largest(worst)
+
+
+@inlined
+def multiply_by(like: Vector, b: Pointer, phi: Pointer, size: int) -> None:
+    for at in range(0, size, width_of(like)):
+        where, count = pointer(b, at), min(size - at, width_of(like))
+        product = load_first(like, where, count) * load_first(like, pointer(phi, at), count)
+        store_first(product, where, count)
+
+
+def kkt_violation(B: np.ndarray, Phi: np.ndarray) -> float:
+    """The largest abs(min(B, 1 - Phi))."""
+    return float(_kernels()[0](B, Phi))
+
+
+def multiply(B: np.ndarray, Phi: np.ndarray) -> None:
+    """B *= Phi, with denormals flushed to zero."""
+    _kernels()[1](B, Phi)
+
+
+@cache
+def _kernels() -> tuple[Any, Any]:
+    def violation(B: Any, Phi: Any) -> float:
+        return violation_of(zeros(B, 16), pointer(B, 0), pointer(Phi, 0), B.size)
+
+    def update(B: Any, Phi: Any) -> None:
+        mode = flush_denormals()
+        multiply_by(zeros(B, 16), pointer(B, 0), pointer(Phi, 0), B.size)
+        restore_denormals(mode)
+
+    matrix = reads(np.float64, 2)
+    return kernel(violation, matrix, matrix), kernel(update, writes(np.float64, 2), matrix)

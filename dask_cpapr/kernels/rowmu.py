@@ -16,10 +16,11 @@ from dask_cpapr.kernels.phi import (
     fetch_ahead,
     fetch_limit,
     leading_types,
+    multiply_by,
     pi_at,
     variant_for,
+    violation_of,
 )
-from dask_cpapr.kernels.update import multiply_by, violation_of
 from dask_cpapr.kernels.vectors import store, zeros
 
 
@@ -38,7 +39,7 @@ def rowmu(
     factors: Factors,
     B: np.ndarray,
     solved: np.ndarray,
-    wants_more: np.ndarray,
+    phi_above_one: np.ndarray,
     options: RowOptions,
 ) -> tuple[float, int]:
     """Write the block's rows, each a whole segment, into `solved`, and their last Phi > 1.
@@ -49,7 +50,7 @@ def rowmu(
     room = aligned_zeros(longest, stride, factors[0].dtype), aligned_zeros(2, stride)
     in_order = np.arange(longest, dtype=np.uint32)
     solve = _kernel(*variant_for(block, factors))
-    return tuple(solve(*block, factors, B, solved, wants_more, *room, in_order, *options))
+    return tuple(solve(*block, factors, B, solved, phi_above_one, *room, in_order, *options))
 
 
 @cache
@@ -62,7 +63,7 @@ def _kernel(is_wide: bool, width: int, *kinds: Any) -> Any:
         factors: Any,
         B: Any,
         solved: Any,
-        wants_more: Any,
+        phi_above_one: Any,
         Pi: Any,
         pair: Any,
         in_order: Any,
@@ -104,7 +105,7 @@ def _kernel(is_wide: bool, width: int, *kinds: Any) -> Any:
                 multiply_by(like, b, phi, stride)
             for r in range(rank):
                 pointer(solved, at)[r] = b[r]
-                wants_more[rows[segment], r] = phi[r] > 1
+                phi_above_one[rows[segment], r] = phi[r] > 1
         restore_denormals(mode)
         return worst, most_steps
 

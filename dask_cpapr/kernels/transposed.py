@@ -18,7 +18,7 @@ _FETCH_AHEAD = 16
 _SPARE_LINES = 4
 
 
-class Row(NamedTuple):
+class RowProblem(NamedTuple):
     size: int  # nonzeros, padded to whole vectors with counts of 0
     pitch: int  # from one line of Pi to the next
     x: Pointer
@@ -39,7 +39,9 @@ def row_argument_types(index: np.dtype, count: np.dtype) -> list[Any]:
 
 
 @shared
-def gather(others: Any, counts: Any, start: int, stop: int, addresses: Any, room: Any) -> Row:
+def gather(
+    others: Any, counts: Any, start: int, stop: int, addresses: Any, room: Any
+) -> RowProblem:
     """The row made of nonzeros `start` to `stop`, laid out in `room`."""
     stride, modes, used = len(room) - _SPARE_LINES, len(addresses), stop - start
     size = -(-used // LANES) * LANES
@@ -72,11 +74,11 @@ def gather(others: Any, counts: Any, start: int, stop: int, addresses: Any, room
             for offset in range(4):
                 store(lines[offset], pointer(Pi, (r + offset) * pitch + p))
     rates, inverse, spare = pointer(x, pitch), pointer(x, 2 * pitch), pointer(x, 3 * pitch)
-    return Row(size, pitch, x, rates, inverse, spare, Pi)
+    return RowProblem(size, pitch, x, rates, inverse, spare, Pi)
 
 
 @inlined
-def combine(row: Row, amounts: Pointer, rank: int, into: Pointer) -> None:
+def combine(row: RowProblem, amounts: Pointer, rank: int, into: Pointer) -> None:
     """into = amounts . Pi"""
     like = zeros(into, LANES)
     for p in range(0, row.size, LANES):
@@ -90,7 +92,7 @@ def combine(row: Row, amounts: Pointer, rank: int, into: Pointer) -> None:
 
 
 @inlined
-def set_rates(row: Row, b: Pointer, rank: int, eps: float) -> None:
+def set_rates(row: RowProblem, b: Pointer, rank: int, eps: float) -> None:
     combine(row, b, rank, row.rates)
     like = zeros(b, LANES)
     for p in range(0, row.size, LANES):
@@ -99,7 +101,7 @@ def set_rates(row: Row, b: Pointer, rank: int, eps: float) -> None:
 
 
 @inlined
-def shift_rates(row: Row, r: int, change: float, eps: float) -> None:
+def shift_rates(row: RowProblem, r: int, change: float, eps: float) -> None:
     """Keep the rates current after b[r] += change."""
     like, line = zeros(row.x, LANES), pointer(row.Pi, r * row.pitch)
     for p in range(0, row.size, LANES):
@@ -109,7 +111,7 @@ def shift_rates(row: Row, r: int, change: float, eps: float) -> None:
 
 
 @inlined
-def along(row: Row, line: Pointer) -> tuple[float, float, float]:
+def along(row: RowProblem, line: Pointer) -> tuple[float, float, float]:
     """With t = line / rates: the sums of x t and x t t, and the largest t (at least 0)."""
     like = zeros(line, LANES)
     first, second, peak = like, like, like
@@ -130,7 +132,7 @@ def _dot(first: Pointer, second: Pointer, size: int) -> float:
 
 
 @inlined
-def row_phi(row: Row, rank: int, phi: Pointer) -> None:
+def row_phi(row: RowProblem, rank: int, phi: Pointer) -> None:
     like = zeros(phi, LANES)
     for p in range(0, row.size, LANES):
         ratios = load(like, pointer(row.x, p)) * load(like, pointer(row.inverse, p))
@@ -140,7 +142,7 @@ def row_phi(row: Row, rank: int, phi: Pointer) -> None:
 
 
 @shared
-def row_hessian(row: Row, chosen: Pointer, count: int, hessian: Pointer) -> None:
+def row_hessian(row: RowProblem, chosen: Pointer, count: int, hessian: Pointer) -> None:
     """The count x count Hessian in the components `chosen`."""
     like = zeros(hessian, LANES)
     for i in range(count):

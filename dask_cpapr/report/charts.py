@@ -6,11 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from dask_cpapr.report.course import Course
-from dask_cpapr.report.views import ModeView, events_text, highest_by
+from dask_cpapr.report.views import ConvergenceView, ModeView, events_text, highest_by
 
 _WIDTH, _HEIGHT = 1000, 200  # of the view box in the template
-_POINTS_OF_A_COURSE = 500
+_MOST_SWEEPS_DRAWN = 500
 
 Ticks = list[tuple[float, str]]  # per cent along the axis, and text
 
@@ -43,26 +42,26 @@ def mode_chart(mode: ModeView, component: int, most_points: int) -> Chart:
     )
 
 
-def course_chart(course: Course, x: np.ndarray) -> Chart:
-    """The KKT violation against `x`, the course's sweeps or its seconds."""
-    decades, end = course.highest - course.lowest, x.max() or 1
+def convergence_chart(convergence: ConvergenceView, x: np.ndarray) -> Chart:
+    """The KKT violation against `x`, the fit's sweeps or its seconds."""
+    decades, end = convergence.highest - convergence.lowest, x.max() or 1
 
     def height(power: float | np.ndarray) -> float | np.ndarray:
-        return (power - course.lowest) / decades
+        return (power - convergence.lowest) / decades
 
-    across, up = x / end, np.asarray(height(np.log10(course.violations)))
-    if len(x) > _POINTS_OF_A_COURSE:
-        groups = np.arange(len(x)) * _POINTS_OF_A_COURSE // len(x)
+    across, up = x / end, np.asarray(height(np.log10(convergence.violations)))
+    if len(x) > _MOST_SWEEPS_DRAWN:
+        groups = np.arange(len(x)) * _MOST_SWEEPS_DRAWN // len(x)
         across = np.append(highest_by(groups, across), across[-1])
         up = np.append(highest_by(groups, up), up[-1])  # the last sweep is the one that counts
-    locator = MaxNLocator(5, steps=[1, 2, 5], integer=x is course.sweeps)
+    locator = MaxNLocator(5, steps=[1, 2, 5], integer=x is convergence.sweeps)
     ticks = [tick for tick in locator.tick_values(0, end) if 0 <= tick <= end]
-    powers = range(course.lowest, course.highest + 1, math.ceil(decades / 6))
+    powers = range(convergence.lowest, convergence.highest + 1, math.ceil(decades / 6))
     return Chart(
         line=_points(across, up),
         x_ticks=[(100 * tick / end, f"{tick:,.10g}") for tick in ticks],
         y_ticks=[(100 * float(height(p)), f"1e{p}" if p else "1") for p in powers],
-        threshold=100 * float(height(math.log10(course.tol))) if course.tol else None,
+        threshold=100 * float(height(math.log10(convergence.tol))) if convergence.tol else None,
     )
 
 

@@ -13,22 +13,30 @@ import numpy as np
 from markupsafe import Markup
 
 from dask_cpapr._version import __version__
-from dask_cpapr.alignment import Matcher
-from dask_cpapr.analysis.anomaly import anomalies
-from dask_cpapr.display import printable, shape_text
+from dask_cpapr.analysis.anomalies import anomalies
 from dask_cpapr.errors import InputError
-from dask_cpapr.interchange.files import check_file_path, whole_file
-from dask_cpapr.loading import as_tensor
+from dask_cpapr.io.ingest import as_tensor
 from dask_cpapr.model import KruskalModel
-from dask_cpapr.report import account
-from dask_cpapr.report.charts import Chart, course_chart, mode_chart
-from dask_cpapr.report.course import check_result, course_of
+from dask_cpapr.report import summary as account
+from dask_cpapr.report.charts import Chart, convergence_chart, mode_chart
 from dask_cpapr.report.search import LEAST_PART, SearchIndex, build_index, label_text
-from dask_cpapr.report.views import Leader, ModelView, ModeView, events_text, share_text
-from dask_cpapr.result import FitResult, load_result
+from dask_cpapr.report.views import (
+    ModelView,
+    ModeView,
+    TopRow,
+    check_result,
+    convergence_view,
+    events_text,
+    share_text,
+)
+from dask_cpapr.result import FitResult
 from dask_cpapr.runtime import executor_for
-from dask_cpapr.store.location import Location, PathLike, StorageOptions
+from dask_cpapr.store.location import Location, check_file_path, whole_file
+from dask_cpapr.store.models import load_result
 from dask_cpapr.tensor import CountTensor, has_whole_counts
+from dask_cpapr.utils.checks import PathLike, StorageOptions
+from dask_cpapr.utils.display import printable, shape_text
+from dask_cpapr.utils.labels import Matcher
 
 _PAGE_BYTES = 4_500_000  # the index takes what the rest leaves
 _LEAST_INDEX_BYTES = 300_000
@@ -42,7 +50,7 @@ _POINTS, _ALL_POINTS = 300, 80_000
 @dataclass(frozen=True)
 class _Panel:
     mode: ModeView
-    leaders: list[Leader]
+    top_rows: list[TopRow]
     chart: Chart | None
 
 
@@ -54,11 +62,6 @@ class _Anomaly(NamedTuple):
     observed: int
     expected: float
     chance: str
-
-
-def check_report_path(path: PathLike, overwrite: bool, storage_options: StorageOptions) -> None:
-    """Fail now if `write_report` would refuse `path`, rather than after a long fit."""
-    check_file_path(Location.parse(path, storage_options), overwrite)
 
 
 def write_report(
@@ -89,30 +92,23 @@ def write_report(
     >>> tensor, _ = generate((30, 20, 10), rank=3, events=5000, random_state=0)
     >>> write_report(cp_apr(tensor, 3, method="cd"), "report.html", tensor=tensor)
     """
-    check_report_path(path, overwrite, storage_options)
+    check_file_path(location := Location.parse(path, storage_options), overwrite)
     if isinstance(result, str | os.PathLike):
         result = load_result(result, storage_options=storage_options)
     result = check_result(result)
     surprises = None
+    where: dict[str, Any] = {"client": client, "memory_limit": memory_limit}
     if tensor is not None:
         tensor = as_tensor(tensor, executor_for(client, memory_limit, progress), storage_options)
         _check_was_fitted(tensor, result.model)
         if has_whole_counts(tensor):
-            table = anomalies(
-                tensor,
-                result.model,
-                k=_ANOMALIES,
-                client=client,
-                memory_limit=memory_limit,
-                storage_options=storage_options,
-                progress=progress,
-            )
+            table = anomalies(tensor, result.model, k=_ANOMALIES, progress=progress, **where)
             surprises = [
                 _Anomaly(labels, count, expected, _chance_text(log_p))
                 for labels, count, expected, log_p in table.itertuples(name=None)
             ]
     page = _render(result, tensor, surprises)
-    with whole_file(Location.parse(path, storage_options), overwrite) as file:
+    with whole_file(location, overwrite) as file:
         file.write(page)
 
 
@@ -133,7 +129,7 @@ def _check_was_fitted(tensor: CountTensor, model: KruskalModel) -> None:
 def _render(
     result: FitResult, tensor: CountTensor | None, surprises: list[_Anomaly] | None
 ) -> bytes:
-    view, course = ModelView(result.model), course_of(result)
+    view, convergence = ModelView(result.model), convergence_view(result)
     shown = view.by_weight[:_MOST_COMPONENTS]
     script = _asset("search.js")
     content = {
@@ -143,9 +139,9 @@ def _render(
         "fitted": account.what_was_fitted(result, view, tensor),
         "ending": account.how_it_ended(result),
         "cautions": account.cautions(result, view, shown, tensor),
-        "courses": {
-            name: course_chart(course, x)
-            for name, x in (("sweep", course.sweeps), ("seconds", course.seconds))
+        "convergence": {
+            name: convergence_chart(convergence, x)
+            for name, x in (("sweep", convergence.sweeps), ("seconds", convergence.seconds))
             if len(x)
         },
         "anomalies": surprises,
@@ -177,9 +173,9 @@ def _cards(view: ModelView, shown: list[int]) -> _Cards:
 
     def panel(mode: ModeView, component: int) -> _Panel:
         if mode.places is None:
-            return _Panel(mode, mode.leaders(component, labels), None)
-        leaders = mode.leaders(component, 1 if mode.is_time else min(labels, 3))
-        return _Panel(mode, leaders, mode_chart(mode, component, points))
+            return _Panel(mode, mode.top_rows(component, labels), None)
+        top_rows = mode.top_rows(component, 1 if mode.is_time else min(labels, 3))
+        return _Panel(mode, top_rows, mode_chart(mode, component, points))
 
     return {component: [panel(mode, component) for mode in view.modes] for component in shown}
 
@@ -189,8 +185,8 @@ def _listed_rows(cards: _Cards) -> list[dict[int, list[int]]]:
     for component, panels in cards.items():
         for panel in panels:
             rows = listed.setdefault(panel.mode, {})
-            for leader in panel.leaders:
-                rows.setdefault(leader.row, []).append(component)
+            for top_row in panel.top_rows:
+                rows.setdefault(top_row.row, []).append(component)
     return list(listed.values())
 
 

@@ -1,30 +1,34 @@
 """Matplotlib figures of a model and of its fit. None of them touches pyplot or rcParams."""
 
+import io
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.textpath import text_to_path
 from matplotlib.ticker import EngFormatter, MaxNLocator, NullLocator, StrMethodFormatter
 from matplotlib.transforms import Affine2D
 
-from dask_cpapr.checks import mode_number, whole_number
 from dask_cpapr.errors import InputError, warn
 from dask_cpapr.model import as_model
-from dask_cpapr.report.course import check_result, course_of
-from dask_cpapr.report.figures import (
-    BLUE,
-    GREY,
-    ORANGE,
-    PALE_BLUE,
-    PALE_GREY,
-    Lettering,
-    NotebookFigure,
-    unframe,
+from dask_cpapr.report.views import (
+    ModelView,
+    ModeView,
+    TopRow,
+    check_result,
+    convergence_view,
+    share_text,
 )
-from dask_cpapr.report.views import Leader, ModelView, ModeView, share_text
 from dask_cpapr.result import FitResult
+from dask_cpapr.utils.checks import mode_number, whole_number
+from dask_cpapr.utils.display import printable
+
+BLUE, PALE_BLUE, GREY, PALE_GREY, ORANGE = "#1f5fa8", "#c5dbf3", "#6b7280", "#dcdfe4", "#c2570c"
+_MOST_LETTERS = 200
 
 _MOST_COMPONENTS = 100
 _MOST_POINTS = 2000
@@ -33,6 +37,78 @@ _SMALL, _LARGE = 8.5, 11  # points
 _LINE_PANEL, _NARROWEST, _WIDEST, _SHARE = 2.8, 1.6, 5.5, 0.75
 _BAR, _GAP_ACROSS, _GAP_DOWN = 0.19, 0.55, 0.5
 _LEFT, _RIGHT, _TOP, _BOTTOM = 1.75, 0.55, 0.5, 0.42
+
+_PANELS = {
+    "held_out_log_likelihood": "Held-out log-likelihood",
+    "train_log_likelihood": "Training log-likelihood",
+    "stability": "Stability between starts",
+}
+
+
+class NotebookFigure(Figure):
+    """A figure that shows in a notebook although pyplot has never seen it."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png")
+        return image.getvalue()
+
+
+def hide_frame(axes: Axes) -> None:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.spines[["left", "bottom"]].set_color(GREY)
+    axes.tick_params(color=GREY, length=2.5)
+
+
+class Fonts:
+    """Fonts that between them draw `texts`, and the means to make one fit."""
+
+    def __init__(self, texts: Iterable[object]) -> None:
+        default = font_manager.FontProperties()
+        self._families = list(default.get_family())
+        letters = {letter for text in texts for letter in printable(text)} | {"…"}
+        self._missing = letters - _drawn_by(font_manager.findfont(default), letters)
+        installed = sorted(font_manager.fontManager.ttflist, key=lambda f: "Sans" not in f.name)
+        for font in installed:
+            # The last resort "draws" every letter, as a box.
+            is_plain = (font.style, font.weight) == ("normal", 400) and "Resort" not in font.name
+            if self._missing and is_plain and (found := _drawn_by(font.fname, self._missing)):
+                self._families.append(font.name)
+                self._missing -= found
+
+    def style(self, size: float) -> dict[str, Any]:
+        """Text properties under which a dollar sign is a dollar sign."""
+        return {"family": self._families, "size": size, "parse_math": False, "usetex": False}
+
+    def inches(self, text: object, size: float) -> float:
+        font = font_manager.FontProperties(family=self._families, size=size)
+        shown = self._spelled(text)[:_MOST_LETTERS]
+        return text_to_path.get_text_width_height_descent(shown, font, ismath=False)[0] / 72
+
+    def fitted(self, text: object, size: float, inches: float) -> str:
+        """`text` as the fonts can draw it, shortened in the middle if it is too wide."""
+        whole = shown = self._spelled(text)
+        keep = min(len(whole), _MOST_LETTERS)
+        while True:
+            if keep < len(whole):
+                tail = keep // 3
+                shown = f"{whole[: keep - tail]}…{whole[len(whole) - tail :]}"
+            width = self.inches(shown, size)
+            if width <= inches or keep <= 1:
+                return shown
+            keep = min(keep - 1, int(keep * inches / width))
+
+    def _spelled(self, text: object) -> str:
+        """`text` with the code of each letter that no font has, rather than a box."""
+        return "".join(ascii(c)[1:-1] if c in self._missing else c for c in printable(text))
+
+
+def _drawn_by(path: str, letters: set[str]) -> set[str]:
+    try:
+        font = font_manager.get_font(path)
+    except (OSError, RuntimeError):  # removed since Matplotlib listed it, or only bitmaps
+        return set()
+    return {letter for letter in letters if font.get_char_index(ord(letter))}
 
 
 def plot_components(
@@ -67,29 +143,29 @@ def plot_components(
     columns = view.modes
     if modes is not None:
         columns = [columns[mode_number(mode, model.mode_names)] for mode in _listed("modes", modes)]
-    leaders = {(r, c): c.leaders(r, k) for r in rows for c in columns if c.places is None}
-    labels = [leader.label for found in leaders.values() for leader in found]
-    lettering = Lettering([*model.mode_names, *labels])
-    bars = max([5, *map(len, leaders.values())])
+    top_rows = {(r, c): c.top_rows(r, k) for r in rows for c in columns if c.places is None}
+    labels = [top_row.label for found in top_rows.values() for top_row in found]
+    fonts = Fonts([*model.mode_names, *labels])
+    bars = max([5, *map(len, top_rows.values())])
     widths = []
     for mode in columns:
-        names = {leader.label for r in rows for leader in leaders.get((r, mode), ())}
-        needs = [lettering.inches(name, _SMALL) + _SHARE + 0.01 for name in names]
-        needs += [lettering.inches(mode.name, _LARGE)]
+        names = {top_row.label for r in rows for top_row in top_rows.get((r, mode), ())}
+        needs = [fonts.inches(name, _SMALL) + _SHARE + 0.01 for name in names]
+        needs += [fonts.inches(mode.name, _LARGE)]
         widths.append(min(_WIDEST, max(*needs, _NARROWEST if mode.places is None else _LINE_PANEL)))
     figure, panels = _grid(len(rows), widths, bars * _BAR)
     for component, row in zip(rows, panels, strict=True):
         for mode, axes, width in zip(columns, row, widths, strict=True):
             if mode.places is None:
-                _draw_bars(axes, leaders[component, mode], bars, width, lettering)
+                _draw_bars(axes, top_rows[component, mode], bars, width, fonts)
             else:
                 _draw_line(axes, mode, component)
         heading = f"Component {component}\n{share_text(view.shares[component])} of events"
         row[0].set_ylabel(heading, rotation=0, ha="left", va="top", size=9.5, usetex=False)
         row[0].yaxis.set_label_coords((0.1 - _LEFT) / widths[0], 1)
     for mode, axes in zip(columns, panels[0], strict=True):
-        title = lettering.fitted(mode.name, _LARGE, _WIDEST)
-        axes.set_title(title, pad=14, **lettering.style(_LARGE))
+        title = fonts.fitted(mode.name, _LARGE, _WIDEST)
+        axes.set_title(title, pad=14, **fonts.style(_LARGE))
     return figure
 
 
@@ -98,26 +174,31 @@ def plot_convergence(result: FitResult) -> Figure:
 
     The scale is logarithmic, so a violation of 0 lies on the lower edge.
     """
-    course = course_of(check_result(result))
+    convergence = convergence_view(check_result(result))
     figure = NotebookFigure(figsize=(9, 3.4), layout="constrained")
     by_sweep, by_time = figure.subplots(1, 2, sharey=True)
     by_sweep.set_yscale("log")
-    by_sweep.set(ylim=(10.0**course.lowest, 10.0**course.highest), ylabel="KKT violation")
+    by_sweep.set(ylim=(10.0**convergence.lowest, 10.0**convergence.highest), ylabel="KKT violation")
     by_sweep.yaxis.set_minor_locator(NullLocator())
     by_sweep.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5], integer=True, min_n_ticks=1))
     by_sweep.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
-    marker = "o" if len(course.sweeps) <= 40 else ""
-    for axes, x, name in ((by_sweep, course.sweeps, "sweep"), (by_time, course.seconds, "seconds")):
-        (line,) = axes.plot(x, course.violations, color=BLUE, lw=1.2, marker=marker, ms=3)
+    marker = "o" if len(convergence.sweeps) <= 40 else ""
+    for axes, x, name in (
+        (by_sweep, convergence.sweeps, "sweep"),
+        (by_time, convergence.seconds, "seconds"),
+    ):
+        (line,) = axes.plot(x, convergence.violations, color=BLUE, lw=1.2, marker=marker, ms=3)
         line.set(clip_on=False, in_layout=False)  # a point on the edge shows whole
-        if course.tol:
-            axes.axhline(course.tol, color=ORANGE, ls="--", lw=1, label=f"tol = {course.tol:g}")
+        if convergence.tol:
+            axes.axhline(
+                convergence.tol, color=ORANGE, ls="--", lw=1, label=f"tol = {convergence.tol:g}"
+            )
         if not len(x):
             axes.text(0.5, 0.75, "No sweep was completed", ha="center", transform=axes.transAxes)
             axes.set_xticks([])
         axes.set_xlabel(name)
-        unframe(axes)
-    if course.tol:
+        hide_frame(axes)
+    if convergence.tol:
         by_time.legend(frameon=False, loc="upper right")
     return figure
 
@@ -161,20 +242,18 @@ def _grid(rows: int, widths: list[float], panel_height: float) -> tuple[Figure, 
     return figure, figure.subplots(rows, len(widths), squeeze=False, gridspec_kw=spacing)
 
 
-def _draw_bars(
-    axes: Axes, leaders: list[Leader], bars: int, width: float, lettering: Lettering
-) -> None:
-    shares = [leader.share for leader in leaders]
-    axes.barh(range(len(leaders)), shares, height=0.86, color=PALE_BLUE)
+def _draw_bars(axes: Axes, top_rows: list[TopRow], bars: int, width: float, fonts: Fonts) -> None:
+    shares = [top_row.share for top_row in top_rows]
+    axes.barh(range(len(top_rows)), shares, height=0.86, color=PALE_BLUE)
     axes.set(xlim=(0, max(shares, default=1)), ylim=(bars - 0.5, -0.5), xticks=[])
     axes.spines[:].set_visible(False)
     # The labels lie on the bars, where they have the panel's whole width.
     axes.set_axisbelow(False)
     axes.grid(False)
     axes.tick_params(axis="y", length=0, pad=-3)
-    names = [lettering.fitted(leader.label, _SMALL, width - _SHARE) for leader in leaders]
-    axes.set_yticks(range(len(names)), names, ha="left", **lettering.style(_SMALL))
-    style: dict[str, Any] = lettering.style(_SMALL) | {"transform": axes.get_yaxis_transform()}
+    names = [fonts.fitted(top_row.label, _SMALL, width - _SHARE) for top_row in top_rows]
+    axes.set_yticks(range(len(names)), names, ha="left", **fonts.style(_SMALL))
+    style: dict[str, Any] = fonts.style(_SMALL) | {"transform": axes.get_yaxis_transform()}
     for place, share in enumerate(shares):
         axes.text(0.985, place, share_text(share), ha="right", va="center_baseline", **style)
 
@@ -195,4 +274,27 @@ def _draw_line(axes: Axes, mode: ModeView, component: int) -> None:
     axes.yaxis.set_major_locator(MaxNLocator(3))
     axes.yaxis.set_major_formatter(EngFormatter(sep="") if top >= 1000 else "{x:g}")
     axes.tick_params(labelsize=7.5)
-    unframe(axes)
+    hide_frame(axes)
+
+
+def plot_ranks(table: pd.DataFrame, best_rank: int) -> Figure:
+    """A panel per score in `select_rank`'s table. Fits that did not converge are hollow."""
+    table = table.sort_values("rank")
+    unfinished = table[~table["converged"].astype(bool)]
+    columns = [column for column in _PANELS if table[column].notna().any()]
+    figure = NotebookFigure(figsize=(3.8 * len(columns), 3.4), layout="constrained")
+    panels = figure.subplots(1, len(columns), squeeze=False)[0]
+    for axes, column in zip(panels, columns, strict=True):
+        axes.plot(table["rank"], table[column], "o-", color=BLUE)
+        if len(unfinished):
+            hollow = {"color": BLUE, "markerfacecolor": "white", "label": "did not converge"}
+            axes.plot(unfinished["rank"], unfinished[column], "o", **hollow)
+        axes.axvline(best_rank, color=ORANGE, ls="--", lw=1, label=f"best rank: {best_rank}")
+        axes.set(title=_PANELS[column], xlabel="rank")
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+        axes.yaxis.set_major_formatter(StrMethodFormatter("{x:,.12g}"))
+        if column == "stability":
+            axes.set_ylim(0, 1.05)
+        hide_frame(axes)
+    panels[0].legend(framealpha=1, edgecolor="none")
+    return figure

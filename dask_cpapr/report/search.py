@@ -8,9 +8,9 @@ import numpy as np
 from jinja2.utils import htmlsafe_json_dumps
 from markupsafe import Markup
 
-from dask_cpapr.display import printable
 from dask_cpapr.model import top_rows
 from dask_cpapr.report.views import ModelView, ModeView
+from dask_cpapr.utils.display import printable
 
 LEAST_PART = 0.05  # of a label's events, for it to belong to a component that does not list it
 _SMALLEST_ENTRY = 14  # bytes

@@ -1,4 +1,4 @@
-"""What there is to show of a model, apart from how a plot or a page draws it."""
+"""What there is to show of a model and its fit, apart from how a plot or a page draws it."""
 
 import calendar
 import math
@@ -10,7 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dask_cpapr.errors import InputError
 from dask_cpapr.model import KruskalModel, component_totals, top_rows
+from dask_cpapr.result import FitResult
+from dask_cpapr.utils.checks import brief
 
 _TIME_UNIT = re.compile(r"(^|[^a-z])(year|quarter|month|week|weekday|day|hour|minute)$")
 _START_OF_PERIOD = re.compile(r"(-01|-Q1|-W01|[T :]00)+")
@@ -21,7 +24,7 @@ _PERIOD_NAMES = {
 _MOST_PERIODS = 2**40
 
 
-class Leader(NamedTuple):
+class TopRow(NamedTuple):
     row: int
     label: str
     share: float  # of the component
@@ -59,14 +62,14 @@ class ModeView:
     def label(self, row: int) -> str:
         return str(row if self.labels is None else self.labels[row])
 
-    def leaders(self, component: int, k: int) -> list[Leader]:
+    def top_rows(self, component: int, k: int) -> list[TopRow]:
         """Up to `k` labels, without those that are as good as 0 beside the first."""
         column = np.ascontiguousarray(self.factor[:, component])
         rows = top_rows(column, k)
         shares = column[rows] / (column.sum() or 1)
         least = min(5e-4, shares[0] / 100)
         found = zip(rows.tolist(), shares.tolist(), strict=True)
-        return [Leader(row, self.label(row), share) for row, share in found if share > least]
+        return [TopRow(row, self.label(row), share) for row, share in found if share > least]
 
     def curves(self, component: int, most_points: int) -> Curves:
         assert self.places is not None
@@ -79,7 +82,7 @@ class ModeView:
     def ticks(self, letters: int) -> list[tuple[int, str]]:
         """Places and their labels, as many as fit in a line of `letters`."""
         assert self.places is not None
-        rows, texts = self._landmarks
+        rows, texts = self._tick_candidates
         span = int(self.places[-1])
         width = 1.5 + max(map(len, self._tick_text(texts[-1]).split("\n")))
         least_gap = span * width / max(letters - width, width)
@@ -109,7 +112,7 @@ class ModeView:
         return f"{day}\n{time[0]}{':00' * (len(time[0]) == 2)}" if time else day
 
     @cached_property
-    def _landmarks(self) -> tuple[np.ndarray, np.ndarray]:
+    def _tick_candidates(self) -> tuple[np.ndarray, np.ndarray]:
         """Rows that may carry a tick, and their texts: for dates, where a longer period begins."""
         rows = np.arange(self.size)
         if self.labels is None or self.labels.dtype != object:
@@ -195,7 +198,7 @@ def _weeks(labels: np.ndarray) -> np.ndarray:
     return np.array([date.fromisoformat(label).toordinal() // 7 for label in labels])
 
 
-_SPELLINGS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+_PERIOD_PATTERNS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     r"\d{4}(-\d\d(-\d\d([T ]\d\d(:\d\d){0,2})?)?)?": _calendar_periods,
     r"\d{4}-Q[1-4]": _quarters,
     r"\d{4}-W\d\d": _weeks,
@@ -204,11 +207,44 @@ _SPELLINGS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 
 def _periods(labels: np.ndarray) -> np.ndarray | None:
     """The running number of each label's period, if all are ISO dates of one kind."""
-    for spelling, numbered in _SPELLINGS.items():
-        matches = re.compile(spelling, re.ASCII).fullmatch
+    for pattern, numbered in _PERIOD_PATTERNS.items():
+        matches = re.compile(pattern, re.ASCII).fullmatch
         if all(len(label) == len(labels[0]) and matches(label) for label in labels):
             try:
                 return numbered(labels)
             except ValueError:  # such as the season 2023-24
                 return None
     return None
+
+
+class ConvergenceView(NamedTuple):
+    """The KKT violation of each sweep, held between two powers of ten for a log scale."""
+
+    sweeps: np.ndarray
+    seconds: np.ndarray
+    violations: np.ndarray
+    lowest: int
+    highest: int
+    tol: float
+
+
+def check_result(result: Any) -> FitResult:
+    if not isinstance(result, FitResult):
+        raise InputError(
+            f"Expected a FitResult, as cp_apr and load_result return, not {brief(result)}. "
+            "For a model alone, use plot_components."
+        )
+    return result
+
+
+def convergence_view(result: FitResult) -> ConvergenceView:
+    rows = [(each.iteration, each.seconds, each.kkt_violation) for each in result.history]
+    sweeps, seconds, violations = np.array(rows, dtype=float).reshape(-1, 3).T
+    tol = result.options["tol"]
+    known = np.append(violations, tol)
+    powers = np.log10(known[(known > 0) & (known < np.inf)]).clip(-200, 200)
+    # Strictly beyond the values, so that 0 and infinity have an edge of their own to lie on.
+    lowest = math.ceil(min(powers, default=0)) - 1
+    highest = math.floor(max(powers, default=0)) + 1
+    held = np.nan_to_num(violations, nan=np.inf).clip(10.0**lowest, 10.0**highest)
+    return ConvergenceView(sweeps, seconds, held, lowest, highest, tol)

@@ -3,11 +3,10 @@
 import sys
 from typing import Any
 
-from dask_cpapr.checks import brief
 from dask_cpapr.errors import InputError
-from dask_cpapr.runtime.executor import Executor
-from dask_cpapr.runtime.memory import parse_limit
-from dask_cpapr.runtime.threads import ThreadExecutor
+from dask_cpapr.runtime.executor import Executor, ThreadExecutor
+from dask_cpapr.utils.checks import brief
+from dask_cpapr.utils.memory import parse_limit
 
 
 def executor_for(

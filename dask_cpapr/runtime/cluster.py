@@ -1,7 +1,6 @@
 """Running graphs on a distributed cluster whose workers come and go."""
 
 import asyncio
-import logging
 import math
 import time
 import warnings
@@ -17,13 +16,11 @@ from distributed import Client, KilledWorker
 from distributed.comm import CommClosedError, get_address_host
 from distributed.system import MEMORY_LIMIT
 
-from dask_cpapr.errors import CPAPRError, InputError
+from dask_cpapr.errors import CPAPRError, InputError, logger
 from dask_cpapr.runtime.executor import Executor, Placed, Worker, WorkersChanged, fresh_key
-from dask_cpapr.runtime.memory import room_here, room_under
 from dask_cpapr.runtime.probe import check_scheduler, check_workers
-from dask_cpapr.settings import setting
-
-logger = logging.getLogger("dask_cpapr")
+from dask_cpapr.utils.memory import room_here, room_under
+from dask_cpapr.utils.settings import setting
 
 _POLL_SECONDS = 0.5
 # Most pauses end once the worker has spilled some data, so a short one moves no work.

@@ -6,23 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from dask_cpapr.checks import brief, nonnegative
 from dask_cpapr.engine.plan import Job
 from dask_cpapr.engine.rounds import Engine, Precision
 from dask_cpapr.errors import InputError
+from dask_cpapr.io.ingest import as_tensor, check_tensor_first
 from dask_cpapr.kernels.layout import WIDEST_VECTOR
-from dask_cpapr.loading import as_tensor, check_tensor_first
 from dask_cpapr.model import KruskalModel
 from dask_cpapr.result import FitResult
 from dask_cpapr.runtime import Executor, executor_for
 from dask_cpapr.solvers.checkpoint import Checkpoint
-from dask_cpapr.solvers.fitting import Fit
+from dask_cpapr.solvers.fit import Callback, Fit, run_fit
 from dask_cpapr.solvers.options import Options, check_options
-from dask_cpapr.solvers.starts import matched_init, run_from
-from dask_cpapr.solvers.state import FitState
-from dask_cpapr.solvers.supervision import Callback, supervise
-from dask_cpapr.store.location import Location, PathLike, StorageOptions
+from dask_cpapr.solvers.starts import matched_init, start_from
+from dask_cpapr.state import FitState
+from dask_cpapr.store.location import Location
 from dask_cpapr.tensor import CountTensor
+from dask_cpapr.utils.checks import PathLike, StorageOptions, brief, nonnegative
 
 
 def cp_apr(
@@ -119,7 +118,7 @@ def fit_since(began: float, keywords: dict[str, Any]) -> FitResult:
             options, state = saver.resume(tensor, options, has_seed=has_seed)
         fit = Fit(engine, options, state, called_at=began)
         del state  # or its models would stay in memory
-        return supervise(fit, saver, callback)
+        return run_fit(fit, saver, callback)
 
 
 def check_arguments(rank: int, keywords: dict[str, Any]) -> Options:
@@ -129,7 +128,7 @@ def check_arguments(rank: int, keywords: dict[str, Any]) -> Options:
 
 def job_for(tensor: CountTensor, options: Options) -> Job:
     # The last complete model and the one in the making. Extrapolation adds the one before,
-    # the point leapt to and the best; trials add the leader's.
+    # the extrapolated one and the best; trials add the best start's.
     models = 5 if options.extrapolate else 2
     models += (options.n_init > 1) * (3 if options.extrapolate else 1) + (options.init is not None)
     return Job(tensor, options.rank, range(tensor.ndim), options.method, models)
@@ -147,9 +146,9 @@ def fit_one_mode(
     """Fit the rows of `mode` from `model`, with the other factors fixed. Says if it converged."""
     options = Options(model.rank, "pdnr", tol=tol, max_iter=max_iter)
     with Engine(Job(tensor, model.rank, [mode], options.method, models=3), executor) as engine:
-        fit = Fit(engine, options, FitState(run_from(model)))
+        fit = Fit(engine, options, FitState(start_from(model)))
         stop_reason = fit.run(lambda _: False)
-    point = fit.state.run.point
+    point = fit.state.start.point
     fitted = KruskalModel(
         point.weights, point.factors, mode_names=model.mode_names, labels=model.labels
     )

@@ -1,34 +1,21 @@
-"""Saving the driver's state, and resuming from it."""
+"""When a fit is saved, and whether a saved one may be resumed."""
 
-import logging
-import math
 import time
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from dask_cpapr.display import shape_text
-from dask_cpapr.errors import InputError, StoreError
-from dask_cpapr.model import KruskalModel, put_factors, read_factors
-from dask_cpapr.result import put_history, put_options, read_history, read_options
+from dask_cpapr.errors import InputError, StoreError, logger
+from dask_cpapr.model import KruskalModel
 from dask_cpapr.solvers.options import STOPPING_OPTIONS, Options
 from dask_cpapr.solvers.starts import trial_sweeps
-from dask_cpapr.solvers.state import FitState, Point, Run
-from dask_cpapr.store.container import (
-    Container,
-    Draft,
-    check_writable,
-    holds_commit,
-    open_container,
-)
-from dask_cpapr.store.labels import put_labels
+from dask_cpapr.state import FitState
+from dask_cpapr.store.container import ContainerWriter, check_writable, holds_commit, open_container
 from dask_cpapr.store.location import Location
+from dask_cpapr.store.models import put_checkpoint, read_options, read_state
 from dask_cpapr.tensor import CountTensor, identity
-
-logger = logging.getLogger("dask_cpapr")
-
-_POINTS = {"point": "", "previous": "previous-", "better": "better-"}
+from dask_cpapr.utils.display import shape_text
 
 
 class Checkpoint:
@@ -53,13 +40,8 @@ class Checkpoint:
         longest_trial = max(saved["max_iter"], container.attributes["n_iter"])
         if options.n_init > 1 and longest_trial < trial_sweeps(options.max_iter):
             return options, None  # the starts were compared too early, so their trials repeat
-        state = FitState(
-            _read_run(container, ""),
-            tuple(container.read("start-scores").tolist()),
-            _read_run(container, "leader-") if "leader-weights" in container else None,
-            container.attributes["seconds"],
-        )
-        logger.info("Resuming from %s after sweep %d.", self.location, state.run.sweeps)
+        state = read_state(container)
+        logger.info("Resuming from %s after sweep %d.", self.location, state.start.sweeps)
         return options, state
 
     @property
@@ -75,11 +57,15 @@ class Checkpoint:
         if self._saved == _progress(state):
             return
         try:
-            with Draft(self.location, "checkpoint", overwrite=True) as draft:
-                draft.commit(_put_fit(draft, tensor, options, state))
+            with ContainerWriter(self.location, "checkpoint", overwrite=True) as writer:
+                writer.commit(
+                    put_checkpoint(writer, tensor, identity(tensor), vars(options), state)
+                )
             self._saved = _progress(state)
         except StoreError as error:
-            logger.warning("No checkpoint was written after sweep %d. %s", state.run.sweeps, error)
+            logger.warning(
+                "No checkpoint was written after sweep %d. %s", state.start.sweeps, error
+            )
         self._saved_at = time.monotonic()
 
     def _check_same_fit(
@@ -105,7 +91,7 @@ class Checkpoint:
 
 def _progress(state: FitState) -> tuple[int, int, bool]:
     """How far a fit has come, which changes with every sweep and when a trial is scored."""
-    return len(state.start_scores), state.run.sweeps, state.run.point.log_likelihood is None
+    return len(state.start_scores), state.start.sweeps, state.start.point.log_likelihood is None
 
 
 def _is_same(saved: Any, given: Any) -> bool:
@@ -113,54 +99,3 @@ def _is_same(saved: Any, given: Any) -> bool:
         arrays = [saved.weights, *saved.factors], [given.weights, *given.factors]
         return all(map(np.array_equal, *arrays))
     return bool(saved == given)
-
-
-def _put_fit(
-    draft: Draft, tensor: CountTensor, options: Options, state: FitState
-) -> dict[str, Any]:
-    _put_run(draft, state.run, "")
-    if state.leader is not None:
-        _put_run(draft, state.leader, "leader-")
-    draft.put("start-scores", np.array(state.start_scores, np.float64))
-    put_labels(draft, tensor.labels)
-    return put_options(draft, vars(options)) | {
-        "shape": list(tensor.shape),
-        "rank": options.rank,
-        "mode_names": list(tensor.mode_names),
-        "tensor": identity(tensor),
-        "n_iter": state.run.sweeps,
-        "seconds": state.seconds,
-    }
-
-
-def _put_run(draft: Draft, run: Run, prefix: str) -> None:
-    numbers = [run.streak, run.gain]
-    for name, infix in _POINTS.items():
-        if (point := getattr(run, name)) is not None:
-            put_factors(draft, point.weights, point.factors, prefix + infix)
-        numbers.append(point and point.log_likelihood)
-    for mode, mask in enumerate(run.wants_more):
-        draft.put(f"{prefix}phi-above-one-{mode}", mask)
-    draft.put(f"{prefix}numbers", np.array(numbers, np.float64))  # None becomes NaN
-    put_history(draft, run.history, f"{prefix}history")
-
-
-def _read_run(container: Container, prefix: str) -> Run:
-    numbers = container.read(f"{prefix}numbers").tolist()
-    streak, gain, *likelihoods = (None if math.isnan(number) else number for number in numbers)
-    points: dict[str, Any] = {
-        name: Point(*read_factors(container, prefix + infix), likelihood)
-        for (name, infix), likelihood in zip(_POINTS.items(), likelihoods, strict=True)
-        if f"{prefix}{infix}weights" in container
-    }
-    modes = range(len(container.attributes["shape"]))
-    masks = [container.read(f"{prefix}phi-above-one-{mode}") for mode in modes]
-    records = read_history(container, f"{prefix}history")
-    return Run(
-        wants_more=masks,
-        sweeps=len(records),
-        gain=gain,
-        streak=int(streak or 0),
-        records=records,
-        **points,
-    )

@@ -2,11 +2,11 @@
 
 from dask_cpapr.engine.rounds import Engine
 from dask_cpapr.engine.subproblem import Subproblem
-from dask_cpapr.kernels.update import kkt_violation, multiply
+from dask_cpapr.kernels.phi import kkt_violation, multiply
 from dask_cpapr.model import normalise_columns
 from dask_cpapr.solvers.options import Options
-from dask_cpapr.solvers.scooch import scooch
-from dask_cpapr.solvers.state import Masks, Point, Sweep
+from dask_cpapr.solvers.sweep import Sweep, scooch
+from dask_cpapr.state import Masks, Point
 
 
 def mu_sweep(engine: Engine, start: Point, last_masks: Masks, options: Options) -> Sweep:

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from dask_cpapr.checks import brief, check_rank, check_seed, nonnegative, one_of, whole_number
 from dask_cpapr.errors import InputError
 from dask_cpapr.model import KruskalModel, as_model
+from dask_cpapr.utils.checks import brief, check_rank, check_seed, nonnegative, one_of, whole_number
 
 METHODS = ("mu", "rowmu", "cd", "pdnr")
 MULTIPLICATIVE_STEPS = 10

@@ -6,12 +6,12 @@ import numpy as np
 
 from dask_cpapr.engine.rounds import Engine
 from dask_cpapr.engine.subproblem import Subproblem
-from dask_cpapr.kernels.pdnr import newton_update
-from dask_cpapr.kernels.update import kkt_violation, multiply
+from dask_cpapr.kernels.newton_rows import newton_update
+from dask_cpapr.kernels.phi import kkt_violation, multiply
 from dask_cpapr.model import normalise_columns
 from dask_cpapr.solvers.options import MULTIPLICATIVE_STEPS, Options
-from dask_cpapr.solvers.scooch import scooch
-from dask_cpapr.solvers.state import Masks, Point, Sweep
+from dask_cpapr.solvers.sweep import Sweep, scooch
+from dask_cpapr.state import Masks, Point
 
 #: From a random start, Newton steps set too many entries to 0 and end at poorer maxima.
 WARM_UP_SWEEPS = 3

@@ -1,18 +1,15 @@
 """The models from which a fit starts."""
 
-import logging
 from itertools import pairwise
 
 import numpy as np
 
-from dask_cpapr.alignment import UNKNOWN, Matcher
-from dask_cpapr.errors import InputError, warn
+from dask_cpapr.errors import InputError, logger, warn
 from dask_cpapr.model import KruskalModel, component_totals, normalise_columns, normalised
 from dask_cpapr.solvers.options import Options
-from dask_cpapr.solvers.state import Point, Run
+from dask_cpapr.state import Point, Start
 from dask_cpapr.tensor import CountTensor, margin
-
-logger = logging.getLogger("dask_cpapr")
+from dask_cpapr.utils.labels import UNKNOWN, Matcher
 
 _TRIAL_SWEEPS = 10
 
@@ -69,10 +66,10 @@ def _identical_components(model: KruskalModel) -> tuple[int, int] | None:
     return None
 
 
-def start_run(tensor: CountTensor, options: Options, number: int) -> Run:
+def new_start(tensor: CountTensor, options: Options, number: int) -> Start:
     """Start `number` of a fit: `init` if it is the first and there is one, else random."""
     if number == 0 and options.init is not None:
-        return run_from(options.init)
+        return start_from(options.init)
     random = np.random.default_rng(np.random.SeedSequence(options.random_state, spawn_key=[number]))
     factors = []
     for size in tensor.shape:
@@ -83,10 +80,10 @@ def start_run(tensor: CountTensor, options: Options, number: int) -> Run:
     return _fresh(Point(np.full(options.rank, tensor.total / options.rank), factors))
 
 
-def run_from(model: KruskalModel) -> Run:
-    start = normalised(model)
-    return _fresh(Point(start.weights, start.factors))
+def start_from(model: KruskalModel) -> Start:
+    model = normalised(model)
+    return _fresh(Point(model.weights, model.factors))
 
 
-def _fresh(point: Point) -> Run:
-    return Run(point, [np.zeros(factor.shape, bool) for factor in point.factors])
+def _fresh(point: Point) -> Start:
+    return Start(point, [np.zeros(factor.shape, bool) for factor in point.factors])

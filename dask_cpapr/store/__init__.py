@@ -1,1 +1,1 @@
-"""The Zarr container in which tensors, models, results and checkpoints are kept."""
+"""The Zarr formats of tensors, models, results and checkpoints, and the sort into a store."""

@@ -11,8 +11,7 @@ import uuid
 import zlib
 from contextlib import suppress
 from dataclasses import dataclass
-from types import TracebackType
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -20,6 +19,12 @@ from dask_cpapr._version import __version__
 from dask_cpapr.errors import CPAPRError, OutputExistsError, StoreError
 from dask_cpapr.store.arrays import TEXT, StoredArray, damaged
 from dask_cpapr.store.location import PARTIAL_SUFFIX, Location, check_permission, explained
+from dask_cpapr.utils.checks import StorageOptions
+from dask_cpapr.utils.labels import Labels
+
+if TYPE_CHECKING:
+    pass
+
 
 FORMAT = "dask-cpapr"
 FORMAT_VERSION = 1
@@ -126,7 +131,7 @@ def _check_replaceable(
         )
 
 
-class Draft:
+class ContainerWriter:
     """A store in the making. What was at its place stays whole until `commit`.
 
     Until its own commit is known to have landed, a draft removes nothing that it did not write.
@@ -162,12 +167,7 @@ class Draft:
             raise
         return self
 
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         if error is not None:
             self._discard()
 
@@ -247,3 +247,27 @@ def _root_attributes(location: Location) -> dict[str, Any] | None:
         return dict(json.loads(text).get("attributes", {}))
     except (ValueError, AttributeError, TypeError):
         raise damaged(location / _METADATA, "is not valid Zarr metadata") from None
+
+
+def put_labels(writer: ContainerWriter, labels: Labels) -> None:
+    for mode, array in enumerate(labels):
+        if array is not None:
+            writer.put(f"labels-{mode}", array)
+
+
+def read_labels(container: Container) -> Labels:
+    names = (f"labels-{mode}" for mode in range(len(container.attributes["shape"])))
+    return tuple(container.read(name) if name in container else None for name in names)
+
+
+# The functions below serve the package; as methods they would be promised to users for good.
+
+
+def names_a_store(source: Any, storage_options: StorageOptions) -> bool:
+    """Whether `source` is the path of a store, or of one that should be there."""
+    if not isinstance(source, str | os.PathLike):
+        return False
+    location = Location.parse(source, storage_options)
+    if location.is_http:  # no folders to look into
+        return location.name.endswith(".zarr")
+    return is_store(location) or (location.name.endswith(".zarr") and not location.is_file())

@@ -1,8 +1,7 @@
-"""A path or fsspec URL that means the same on the driver and on every worker."""
+"""A path or fsspec URL that means the same on every machine, and safe writes of files there."""
 
 import errno
 import glob
-import logging
 import os
 import re
 import shutil
@@ -11,17 +10,19 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from itertools import permutations
-from typing import Any
+from typing import IO, Any
 
 import fsspec
 
-from dask_cpapr.checks import brief
-from dask_cpapr.errors import CPAPRError, InputError, StoreError, import_extra
-
-logger = logging.getLogger("dask_cpapr")
-
-PathLike = str | os.PathLike[str]
-StorageOptions = dict[str, Any] | None
+from dask_cpapr.errors import (
+    CPAPRError,
+    InputError,
+    OutputExistsError,
+    StoreError,
+    import_extra,
+    logger,
+)
+from dask_cpapr.utils.checks import StorageOptions, brief
 
 PARTIAL_SUFFIX = ".dask-cpapr-partial"
 _NOT_FOUND = (FileNotFoundError, NotADirectoryError)
@@ -41,6 +42,10 @@ class Location:
         if _PROTOCOL.match(text):
             return cls(text.rstrip("/"), dict(storage_options or {}))
         return cls(os.path.abspath(os.path.expanduser(text)))
+
+    @classmethod
+    def optional(cls, path: Any, storage_options: StorageOptions) -> "Location | None":
+        return None if path is None else cls.parse(path, storage_options)
 
     def __str__(self) -> str:
         """The URL for messages, without a password or a signed query."""
@@ -257,3 +262,49 @@ def explained(verb: str, location: Location) -> Iterator[None]:
         if location.is_local and not isinstance(error, OSError):
             raise
         raise storage_failure(verb, location, error) from error
+
+
+def check_file_path(location: Location, overwrite: bool) -> None:
+    """Refuse a place where a file cannot be written, or would destroy something."""
+    if location.is_http:
+        raise InputError(f"{location} can only be read. Give a path, or a URL such as s3://.")
+    found = location.file_type()
+    if found not in (None, "file"):
+        raise OutputExistsError(
+            f"{location} exists and is not a file, so it is never replaced. "
+            "Give the path of a file."
+        )
+    if found and not overwrite:
+        raise OutputExistsError(
+            f"{location} already exists. Choose another path, or replace it with "
+            "overwrite=True (--force)."
+        )
+    with explained("write", location):
+        check_permission(location.parent)
+
+
+@contextmanager
+def whole_file(location: Location, overwrite: bool) -> Iterator[IO[bytes]]:
+    """A file to write, which takes its place at `location` only if the block ends well."""
+    check_file_path(location, overwrite)
+    target = Location(os.path.realpath(location.url)) if location.is_local else location
+    partial = target.parent / f"{uuid.uuid4().hex[:12]}{PARTIAL_SUFFIX}"
+    fs, path = partial.filesystem()
+    try:
+        with explained("write", location):
+            target.parent.make_folder()
+            with open(path, "wb") if target.is_local else fs.open(path, "wb") as file:
+                yield file
+                if target.is_local:
+                    file.flush()
+                    os.fsync(file.fileno())
+            check_file_path(location, overwrite)  # a long write gives others time to come first
+            if target.is_local:
+                with suppress(FileNotFoundError):
+                    shutil.copymode(target.url, path)  # a private file stays private
+                os.replace(path, target.url)
+                sync_folder(target.parent.url)
+            else:
+                fs.cp_file(path, target.filesystem()[1])
+    finally:
+        partial.discard()

@@ -1,18 +1,25 @@
-"""Temporary folders, named so that a later run can tell whether their owner is gone."""
+"""Temporary folders, and the files of nonzeros that are spilled into them."""
 
 import hashlib
 import os
 import re
 import secrets
 import socket
+import tempfile
+import weakref
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Protocol
 
+import numpy as np
 import psutil
 
 from dask_cpapr.errors import StoreError
+from dask_cpapr.store.arrays import damaged
 from dask_cpapr.store.location import Location, explained
+from dask_cpapr.utils.nonzeros import Nonzeros, concatenate
 
 MARKER = "in-use"
 
@@ -68,3 +75,97 @@ def _machine() -> str:
     with suppress(OSError):
         return socket.gethostname() + os.readlink("/proc/self/ns/pid")
     return socket.gethostname()
+
+
+class TemporaryStore:
+    """The place for a store that is removed when the last handle on it is dropped."""
+
+    def __init__(self, parent: Location | None = None) -> None:
+        folder = new_folder(parent or Location(tempfile.gettempdir()), permissions=0o700)
+        self.remove = weakref.finalize(self, folder.discard)
+        self.location = folder / "tensor.zarr"
+
+    def keep_for(self, owner: object) -> None:
+        """Keep this store until `owner` is dropped."""
+        weakref.finalize(owner, lambda: self.remove())  # the closure is what holds `self`
+
+
+class Piece(Protocol):
+    """Nonzeros that a worker can get for itself; small to send, unless they are in memory."""
+
+    @property
+    def nnz(self) -> int:
+        """How many there are at most."""
+
+    def read(self) -> Nonzeros: ...
+
+
+@dataclass(frozen=True)
+class InMemory:
+    """Nonzeros that stay in memory, in place of a file."""
+
+    batch: Nonzeros
+
+    @property
+    def nnz(self) -> int:
+        return self.batch.nnz
+
+    @property
+    def count_type(self) -> np.dtype:
+        return self.batch.counts.dtype
+
+    def between(self, start: int, stop: int) -> "InMemory":
+        return InMemory(self.batch.between(start, stop))
+
+    def read(self) -> Nonzeros:
+        return self.batch
+
+
+@dataclass(frozen=True)
+class Spilled:
+    """Nonzeros in a file, a fixed number of bytes each, so that any range is one read."""
+
+    file: Location
+    record: np.dtype
+    nnz: int
+    start: int = 0
+
+    @property
+    def count_type(self) -> np.dtype:
+        return self.record["count"]
+
+    def between(self, start: int, stop: int) -> "Spilled":
+        return Spilled(self.file, self.record, min(stop, self.nnz) - start, self.start + start)
+
+    def read(self) -> Nonzeros:
+        size = self.record.itemsize
+        with explained("read", self.file):
+            first, last = self.start * size, (self.start + self.nnz) * size
+            data = self.file.read(first, last) if self.nnz else b""
+        if len(data) != self.nnz * size:
+            raise damaged(self.file, "was cut short")
+        records = np.frombuffer(data, self.record)
+        coords = np.empty((self.record["coords"].shape[0], self.nnz), self.record["coords"].base)
+        for mode, indices in enumerate(coords):
+            indices[:] = records["coords"][:, mode]
+        return Nonzeros(coords, records["count"].copy())
+
+
+SortPiece = InMemory | Spilled
+
+
+def spill(file: Location, batch: Nonzeros) -> Spilled:
+    record = np.dtype(
+        [("coords", batch.coords.dtype, (len(batch.coords),)), ("count", batch.counts.dtype)]
+    )
+    records = np.empty(batch.nnz, record)
+    for mode, indices in enumerate(batch.coords):
+        records["coords"][:, mode] = indices
+    records["count"] = batch.counts
+    with explained("write", file):
+        file.write(records.view(np.uint8).data)
+    return Spilled(file, record, batch.nnz)
+
+
+def read_all(pieces: Sequence[Piece]) -> Nonzeros:
+    return concatenate([piece.read() for piece in pieces])

@@ -13,7 +13,7 @@ import pandas as pd
 from experiment import CP_APR, SHARED_DATA, fit, parser_for, positive, print_table
 
 import dask_cpapr
-from dask_cpapr.display import printable
+from dask_cpapr.utils.display import printable
 
 MODES = ["term", "author", "venue"]
 MOST_LISTED = 10

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import dask_cpapr
-from dask_cpapr.analysis.matching import best_matching
+from dask_cpapr.analysis.scores import best_matching
 
 SHARED_DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
 MACHINE_EPSILON = float(np.finfo(np.float64).eps)

@@ -10,8 +10,8 @@ from distributed import get_task_stream
 from report_helpers import result_of, shop, with_labels
 
 import dask_cpapr
-from dask_cpapr.nonzeros import Nonzeros
 from dask_cpapr.tensor import tensor_in_memory
+from dask_cpapr.utils.nonzeros import Nonzeros
 
 
 def rows_of(html):

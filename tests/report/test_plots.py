@@ -12,7 +12,7 @@ from report_helpers import MONTHS, result_of, shop, with_labels
 
 from dask_cpapr import InputError, KruskalModel, plot_components, plot_convergence
 from dask_cpapr.report import plots
-from dask_cpapr.report.ranks import plot_ranks
+from dask_cpapr.report.plots import plot_ranks
 
 # A missing glyph or an empty log scale is a warning.
 pytestmark = pytest.mark.filterwarnings("error")

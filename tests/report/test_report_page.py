@@ -11,9 +11,8 @@ from report_helpers import index_of, result_of, shop, text_of, with_labels
 
 import dask_cpapr
 from dask_cpapr import InputError, KruskalModel, write_report
-from dask_cpapr.nonzeros import Nonzeros
-from dask_cpapr.report.page import check_report_path
 from dask_cpapr.tensor import tensor_in_memory
+from dask_cpapr.utils.nonzeros import Nonzeros
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -176,12 +175,12 @@ def test_wrong_arguments_are_refused_and_nothing_is_written(tmp_path):
     other = tensor_in_memory(cell, (3, 3, 3), labels=[["Ann", "Bob", "Zoë"], None, None])
     with pytest.raises(InputError, match="Expected a FitResult"):
         write_report(shop(), path)
-    with pytest.raises(InputError, match="has shape 3 x 3 x 3"):
+    with pytest.raises(InputError, match="shapes are 3 x 3 and 3 x 3 x 3"):
         write_report(result, path, tensor=np.ones((3, 3)))
     with pytest.raises(InputError, match="different labels"):
         write_report(result, path, tensor=other)
     with pytest.raises(InputError, match="is not a file"):
-        check_report_path(tmp_path, True, None)
+        write_report(result, tmp_path, overwrite=True)
     assert not list(tmp_path.iterdir())
 
 

@@ -1,0 +1,87 @@
+"""Passes over a tensor outside a fit: to score it with a model, or to make a temporary tensor."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import TypeVar
+
+from dask_cpapr.errors import InputError
+from dask_cpapr.model import KruskalModel, model_bytes
+from dask_cpapr.runtime import Executor
+from dask_cpapr.store.builder import building
+from dask_cpapr.store.location import Location
+from dask_cpapr.store.scratch import Piece, TemporaryStore, read_all
+from dask_cpapr.tensor import CountTensor, container_of, tensor_in, tensor_in_memory
+from dask_cpapr.utils.memory import require
+from dask_cpapr.utils.nonzeros import NO_NONZEROS, index_type
+
+Summary = TypeVar("Summary")
+
+_BYTES_PER_NONZERO = 16
+
+# Past this many, sorting in tasks beats sorting on the driver and sending the result out.
+_MOST_IN_MEMORY = 2**21
+
+
+def scan(
+    name: str,
+    summarise: Callable[[KruskalModel, Sequence[Piece]], Summary],
+    model: KruskalModel,
+    pieces: Sequence[Piece],
+    executor: Executor,
+) -> Iterator[Summary]:
+    """Yield `summarise(model, run)` for consecutive runs of pieces, which it reads one by one."""
+    length = 1
+    if not executor.in_process:
+        # Every task brings its own copy of the model, so it should read as much as that weighs.
+        size = model_bytes(model.shape, model.rank)
+        require(2 * size, executor.task_bytes, "The model", "Use fewer threads", where="a task")
+        worthwhile = size // (_BYTES_PER_NONZERO * pieces[0].nnz)
+        length = max(1, min(worthwhile, len(pieces) // executor.slots))
+    runs = [pieces[start : start + length] for start in range(0, len(pieces), length)]
+    return executor.map(name, partial(summarise, model), runs, window=2 * executor.slots)
+
+
+@contextmanager
+def temporary_tensor(
+    source: CountTensor,
+    pieces: Sequence[Piece],
+    shape: Sequence[int],
+    executor: Executor,
+    scratch: Location | None,
+    *,
+    if_empty: str,
+) -> Iterator[CountTensor]:
+    """The tensor of `pieces`: in memory if it is small, else in a store that is then removed."""
+    needed = source.nnz * (len(shape) * (len(shape) + 3) * index_type(shape).itemsize + 40)
+    # Workers may share no disk with a driver that holds the source in its memory.
+    prefers_memory = source.nnz <= _MOST_IN_MEMORY or (
+        container_of(source) is None and scratch is None
+    )
+    with ExitStack() as stack:
+        try:
+            if prefers_memory and needed <= executor.driver_room // 2:
+                tensor = tensor_in_memory(read_all(pieces), shape)
+            else:
+                temporary = TemporaryStore(scratch or _beside(source))
+                stack.callback(temporary.remove)
+                with building(temporary.location, executor) as builder:
+                    tensor = tensor_in(builder.build(pieces, shape))
+        except InputError as error:
+            if str(error) == NO_NONZEROS:
+                raise InputError(if_empty) from None
+            raise
+        yield tensor
+
+
+def _beside(tensor: CountTensor) -> Location | None:
+    """The folder of the tensor's store, which workers reach; None for the system's own."""
+    if (container := container_of(tensor)) is None:
+        return None
+    store = container.location
+    if store.is_local:
+        return store.parent if os.access(store.parent.url, os.W_OK) else None
+    if store.is_http:
+        return None
+    return store if store.url.count("/") < 3 else store.parent  # a bucket has no parent

@@ -1,0 +1,140 @@
+"""A model's log-likelihood on a tensor, and its factor match score with another model."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from dask_cpapr.engine.plan import Job
+from dask_cpapr.engine.rounds import Engine
+from dask_cpapr.errors import warn
+from dask_cpapr.io.ingest import as_tensor, check_tensor_first
+from dask_cpapr.model import KruskalModel, as_model, component_totals, normalised
+from dask_cpapr.runtime import executor_for
+from dask_cpapr.solvers.sweep import log_likelihood_of
+from dask_cpapr.state import Point
+from dask_cpapr.utils.checks import StorageOptions
+from dask_cpapr.utils.labels import UNKNOWN, Matcher
+
+Parts = tuple[np.ndarray, Sequence[np.ndarray]]
+
+
+def log_likelihood(
+    tensor: Any,
+    model: Any,
+    *,
+    client: Any = None,
+    memory_limit: int | str | None = None,
+    storage_options: StorageOptions = None,
+    progress: bool | None = None,
+) -> float:
+    """The sum of x log m over the nonzeros, less the sum of m over all cells.
+
+    This is what pyttb and Tensor Toolbox report: the constant sum of log x! is left out. It is
+    minus infinity if the model gives a nonzero no rate.
+
+    Modes are matched by name and rows by label, where both sides have them, and otherwise by
+    position. A label that only the model has counts as a row without events.
+
+    Parameters
+    ----------
+    tensor : whatever `cp_apr` takes
+    model : a KruskalModel, a FitResult, (weights, factors), or a pyttb or TensorLy model
+    client, memory_limit, storage_options, progress : as for `cp_apr`
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> log_likelihood(np.array([[3, 0]]), ([1.0], [[[1.0]], [[1.0], [2.0]]]))
+    -3.0
+    """
+    check_tensor_first(tensor)
+    model, executor = as_model(model), executor_for(client, memory_limit, progress)
+    tensor = as_tensor(tensor, executor, storage_options)
+    alignment = Matcher(tensor, model).align()
+    if unknown := alignment.unknown_labels():
+        warn(
+            f"The model lacks some of the tensor's labels ({unknown}). It gives their cells no "
+            "rate, so any event there makes the log-likelihood minus infinity. Fit those rows "
+            "with fold_in, or leave them out of the tensor."
+        )
+    # Each worker needs the other factors whole, but only its own rows of this one.
+    longest = tensor.shape.index(max(tensor.shape))
+    with Engine(Job(tensor, model.rank, [longest], models=1, is_one_pass=True), executor) as engine:
+        aligned = normalised(KruskalModel(model.weights, alignment.take(model.factors)))
+        found = log_likelihood_of(engine, Point(aligned.weights, aligned.factors))
+    if alignment.has_same_rows:
+        return found
+    return found + float(aligned.weights.sum() - component_totals(model).sum())
+
+
+class Matching(NamedTuple):
+    """Component `first[p]` of one model is paired with `second[p]` of the other."""
+
+    first: np.ndarray
+    second: np.ndarray
+    scores: np.ndarray  # of each pair
+    cosines: np.ndarray  # shaped (modes, pairs)
+
+
+def factor_match_score(a: Any, b: Any) -> float:
+    """The paper's factor match score: 1 for equal models, 0 for models with nothing in common.
+
+    A pair of components scores the product of the cosines between their columns, times the
+    ratio of the smaller component's Euclidean norm to the larger's. The result is the mean
+    over the pairs of the best one-to-one matching. With unequal ranks every component of the
+    smaller model is paired, and the larger model's spare components do not count.
+
+    Parameters
+    ----------
+    a, b : KruskalModel, FitResult, (weights, factors), or a pyttb or TensorLy model
+        Two models, in either order. Modes are matched by name and rows by label, where both
+        have them, and otherwise by position. A label that one model lacks counts as 0 there.
+
+    Examples
+    --------
+    >>> factors = [[[1.0], [0.0]], [[1.0]]]
+    >>> round(factor_match_score(([4.0], factors), ([3.0], factors)), 6)
+    0.75
+    """
+    first, second = as_model(a, "a"), as_model(b, "b")
+    alignment = Matcher(first, second, "the first model", "the second model").align()
+    ours, theirs = list(first.factors), alignment.take(second.factors)
+    for n, (mode, rows) in enumerate(zip(alignment.modes, alignment.rows, strict=True)):
+        if rows is not None:
+            only_theirs = np.delete(second.factors[mode], rows[rows != UNKNOWN], axis=0)
+            ours[n] = np.concatenate([ours[n], np.zeros((len(only_theirs), first.rank))])
+            theirs[n] = np.concatenate([theirs[n], only_theirs])
+    matching = best_matching((first.weights, ours), (second.weights, theirs))
+    return float(matching.scores.mean())
+
+
+def best_matching(first: Parts, second: Parts) -> Matching:
+    """The matching with the highest score. Entries may be negative, as least squares has them."""
+    (sizes, units), (other_sizes, other_units) = _unit_columns(*first), _unit_columns(*second)
+    cosines = np.abs([a.T @ b for a, b in zip(units, other_units, strict=True)]).clip(max=1)
+    # The paper's 1 - |x - y| / max(x, y) is min / max; in logarithms no scale overflows.
+    with np.errstate(invalid="ignore"):
+        gaps = np.abs(sizes[:, np.newaxis] - other_sizes)
+    # Two components that are both 0 everywhere are equal, whatever their columns hold.
+    scores = np.where(np.isnan(gaps), 1, np.exp(-gaps) * cosines.prod(axis=0))
+    rows, columns = linear_sum_assignment(scores, maximize=True)
+    return Matching(rows, columns, scores[rows, columns], cosines[:, rows, columns])
+
+
+def _unit_columns(
+    weights: np.ndarray, factors: Sequence[np.ndarray]
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The logarithm of each component's norm, and the factors with columns of length 1."""
+    units = []
+    with np.errstate(divide="ignore"):
+        log_norms = np.log(np.abs(weights))
+        for factor in factors:
+            largest = np.abs(factor).max(axis=0)
+            unit = factor / np.where(largest > 0, largest, 1)
+            lengths = np.sqrt(np.einsum("ir,ir->r", unit, unit))
+            unit /= np.where(lengths > 0, lengths, 1)
+            log_norms = log_norms + np.log(largest) + np.log(lengths)
+            units.append(unit)
+    return log_norms, units

@@ -1,1 +1,0 @@
-"""Tensors and models in the formats of other programs."""

@@ -1,0 +1,152 @@
+"""What every reader is given, and what it hands back: pieces of nonzeros and a summary."""
+
+import logging
+import uuid
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+from dask_cpapr.errors import InputError, logger, warn
+from dask_cpapr.io.options import ReadOptions
+from dask_cpapr.runtime import Executor
+from dask_cpapr.store.location import Location
+from dask_cpapr.store.scratch import InMemory, Piece, spill
+from dask_cpapr.store.sort import piece_size
+from dask_cpapr.tensor import CountTensor, density, thin_rows
+from dask_cpapr.utils.display import count_text, counted, printable, shape_text
+from dask_cpapr.utils.memory import MIB
+from dask_cpapr.utils.nonzeros import Nonzeros
+from dask_cpapr.utils.settings import setting
+
+ZERO_COUNT = "a count of 0"
+# No rank is known yet, so rows are measured against a usual one.
+_THIN = 10
+_MOST_REMARKS = 10
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# Parsing a block of short lines takes up to this many times its size.
+_GROWTH = 48
+
+
+@dataclass
+class ReadSummary:
+    rows: int = 0
+    mirrored: int = 0  # entries that a symmetric file implies
+    left_out: Counter[str] = field(default_factory=Counter)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def give_warnings(self) -> None:
+        for message in _few(self.warnings):
+            warn(printable(message))
+
+    def facts(self, tensor: CountTensor) -> dict[str, Any]:
+        rows = [thin_rows(tensor, mode, _THIN) for mode in range(tensor.ndim)]
+        kept = self.rows + self.mirrored - self.left_out.total()
+        return {
+            **{name: getattr(tensor, name) for name in ("shape", "nnz", "total", "mode_names")},
+            "density": density(tensor),
+            "rows_read": self.rows,
+            "rows_left_out": dict(+self.left_out),
+            "duplicates_summed": kept - tensor.nnz,
+            "empty_rows": [empty for empty, _ in rows],
+            "thin_rows": [thin for _, thin in rows],
+            "notes": _few(self.notes),
+            "warnings": _few(self.warnings),
+        }
+
+    def log(self, tensor: CountTensor) -> None:
+        if not logger.isEnabledFor(logging.INFO):
+            return
+        facts = self.facts(tensor)
+        reasons = [f"{rows:,} with {reason}" for reason, rows in facts["rows_left_out"].items()]
+        lines = [
+            *facts["notes"],
+            f"Read {counted(self.rows, 'row')}; left out {', '.join(reasons) or 'none'}; "
+            f"summed {counted(facts['duplicates_summed'], 'duplicate')}.",
+            f"Shape {shape_text(tensor.shape)}, {counted(tensor.nnz, 'nonzero')}, "
+            f"total {count_text(tensor.total)}, density {facts['density']:.3g}.",
+        ]
+        for name, size, empty, thin in zip(
+            tensor.mode_names, tensor.shape, facts["empty_rows"], facts["thin_rows"], strict=True
+        ):
+            if empty or thin:
+                lines.append(
+                    f"  {name}: of {counted(size, 'row')}, {empty:,} empty and {thin:,} thin "
+                    f"(under {_THIN} nonzeros)"
+                )
+        for line in lines:
+            logger.info("%s", printable(line))
+
+
+def _few(remarks: list[str]) -> list[str]:
+    """A thousand files must not make a thousand lines."""
+    distinct = list(dict.fromkeys(remarks))
+    more = len(distinct) - _MOST_REMARKS
+    return distinct[:_MOST_REMARKS] + ([f"And {more:,} more remarks."] if more > 0 else [])
+
+
+class ParsedTensor(NamedTuple):
+    """The arguments of `TensorBuilder.build`."""
+
+    pieces: Sequence[Piece]
+    shape: Sequence[int]
+    mode_names: Sequence[str] | None = None
+    labels: Sequence[Any] | None = None
+
+
+@dataclass(frozen=True)
+class PieceWriter:
+    """Where tasks put what they have parsed: a scratch folder, or memory if there is none."""
+
+    folder: Location | None
+    piece_size: int
+
+    def new_file(self) -> Location:
+        assert self.folder is not None
+        return self.folder / f"parsed-{uuid.uuid4().hex}"
+
+    def put(self, batch: Nonzeros) -> list[Piece]:
+        if self.folder is None:
+            return [InMemory(batch)]
+        spilled, size = spill(self.new_file(), batch), self.piece_size
+        return [spilled.between(start, start + size) for start in range(0, batch.nnz, size)]
+
+
+@dataclass(frozen=True)
+class ReadContext:
+    executor: Executor
+    scratch: Location | None
+    options: ReadOptions
+    summary: ReadSummary = field(default_factory=ReadSummary)
+
+    def piece_writer(self, ndim: int) -> PieceWriter:
+        return PieceWriter(self.scratch, piece_size(self.executor, ndim))
+
+    @property
+    def block_bytes(self) -> int:
+        by_memory = min(self.executor.task_bytes, self.executor.driver_room) // _GROWTH
+        return setting("text-block-size") or max(2**16, min(4 * MIB, by_memory))
+
+    def map(
+        self, name: str, function: Callable[[Item], Result], items: Iterable[Item]
+    ) -> Iterator[Result]:
+        """Run tasks on blocks. Of several faults in the input, the earliest is raised."""
+        # The driver holds two windows, and on a cluster their pickled copies too.
+        room = self.executor.driver_room // (16 * self.block_bytes)
+        window = max(1, min(4 * self.executor.slots, room))
+        for result in self.executor.map(name, partial(_attempt, function), items, window=window):
+            if isinstance(result, InputError):
+                raise result
+            yield result
+
+
+def _attempt(function: Callable[[Item], Result], item: Item) -> Result | InputError:
+    try:
+        return function(item)
+    except InputError as error:
+        return error

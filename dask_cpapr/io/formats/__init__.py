@@ -1,0 +1,113 @@
+"""The table of formats. To add one, write a module in this package and give it a row.
+
+A module is imported only when its format is met, so that a small .tns loads neither Arrow nor
+pandas. By what the format holds, the function that reads it has one of these forms:
+
+- "table": `(file, context) -> Table`
+- "numbers": `(header_lines) -> TextLayout`, for text that `io.coordinates` then parses
+- "array": `(file, context) -> ndarray | CooArray`
+
+Writers take `(file, tensor, executor)` or `(file, model)`.
+"""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Format:
+    module: str = ""
+    holds: str = ""
+    reader: str = ""  # the name of the function in the module
+    writes: tuple[str, ...] = ()  # "tensor" and "model", by write_tensor and write_model
+    # How it is detected: by its first bytes, by the members of a zip file, or by its first lines.
+    signature: bytes | None = None
+    members: Callable[[list[str]], bool] | None = None
+    header: Callable[[Any], object] | None = None
+    suffixes: tuple[str, ...] = ()  # that choose it for writing, beside its own name
+    is_text: bool = False
+    has_labels: bool = True
+    refusal: str | None = None  # what a format is that we detect but do not read
+
+    def function(self, name: str) -> Callable[..., Any]:
+        return getattr(import_module(f"{__name__}.{self.module}"), name)
+
+
+def _first_line(pattern: str) -> Callable[[Any], object]:
+    return lambda lines: re.match(pattern, lines.peek())
+
+
+_TOOLBOX_KEYWORDS = ("sptensor", "tensor", "matrix", "ktensor")
+_BOTH = ("tensor", "model")
+_PLAIN_TEXT: dict[str, Any] = {"is_text": True, "has_labels": False}
+
+#: Text that no row detects is "tns" if it holds numbers, and otherwise "csv".
+FORMATS = {
+    "tns": Format("frostt", "numbers", "read_layout", ("tensor",), **_PLAIN_TEXT),
+    "mtx": Format(
+        "matrix_market",
+        "numbers",
+        "read_layout",
+        header=lambda lines: lines.banner[1].lstrip().lower().startswith("%%matrixmarket"),
+    ),
+    "sptensor": Format(
+        "tensor_toolbox",
+        "numbers",
+        "read_layout",
+        ("tensor",),
+        header=lambda lines: lines.begin_with_keyword(_TOOLBOX_KEYWORDS),
+        suffixes=(".txt",),
+        **_PLAIN_TEXT,
+    ),
+    "ktensor": Format(
+        "tensor_toolbox", writes=("model",), suffixes=(".txt", ".tns"), **_PLAIN_TEXT
+    ),
+    "csv": Format("delimited", "table", "open_delimited", _BOTH, is_text=True),
+    "jsonl": Format(
+        "json_lines", "table", "open_json_lines", header=_first_line(r'\s*\{\s*("|\}|$)')
+    ),
+    "parquet": Format(
+        "parquet", "table", "open_parquet", _BOTH, rb"PAR1[\x00-\x08\x15]", suffixes=(".pq",)
+    ),
+    "xlsx": Format(
+        "excel", "table", "open_workbook", members=lambda names: "xl/workbook.xml" in names
+    ),
+    "npy": Format("numpy_files", "array", "load_npy", signature=rb"\x93NUMPY"),
+    "npz": Format(
+        "numpy_files",
+        "array",
+        "load_npz",
+        _BOTH,
+        members=lambda names: bool(names) and all(name.endswith(".npy") for name in names),
+    ),
+    "mat": Format("matlab", "array", "load_mat", _BOTH, rb"MATLAB \d\.\d MAT-file"),
+    "tar": Format(signature=rb"(?s).{257}ustar(\0|  \0)", refusal="a tar archive. Unpack it first"),
+    "xls": Format(
+        signature=rb"\xd0\xcf\x11\xe0",
+        refusal="an old or encrypted Office file. Save it as xlsx or CSV",
+    ),
+    "ods": Format(
+        members=lambda names: "content.xml" in names and "mimetype" in names,
+        refusal="an OpenDocument file. Save it as xlsx or CSV",
+    ),
+    "hdf5": Format(
+        signature=rb"\x89HDF",
+        refusal="an HDF5 file. Load it and pass the array, or save it as .npz",
+    ),
+    "feather": Format(
+        signature=rb"ARROW1\0",
+        refusal="an Arrow file. Pass pyarrow.feather.read_table(path), or save it as Parquet",
+    ),
+    "pickle": Format(
+        signature=rb"\x80[\x02-\x05]",
+        refusal="a pickle, which could run code and is never loaded. Save it as .npz or Parquet",
+    ),
+    "json": Format(
+        header=_first_line(r"\s*\[\s*(\{|$)"),
+        refusal="a JSON array. Write an object per line, as jq -c '.[]' does",
+    ),
+}
+WRITTEN = [name for name, format in FORMATS.items() if format.writes]

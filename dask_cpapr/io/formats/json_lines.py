@@ -1,0 +1,131 @@
+"""JSON Lines: an object per line. A nested key is a column with a dotted name."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.json
+
+from dask_cpapr.io.context import ReadContext
+from dask_cpapr.io.files import SourceFile
+from dask_cpapr.io.tables.columns import Selection, select
+from dask_cpapr.io.tables.counts import without_mark
+from dask_cpapr.io.tables.table import Cells, Table, text_cells
+from dask_cpapr.io.text import TextBlock, TextFile, line_error, quoted
+
+_SAMPLE_LINES = 1000
+
+
+class _NumberText(str):
+    """A number, kept as it was written."""
+
+
+def open_json_lines(file: SourceFile, context: ReadContext) -> Table:
+    text = TextFile(file, context, has_labels=True)
+    context.options.refuse(["header", "delimiter"], f"{text.file} is JSON Lines")
+    examples: dict[str, Any] = {}
+    for line, content in islice(text.lines(), _SAMPLE_LINES):
+        for key, value in _record(text.file, line, content).items():
+            examples[key] = value if examples.get(key) is None else examples[key]
+    keys = tuple(examples)
+    selection = select(keys, context.options, text.file)
+    types = [_arrow_type(keys[at], examples[keys[at]]) for at in selection.wanted]
+    fields = zip((keys[at] for at in selection.wanted), types, strict=True)
+    reader = _JsonReader(keys, selection, None if None in types else pa.schema(fields))
+    parts = (partial(reader.read, block) for block in text.blocks(1))
+    return Table(str(text.file), selection, parts)
+
+
+def _arrow_type(key: str, example: Any) -> pa.DataType | None:
+    """The type in which Arrow keeps such values as written, if there is one."""
+    if "." in key or not isinstance(example, str):
+        return None
+    if isinstance(example, _NumberText):
+        return pa.int64() if example.lstrip("-").isdigit() else None
+    return pa.string()
+
+
+def _record(file: SourceFile, line: int, content: str) -> dict[str, Any]:
+    if not content.strip():
+        return {}
+    try:
+        record = json.loads(
+            content, parse_int=_NumberText, parse_float=_NumberText, parse_constant=_NumberText
+        )
+        if isinstance(record, dict):
+            return dict(_flattened(record, ""))
+        problem = "not an object"
+    except (json.JSONDecodeError, RecursionError) as error:
+        problem = f"not valid JSON ({getattr(error, 'msg', 'nested too deeply')})"
+    raise line_error(file, line, f"{problem}. JSON Lines has one whole object on each line.")
+
+
+def _flattened(record: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
+    for key, value in record.items():
+        if isinstance(value, dict) and value:
+            yield from _flattened(value, f"{prefix}{key}.")
+        else:
+            yield _whole_text(prefix + key), value
+
+
+def _whole_text(text: str) -> str:
+    """JSON can spell half of a surrogate pair, which UTF-8 cannot hold."""
+    return text if text.isascii() else text.encode(errors="backslashreplace").decode()
+
+
+@dataclass(frozen=True)
+class _JsonReader:
+    keys: tuple[str, ...]
+    selection: Selection
+    schema: pa.Schema | None
+
+    def read(self, block: TextBlock) -> Iterator[Cells]:
+        data = block.read()
+        yield self._by_arrow(block, data) or self._line_by_line(block, data)
+
+    def _by_arrow(self, block: TextBlock, data: bytes) -> Cells | None:
+        # Arrow would also take objects that share or span lines, and crashes on a bare null.
+        if self.schema is None or data[:1] != b"{" or data.count(b"}\n{") != block.lines - 1:
+            return None
+        try:
+            table = pyarrow.json.read_json(
+                pa.BufferReader(data),
+                pyarrow.json.ReadOptions(use_threads=False, block_size=len(data) + 1),
+                pyarrow.json.ParseOptions(self.schema, unexpected_field_behavior="ignore"),
+            )
+            table.validate(full=True)
+        except pa.ArrowException:
+            return None
+        if table.num_rows != block.lines or any(column.null_count for column in table.columns):
+            return None
+        columns = dict(zip(self.selection.wanted, table.columns, strict=True))
+        return Cells(columns, f"{block.file}, line", block.first_line + np.arange(block.lines))
+
+    def _line_by_line(self, block: TextBlock, data: bytes) -> Cells:
+        rows, numbers = [], []
+        keys = [self.keys[at] for at in self.selection.wanted]
+        count: Any = None if self.selection.count is None else self.keys[self.selection.count]
+        for line, content in enumerate(data.decode().split("\n"), block.first_line):
+            if content.strip():
+                record = _record(block.file, line, content)
+                if isinstance(number := record.get(count), _NumberText):
+                    record[count] = without_mark(number)
+                rows.append([_cell(block.file, line, key, record.get(key)) for key in keys])
+                numbers.append(line)
+        columns = text_cells(rows, self.selection.wanted)
+        return Cells(columns, f"{block.file}, line", np.array(numbers))
+
+
+def _cell(file: SourceFile, line: int, key: str, value: Any) -> str | None:
+    if isinstance(value, list | dict):
+        raise line_error(
+            file, line, f"{quoted(key)} holds several values. Give each a line of its own."
+        )
+    if isinstance(value, bool):
+        return json.dumps(value)
+    return value and _whole_text(value)

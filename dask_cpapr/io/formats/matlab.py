@@ -1,0 +1,71 @@
+"""MATLAB's .mat files, with the variables of Tensor Toolbox."""
+
+import io
+from collections.abc import Sequence
+from typing import IO, Any
+
+import numpy as np
+import scipy.io
+
+from dask_cpapr.errors import InputError
+from dask_cpapr.io.arrays import CooArray, from_variables, require_room
+from dask_cpapr.io.context import ReadContext
+from dask_cpapr.io.files import SourceFile
+from dask_cpapr.io.writing import all_nonzeros
+from dask_cpapr.model import KruskalModel
+from dask_cpapr.runtime import Executor
+from dask_cpapr.tensor import CountTensor
+from dask_cpapr.utils.labels import Labelled
+
+_MAT_VARIABLE_BYTES = 2**31  # the most that MATLAB loads from a file of version 5
+
+
+def load_mat(file: SourceFile, context: ReadContext) -> np.ndarray | CooArray:
+    if file.head(10) == b"MATLAB 7.3":
+        raise InputError(f"{file} is in MATLAB's HDF5 format. Save it again with -v7.")
+    with file.open() as stream:
+        listed = scipy.io.whosmat(stream)
+        sizes = [np.prod(shape, dtype=float) for _, shape, kind in listed if kind != "sparse"]
+        require_room(file, max(8 * int(sum(sizes)), stream.seek(0, 2)), context)
+        stream.seek(0)
+        loaded = scipy.io.loadmat(stream)
+    variables = {name: value for name, value in loaded.items() if not name.startswith("__")}
+    if len(variables) == 1:
+        (only,) = variables.values()
+        if only.dtype.names and only.size == 1:  # a struct, or a saved sptensor
+            variables = {name: only[name].item() for name in only.dtype.names}
+    return from_variables(variables, file, context)
+
+
+def write_tensor(file: IO[bytes], tensor: CountTensor, executor: Executor) -> None:
+    check_fits_mat(tensor.nnz * tensor.ndim, "sptensor")
+    coords, counts = all_nonzeros(tensor, executor, "mat")
+    # Not "size", which would hide MATLAB's function of that name once it is loaded.
+    shape = np.array([tensor.shape], float)
+    _write_mat(file, tensor, {"subs": coords.T + 1.0, "vals": counts * 1.0, "shape": shape})
+
+
+def write_model(file: IO[bytes], model: KruskalModel) -> None:
+    check_fits_mat(sum(model.shape) * model.rank, "ktensor")
+    _write_mat(file, model, {"lambda": model.weights, "U": cell_array(model.factors)})
+
+
+def check_fits_mat(numbers: int, other_format: str) -> None:
+    if 8 * numbers >= _MAT_VARIABLE_BYTES:
+        raise InputError(
+            f"A variable in a .mat file holds at most 2 GiB, and this needs {numbers:,} numbers "
+            f"in one. Export as {other_format}, which Tensor Toolbox reads with import_data."
+        )
+
+
+def _write_mat(file: IO[bytes], source: Labelled, variables: dict[str, Any]) -> None:
+    labels = [np.empty((0, 0)) if given is None else given for given in source.labels]
+    names = {"mode_names": cell_array(source.mode_names), "labels": cell_array(labels)}
+    buffer = io.BytesIO()  # SciPy seeks, which a remote file cannot
+    scipy.io.savemat(buffer, variables | names, oned_as="column", do_compression=True)
+    file.write(buffer.getbuffer())
+
+
+def cell_array(items: Sequence[Any]) -> np.ndarray:
+    """What SciPy writes as a cell array, even where the items are arrays of one shape."""
+    return np.fromiter(items, dtype=object, count=len(items))

@@ -1,0 +1,108 @@
+"""Parquet files, a task per run of row groups."""
+
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import IO
+from urllib.parse import unquote
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet
+import pyarrow.parquet as pq
+
+from dask_cpapr.io.context import ReadContext
+from dask_cpapr.io.files import SourceFile, unreadable, workers_can_read
+from dask_cpapr.io.tables.columns import select
+from dask_cpapr.io.tables.table import Cells, LoadedPart, Part, Table
+from dask_cpapr.io.writing import model_tables, tensor_tables
+from dask_cpapr.model import KruskalModel
+from dask_cpapr.runtime import Executor
+from dask_cpapr.tensor import CountTensor
+
+_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+
+
+def open_parquet(file: SourceFile, context: ReadContext) -> Table:
+    with _opened(file) as parquet:
+        stored = parquet.schema_arrow.names
+        groups = [parquet.metadata.row_group(n) for n in range(parquet.num_row_groups)]
+    # Spark, Hive and pandas keep the columns by which they partition in the folders' names.
+    constants = {
+        unquote(key): None if value == _HIVE_NULL else unquote(value)
+        for key, value in re.findall(r"(?<=/)([^/=]+)=([^/]*)(?=/)", file.name)
+        if unquote(key) not in stored
+    }
+    names = [*stored, *constants]
+    selection = select(names, context.options, file)
+    wanted = {at: names[at] for at in selection.wanted}
+    size = context.piece_writer(len(selection.modes)).piece_size // 4
+    row_bytes = max((g.total_byte_size // max(1, g.num_rows) for g in groups), default=0)
+    size = max(1, min(size, 4 * context.block_bytes // (row_bytes + 1)))
+
+    def parts() -> Iterator[Part]:
+        is_shared = workers_can_read(file, context.executor)
+        run: list[int] = []
+        start = rows = 0
+        for number, group in enumerate(groups):
+            run, rows = [*run, number], rows + group.num_rows
+            if rows >= size or number == len(groups) - 1:
+                part = partial(_read, file, run, start, wanted, constants, size)
+                yield from [part] if is_shared else map(LoadedPart, part())
+                run, start, rows = [], start + rows, 0
+
+    return Table(str(file), selection, parts())
+
+
+@contextmanager
+def _opened(file: SourceFile) -> Iterator[pq.ParquetFile]:
+    with file.open() as stream:
+        try:
+            # With a buffer, a row group that is larger than memory streams.
+            yield pq.ParquetFile(
+                stream, buffer_size=2**20, pre_buffer=False, page_checksum_verification=True
+            )
+        except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
+            raise unreadable(file, "Parquet", error) from error
+
+
+def _read(
+    file: SourceFile,
+    groups: list[int],
+    start: int,
+    wanted: dict[int, str],
+    constants: dict[str, str | None],
+    size: int,
+) -> Iterator[Cells]:
+    stored = [name for name in wanted.values() if name not in constants]
+    with _opened(file) as parquet:
+        for batch in parquet.iter_batches(size, groups, stored, use_threads=False):
+            batch.validate(full=True)
+            columns = {
+                at: pa.repeat(pa.scalar(constants[name], pa.string()), len(batch))
+                if name in constants
+                else batch[name]
+                for at, name in wanted.items()
+            }
+            yield Cells(columns, f"{file}, row", np.arange(len(batch)) + start + 1)
+            start += len(batch)
+
+
+def write_tensor(file: IO[bytes], tensor: CountTensor, executor: Executor) -> None:
+    _write_parquet(file, tensor_tables(tensor, executor))
+
+
+def write_model(file: IO[bytes], model: KruskalModel) -> None:
+    _write_parquet(file, model_tables(model))
+
+
+def _write_parquet(file: IO[bytes], tables: Iterable[pa.Table]) -> None:
+    """Write a row group for each of `tables`."""
+    remaining = iter(tables)
+    first = next(remaining)
+    with pyarrow.parquet.ParquetWriter(file, first.schema, compression="zstd") as writer:
+        writer.write_table(first)
+        for table in remaining:
+            writer.write_table(table)

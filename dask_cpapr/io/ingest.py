@@ -1,0 +1,257 @@
+"""`ingest`, and the opening of whatever else a caller passes as a tensor or a model."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
+from numbers import Number
+from typing import Any
+
+from dask_cpapr.errors import InputError
+from dask_cpapr.io.arrays import is_dask_array, most_nonzeros, plain_array, read_array
+from dask_cpapr.io.context import ParsedTensor, ReadContext, ReadSummary
+from dask_cpapr.io.files import NeedsScratch, find_files, identify
+from dask_cpapr.io.formats.tensor_toolbox import read_ktensor
+from dask_cpapr.io.options import ReadOptions
+from dask_cpapr.io.sources import is_frame, paths_in, read_files, read_object, table_needs_ingest
+from dask_cpapr.model import KruskalModel
+from dask_cpapr.result import FitResult
+from dask_cpapr.runtime import Executor, executor_for
+from dask_cpapr.store.builder import building
+from dask_cpapr.store.container import is_store, names_a_store, open_container
+from dask_cpapr.store.location import Location
+from dask_cpapr.store.models import read_model
+from dask_cpapr.store.scratch import TemporaryStore, read_all
+from dask_cpapr.tensor import (
+    CountTensor,
+    open_tensor,
+    reopened,
+    spans_for,
+    tensor_in,
+    tensor_in_memory,
+)
+from dask_cpapr.utils.checks import PathLike, StorageOptions, brief
+from dask_cpapr.utils.memory import MIB
+from dask_cpapr.utils.nonzeros import NO_NONZEROS
+
+# Past this much text, a store is as quick as memory.
+_SMALL_FILE = 16 * MIB
+# On a cluster, nonzeros in memory travel in the graph, through the scheduler.
+_FEW_NONZEROS = 2**20
+
+
+def ingest(
+    source: Any,
+    store: PathLike,
+    *,
+    modes: Sequence[str] | None = None,
+    count: str | None = None,
+    same_labels: Sequence[Sequence[str | int]] | None = None,
+    shape: Sequence[int] | None = None,
+    index_base: int | Sequence[int] | None = None,
+    chunk_size: int | None = None,
+    min_count: float | None = None,
+    header: bool | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    date_format: str | None = None,
+    timezone: str | None = None,
+    sheet: str | None = None,
+    on_missing: str = "warn",
+    scratch: PathLike | None = None,
+    overwrite: bool = False,
+    client: Any = None,
+    memory_limit: int | str | None = None,
+    storage_options: StorageOptions = None,
+    progress: bool | None = None,
+) -> CountTensor:
+    """Sort a table of events, a tensor's file or an array into a store.
+
+    Duplicates are summed and zeros dropped. The source is read in blocks, so it may be far
+    larger than memory. An account of the rows is logged at INFO.
+
+    Parameters
+    ----------
+    source : a path, URL, glob or folder, or a list of them; a frame; an array; a CountTensor
+        A file's format is told by its content.
+    store : path or URL
+        Where to write. What is there stays whole until the new store is complete.
+    modes : list of str
+        For tables, one column per mode. "column:bin" bins a date by year, quarter, month,
+        week, day, hour, minute, month-of-year, day-of-week or hour-of-day. "1", "2", ... are
+        positions, unless a column has that name.
+    count : str
+        The column that holds the count; without it each row is one event.
+    same_labels : list of groups of modes
+        Modes that share one set of labels, such as [("sender", "receiver")].
+    shape, index_base
+        For coordinate files. `index_base` is 0, 1 or one value per mode.
+    chunk_size : int
+        Nonzeros per Zarr chunk.
+    min_count : number
+        Leave out labels with fewer events, and the rows that have them.
+    header, encoding, delimiter, decimal, date_format, sheet
+        Detected unless given. `decimal` is "." or ","; `date_format` is a strptime pattern
+        or a name such as "day-first" or "unix-ms".
+    timezone : str
+        The zone in which times with an offset, and Unix times, are binned; else UTC.
+    on_missing : "warn" or "error"
+        Whether a row with an empty cell is left out or refused.
+    scratch : path or URL
+        Where the sort spills; beside the store unless given. Workers must reach it.
+    overwrite : bool
+        Replace a tensor's store at `store`. Nothing else is ever replaced.
+
+    Examples
+    --------
+    >>> import pandas as pd, tempfile
+    >>> events = pd.DataFrame({"user": ["ann", "bo", "ann"], "page": ["home", "cart", "home"]})
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     ingest(events, f"{folder}/visits.zarr", modes=["user", "page"])
+    <CountTensor 2 x 2, 2 nonzeros, total 3; modes 'user', 'page'>
+    """
+    options = ReadOptions.among(locals())
+    if paths_in(store) is None:
+        raise InputError(
+            f"The second argument is the path of the store, not a {type(store).__name__}. "
+            "The source comes first."
+        )
+    tensor, _ = ingest_with_summary(
+        source,
+        Location.parse(store, storage_options),
+        options,
+        executor_for(client, memory_limit, progress),
+        storage_options,
+        scratch=Location.optional(scratch, storage_options),
+        chunk_size=chunk_size,
+        overwrite=overwrite,
+    )
+    return tensor
+
+
+def ingest_with_summary(
+    source: Any,
+    store: Location,
+    options: ReadOptions,
+    executor: Executor,
+    storage_options: StorageOptions,
+    **how: Any,
+) -> tuple[CountTensor, ReadSummary]:
+    """`how` holds the keywords of `building`."""
+    paths = paths_in(source)
+    only = paths[0] if paths and len(paths) == 1 else source
+    read: Callable[[ReadContext], ParsedTensor]
+    is_there = names_a_store(only, storage_options)
+    is_there = is_there and is_store(Location.parse(only, storage_options))
+    if is_there or isinstance(only, CountTensor):
+        options.refuse(options.given(), "the source is already a store")
+        stored = open_tensor(only, storage_options=storage_options) if is_there else only
+        read = partial(_read_again, reopened(stored, storage_options))
+    elif paths:
+        read = partial(read_files, find_files(paths, storage_options))
+    else:
+        read = partial(read_object, source)
+    tensor, summary = _build(read, store, options, executor, **how)
+    summary.log(tensor)
+    return tensor, summary
+
+
+def _build(
+    read: Callable[[ReadContext], ParsedTensor],
+    store: Location,
+    options: ReadOptions,
+    executor: Executor,
+    **how: Any,
+) -> tuple[CountTensor, ReadSummary]:
+    with building(store, executor, **how) as builder:
+        context = ReadContext(executor, builder.scratch, options)
+        parsed = read(context)
+        context.summary.give_warnings()
+        return tensor_in(builder.build(*parsed)), context.summary
+
+
+def _read_again(tensor: CountTensor, context: ReadContext) -> ParsedTensor:
+    context.summary.rows = tensor.nnz
+    return ParsedTensor(
+        spans_for(tensor, context.executor), tensor.shape, tensor.mode_names, tensor.labels
+    )
+
+
+def as_tensor(source: Any, executor: Executor, storage_options: StorageOptions) -> CountTensor:
+    """A tensor from a CountTensor, the path of a store or a coordinate file, or an array."""
+    if isinstance(source, CountTensor):
+        return reopened(source, storage_options)
+    if names_a_store(source, storage_options):
+        return open_tensor(source, storage_options=storage_options)
+    check_tensor_first(source)
+    return read_tensor(source, executor, storage_options)
+
+
+def check_tensor_first(source: Any) -> None:
+    """Catch swapped arguments, before the other one is blamed."""
+    if source is None or isinstance(source, Number | KruskalModel | FitResult):
+        raise InputError(
+            f"Expected a tensor, a path or an array, not {brief(source)}. "
+            "The tensor is the first argument."
+        )
+
+
+def read_tensor(source: Any, executor: Executor, storage_options: StorageOptions) -> CountTensor:
+    """An array or a tensor's file: in memory if it is small, else in a temporary store."""
+    if is_frame(source):
+        raise table_needs_ingest("The frame")
+    read: Callable[[ReadContext], ParsedTensor]
+    if paths := paths_in(source):
+        locations = find_files(paths, storage_options)
+        read = partial(read_files, locations, takes_tables=False)
+        if small := read_if_small(locations, ReadOptions(), executor, takes_tables=False):
+            return small
+    elif is_dask_array(source):
+        read = partial(read_object, source)
+    else:
+        array = plain_array(source)
+        read = partial(read_array, array)
+        nnz, ndim = most_nonzeros(array), len(array.shape)
+        # A sorted copy per mode must leave most of the room to the fit.
+        fits = nnz * (4 * ndim + 8) * (ndim + 4) <= executor.driver_room // 2
+        if fits and (executor.in_process or nnz <= _FEW_NONZEROS):
+            return _in_memory(read, ReadContext(executor, None, ReadOptions()))
+    place = TemporaryStore()
+    try:
+        tensor, _ = _build(read, place.location, ReadOptions(), executor)
+    except BaseException:
+        place.remove()
+        raise
+    place.keep_for(tensor)
+    return tensor
+
+
+def read_if_small(
+    locations: Sequence[Location], options: ReadOptions, executor: Executor, *, takes_tables: bool
+) -> CountTensor | None:
+    """The tensor in small coordinate files, without a store; None for any other source."""
+    context = ReadContext(executor, None, options)
+    room = min(_SMALL_FILE, executor.driver_room // 64)
+    with suppress(NeedsScratch):
+        for location in locations:
+            for file in identify(location, context):
+                if file.kind != "text" or (room := room - len(file.head(room + 1))) < 0:
+                    return None
+        return _in_memory(partial(read_files, locations, takes_tables=takes_tables), context)
+    return None
+
+
+def _in_memory(read: Callable[[ReadContext], ParsedTensor], context: ReadContext) -> CountTensor:
+    pieces, shape, mode_names, labels = read(context)
+    context.summary.give_warnings()
+    if not pieces:
+        raise InputError(NO_NONZEROS)
+    return tensor_in_memory(read_all(pieces), shape, mode_names, labels)
+
+
+def load_model(path: PathLike, *, storage_options: StorageOptions = None) -> KruskalModel:
+    """Read a saved model, the model in a result or checkpoint, or a ktensor text file."""
+    location = Location.parse(path, storage_options)
+    if not names_a_store(path, storage_options) and location.is_file():
+        return read_ktensor(location)
+    return read_model(open_container(location, "model", "result", "checkpoint"))

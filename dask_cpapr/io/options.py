@@ -1,0 +1,137 @@
+"""The keywords that say how a source is read, checked before any work."""
+
+import codecs
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from dask_cpapr.errors import InputError
+from dask_cpapr.utils.checks import brief, check_shape, nonnegative, one_of
+
+TABLE_OPTIONS = ("modes", "count", "same_labels", "min_count", "date_format", "timezone", "sheet")
+TENSOR_OPTIONS = ("shape", "index_base")
+_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+
+#: A column as the user names it. Only a string can be a position.
+Spec = str | int
+
+
+@dataclass
+class ReadOptions:
+    """The reading keywords of `ingest`."""
+
+    modes: Sequence[Spec] | None = None
+    count: Spec | None = None
+    same_labels: Sequence[Sequence[Spec]] | None = None
+    shape: Sequence[int] | None = None
+    index_base: int | Sequence[int] | None = None
+    min_count: float | None = None
+    header: bool | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    date_format: str | None = None
+    timezone: str | None = None
+    sheet: str | None = None
+    on_missing: str = "warn"
+
+    def __post_init__(self) -> None:
+        if self.modes is not None:
+            self.modes = [_spec("modes", spec) for spec in _several("modes", self.modes)]
+            check_shape([1] * len(self.modes))
+        if self.count is not None:
+            self.count = _spec("count", self.count)
+        if self.same_labels is not None:
+            self.same_labels = _groups(self.same_labels)
+        if self.shape is not None:
+            self.shape = check_shape(self.shape)
+        if self.index_base is not None:
+            self.index_base = _bases(self.index_base)
+        if self.min_count is not None:
+            self.min_count = nonnegative("min_count", self.min_count)
+        if self.header is not None and not isinstance(self.header, bool | np.bool_):
+            raise InputError(f"header must be True, False or None, not {brief(self.header)}.")
+        for name in ("encoding", "delimiter", "date_format", "timezone", "sheet"):
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, str) and value):
+                raise InputError(f"{name} must be a string or None, not {brief(value)}.")
+        if self.encoding is not None:
+            self.encoding = _encoding(self.encoding)
+        if self.delimiter is not None:
+            self.delimiter = _delimiter(self.delimiter)
+        if self.decimal is not None:
+            one_of("decimal", self.decimal, (".", ","))
+        one_of("on_missing", self.on_missing, ("warn", "error"))
+
+    @classmethod
+    def among(cls, arguments: dict[str, Any]) -> "ReadOptions":
+        """The options among the arguments of `ingest` or of a command."""
+        return cls(**{field.name: arguments[field.name] for field in fields(cls)})
+
+    def given(self) -> list[str]:
+        return [field.name for field in fields(self) if getattr(self, field.name) != field.default]
+
+    def refuse(self, names: Sequence[str], reason: str) -> None:
+        """Fail if one of `names` was given: it would be ignored."""
+        for name in self.given():
+            if name in names:
+                raise InputError(f"{option(name)} does not apply: {reason}. Leave it out.")
+
+
+def option(name: str) -> str:
+    """A keyword and its flag, for a message."""
+    return f"{name} ({'-m' if name == 'modes' else '--' + name.replace('_', '-')})"
+
+
+def _several(name: str, value: Any) -> list[Any]:
+    if isinstance(value, str | bytes | set | dict) or not np.iterable(value):
+        raise InputError(f"{name} must be a list, with an entry per mode, not {brief(value)}.")
+    return list(value)
+
+
+def _spec(name: str, value: Any) -> Spec:
+    if isinstance(value, bool) or not isinstance(value, str | Integral):
+        raise InputError(f"{name} takes the names of columns, not {brief(value)}.")
+    return str(value) if isinstance(value, str) else int(value)
+
+
+def _groups(value: Any) -> list[list[Spec]]:
+    groups = _several("same_labels", value)
+    if groups and all(isinstance(member, str | Integral) for member in groups):
+        groups = [groups]
+    checked = [[_spec("same_labels", m) for m in _several("same_labels", g)] for g in groups]
+    if any(len(set(group)) < 2 for group in checked):
+        raise InputError(
+            f"Each group in {option('same_labels')} needs two modes or more, such as "
+            "[('sender', 'receiver')] or --same-labels sender,receiver."
+        )
+    return checked
+
+
+def _bases(value: Any) -> int | tuple[int, ...]:
+    bases = list(value) if np.iterable(value) else [value]
+    if not bases or not all(isinstance(base, Integral) and base in (0, 1) for base in bases):
+        raise InputError(f"index_base must be 0, 1 or one of those per mode, not {brief(value)}.")
+    return tuple(map(int, bases)) if np.iterable(value) else int(value)
+
+
+def _encoding(name: str) -> str:
+    try:
+        "".encode(name)  # also refuses codecs that are not for text
+        return codecs.lookup(name).name
+    except (LookupError, ValueError):
+        raise InputError(
+            f"There is no encoding {brief(name)}. Give a name such as utf-8, cp1252 or shift_jis."
+        ) from None
+
+
+def _delimiter(text: str) -> str:
+    delimiter = _DELIMITERS.get(text, text)
+    if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n\0':
+        raise InputError(
+            f"delimiter must be one ASCII character, 'tab' or 'space', not {brief(text)}."
+        )
+    return delimiter

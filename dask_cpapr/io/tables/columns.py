@@ -1,0 +1,185 @@
+"""Finding the columns that the user named."""
+
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from dask_cpapr.errors import InputError
+from dask_cpapr.io.options import ReadOptions, Spec, option
+from dask_cpapr.io.tables.bins import BINS
+from dask_cpapr.io.text import quoted
+from dask_cpapr.utils.checks import check_shape
+
+_MOST_LISTED = 40
+
+
+class Mode(NamedTuple):
+    name: str
+    spec: str
+    column: int
+    bin: str | None
+
+
+@dataclass(frozen=True)
+class Selection:
+    names: tuple[str, ...]  # of all the table's columns
+    modes: tuple[Mode, ...]
+    count: int | None
+
+    @property
+    def wanted(self) -> list[int]:
+        counts = [] if self.count is None else [self.count]
+        return sorted({*(mode.column for mode in self.modes), *counts})
+
+    @property
+    def measured(self) -> set[int]:
+        """The columns of dates and counts, whose text is not kept."""
+        counts = [] if self.count is None else [self.count]
+        return {*(mode.column for mode in self.modes if mode.bin), *counts}
+
+
+def select(
+    names: Sequence[str], options: ReadOptions, source: object, *, has_names: bool = True
+) -> Selection:
+    """The columns of `options` among `names`, which are all blank if there is no header."""
+    titles = tuple(name.strip() or f"column{at + 1}" for at, name in enumerate(names))
+    shown = titles if has_names else None
+    count = None
+    if options.count is not None:
+        count = _find(options.count, names, source)
+        if count is None:
+            raise _no_such_column(options.count, shown, len(names), source)
+    if options.modes is None:
+        if count is None:
+            raise InputError(
+                f"{source} is a table, so say which columns are its modes with {option('modes')}, "
+                f"and any column of counts with {option('count')}. {_listing(shown, len(names))}"
+            )
+        check_shape([1] * (len(names) - 1))
+        modes = [Mode(name, name, at, None) for at, name in enumerate(titles) if at != count]
+    else:
+        modes = []
+        for spec in options.modes:
+            if (mode := _mode(spec, names, titles, source)) is None:
+                raise _no_such_column(spec, shown, len(names), source)
+            modes.append(mode)
+    return Selection(titles, _named_apart(modes), count)
+
+
+def given_specs(options: ReadOptions) -> list[Spec]:
+    return [*(options.modes or ()), *(() if options.count is None else (options.count,))]
+
+
+def position_in(spec: Spec) -> int | None:
+    """The position, from 1, that `spec` gives unless a column has that name."""
+    return _position(_split_bin(spec)[0]) if isinstance(spec, str) else None
+
+
+def is_among(spec: Spec, names: Sequence[str]) -> bool:
+    folded = {_folded(name) for name in names}
+    return _folded(str(spec)) in folded or _folded(_split_bin(str(spec))[0]) in folded
+
+
+def label_sets(modes: Sequence[Mode], groups: Sequence[Sequence[Spec]] | None) -> list[list[int]]:
+    """The modes, grouped by the set of labels that they share."""
+    sets = [{number} for number in range(len(modes))]
+    for group in groups or ():
+        members = {_member(spec, modes) for spec in group}
+        joined = set().union(*(found for found in sets if found & members))
+        sets = [found for found in sets if not found & members] + [joined]
+        if len({modes[number].bin for number in joined}) > 1:
+            listed = " and ".join(quoted(modes[number].spec) for number in sorted(joined))
+            raise InputError(f"{listed} are not binned alike, so they cannot share labels.")
+    return sorted(sorted(found) for found in sets)
+
+
+def _member(spec: Spec, modes: Sequence[Mode]) -> int:
+    if isinstance(spec, int) and 0 <= spec < len(modes):
+        return spec
+    for spellings in (
+        [mode.name for mode in modes],
+        [mode.spec for mode in modes],
+        [_split_bin(mode.spec)[0] for mode in modes],
+    ):
+        if spellings.count(str(spec)) == 1:
+            return spellings.index(str(spec))
+    raise InputError(
+        f"{option('same_labels')} names {spec!r}, which is not one of the modes: "
+        f"{', '.join(quoted(mode.name) for mode in modes)}."
+    )
+
+
+def _mode(spec: Spec, names: Sequence[str], titles: Sequence[str], source: object) -> Mode | None:
+    stem, bin = _split_bin(str(spec))
+    for wanted, its_bin in [(spec, None), *([(stem, bin)] if bin else [])]:
+        if (column := _find(wanted, names, source)) is not None:
+            is_named = _folded(str(wanted)) == _folded(names[column])
+            name = str(wanted).strip() if is_named else ""
+            return Mode(name or titles[column], str(spec), column, its_bin)
+    stem, colon, tail = str(spec).rpartition(":")
+    if colon and _find(stem, names, source) is not None:
+        raise InputError(f"There is no date bin {quoted(tail)}. Choose from {', '.join(BINS)}.")
+    return None
+
+
+def _find(spec: Spec, names: Sequence[str], source: object) -> int | None:
+    exact = [at for at, name in enumerate(names) if name == str(spec)]
+    near = [at for at, name in enumerate(names) if _folded(name) == _folded(str(spec))]
+    if len(found := exact or near) > 1:
+        raise InputError(
+            f"{source} has {len(found)} columns called {quoted(str(spec))}. Give one by its "
+            f"position: {' or '.join(repr(str(at + 1)) for at in found)}."
+        )
+    if found:
+        return found[0]
+    position = _position(spec) if isinstance(spec, str) else None
+    return position - 1 if position and position <= len(names) else None
+
+
+def _named_apart(modes: Sequence[Mode]) -> tuple[Mode, ...]:
+    for number, mode in enumerate(modes):
+        if any((mode.column, mode.bin) == (other.column, other.bin) for other in modes[:number]):
+            raise InputError(f"{quoted(mode.spec)} is given as a mode twice. Give it once.")
+    plain = [mode.name for mode in modes if not (mode.bin and BINS[mode.bin].cycle)]
+    names = [
+        f"{mode.name}:{mode.bin}"
+        if mode.bin and (BINS[mode.bin].cycle or plain.count(mode.name) > 1)
+        else mode.name
+        for mode in modes
+    ]
+    return tuple(
+        mode._replace(name=f"{name}-{mode.column + 1}" if names.count(name) > 1 else name)
+        for mode, name in zip(modes, names, strict=True)
+    )
+
+
+def _split_bin(spec: str) -> tuple[str, str | None]:
+    stem, colon, tail = spec.rpartition(":")
+    return (stem, tail.lower()) if colon and tail.lower() in BINS else (spec, None)
+
+
+def _position(text: str) -> int | None:
+    return int(text) if text.isascii() and text.isdigit() and len(text) < 10 else None
+
+
+def _folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
+
+
+def _no_such_column(
+    spec: Spec, names: Sequence[str] | None, width: int, source: object
+) -> InputError:
+    hint = ""
+    if isinstance(spec, int) or _position(spec) == 0:
+        hint = " Positions are strings that count from '1'."
+    elif width == 1:
+        hint = f" If the cells were not told apart, give {option('delimiter')}."
+    return InputError(f"{source} has no column {spec!r}. {_listing(names, width)}{hint}")
+
+
+def _listing(names: Sequence[str] | None, width: int) -> str:
+    if names is None:
+        return f"It has no header, so its columns are the positions 1 to {width}."
+    more = f" and {width - _MOST_LISTED:,} more" if width > _MOST_LISTED else ""
+    return f"Its columns are {', '.join(map(quoted, names[:_MOST_LISTED]))}{more}."

@@ -1,0 +1,235 @@
+"""The first pass over a table: cells become coded labels, periods and counts, in scratch files."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dask_cpapr.errors import InputError
+from dask_cpapr.io.context import PieceWriter
+from dask_cpapr.io.options import ReadOptions, option
+from dask_cpapr.io.tables import counts, dates
+from dask_cpapr.io.tables.bins import BINS
+from dask_cpapr.io.tables.columns import Selection
+from dask_cpapr.io.tables.interpretations import (
+    Cell,
+    Interpretation,
+    InterpretationChecks,
+    as_numpy,
+    check_interpretations,
+    is_text,
+)
+from dask_cpapr.io.tables.table import Cells, Part
+from dask_cpapr.io.text import quoted
+from dask_cpapr.store.arrays import damaged
+from dask_cpapr.store.location import Location, explained
+from dask_cpapr.utils.nonzeros import narrow_counts
+
+COUNT = "count"
+# How R, SQL and spreadsheets write an empty number or date. As labels these are kept.
+_NO_VALUE = ("", "NA", "N/A", "n/a", "#N/A", "NULL", "null", "None", "NaT", "\\N")
+
+
+class TableBlock(NamedTuple):
+    """Parsed rows. A field is a mode's number or COUNT."""
+
+    file: Location
+    rows: int
+    nbytes: int
+    columns: dict[tuple[str, str], str]  # the file's column for each field and interpretation
+    checks: dict[str, InterpretationChecks]
+    empty_rows: int
+    first_empty: Cell | None
+    first_trimmed: Cell | None
+
+
+class ParsedPart(NamedTuple):
+    blocks: list[TableBlock]
+    warnings: list[str]
+    repeated_headers: int
+
+
+class _Coded(NamedTuple):
+    values: pa.Array  # distinct, or nearly
+    codes: np.ndarray
+    is_empty: np.ndarray  # per row
+    is_trimmed: np.ndarray  # per value
+
+
+@dataclass(frozen=True)
+class Parser:
+    selection: Selection
+    options: ReadOptions
+    piece_writer: PieceWriter
+    is_typed_in: bool
+
+    def __call__(self, part: Part) -> ParsedPart:
+        warnings: list[str] = []
+        blocks, repeated, size = [], 0, self.piece_writer.piece_size
+        for cells in part():
+            warnings.extend(cells.warnings)
+            repeated += cells.repeated_headers
+            for start in range(0, len(cells.numbers), size):
+                columns = {at: column.slice(start, size) for at, column in cells.columns.items()}
+                blocks.append(
+                    self._parse(Cells(columns, cells.place, cells.numbers[start:][:size]))
+                )
+        pa.default_memory_pool().release_unused()
+        return ParsedPart(blocks, warnings, repeated)
+
+    def _parse(self, cells: Cells) -> TableBlock:
+        coded = {at: self._code(at, cells) for at in cells.columns}
+        is_empty = np.logical_or.reduce([column.is_empty for column in coded.values()])
+        first_empty = None
+        if is_empty[row := int(is_empty.argmax())]:
+            name = next(self.selection.names[at] for at in coded if coded[at].is_empty[row])
+            first_empty = Cell(int(cells.numbers[row]), cells.place, name)
+            if self.options.on_missing == "error":
+                raise InputError(
+                    f"{first_empty}: the cell in column {quoted(name)} is empty. Fill it in, or "
+                    f"leave such rows out by giving {option('on_missing')} as warn."
+                )
+        kept = np.flatnonzero(~is_empty) if first_empty else slice(None)
+        numbers = cells.numbers[kept]
+        arrays: dict[str, pa.Array] = {}
+        columns: dict[tuple[str, str], str] = {}
+        checks: dict[str, InterpretationChecks] = {}
+        trimmed: list[Cell] = []
+
+        def add(field: str, at: int, interpretations: dict[str, Interpretation]) -> None:
+            values, codes = coded[at].values, coded[at].codes[kept]
+            alternatives = [counts.MARKS] if field == COUNT else dates.CONFUSABLE
+            checks[field] = check_interpretations(
+                interpretations, alternatives, values, codes, cells.place, numbers
+            )
+            possible = checks[field].possible(list(interpretations))
+            for name in possible:
+                own = interpretations[name].values
+                same = next(n for n in possible if np.array_equal(interpretations[n].values, own))
+                columns[field, name] = f"{field} {same}"
+                if same == name:
+                    arrays[f"{field} {name}"] = pa.array(own[codes])
+
+        for number, mode in enumerate(self.selection.modes):
+            column = coded[mode.column]
+            if mode.bin:
+                periods = self._periods(column.values, mode.column, mode.bin, cells)
+                add(str(number), mode.column, periods)
+                continue
+            codes = column.codes[kept]
+            labels = self._labels(column.values, mode.column, cells)
+            arrays[str(number)] = pa.DictionaryArray.from_arrays(codes, labels, safe=False)
+            if column.is_trimmed.any() and len(rows := np.flatnonzero(column.is_trimmed[codes])):
+                label = labels[int(codes[rows[0]])].as_py()
+                trimmed.append(Cell(int(numbers[rows[0]]), cells.place, label))
+        if (at := self.selection.count) is not None:
+            add(COUNT, at, self._counts(coded[at].values, at, cells))
+        table = pa.table(arrays)
+        file = put_table(self.piece_writer.new_file(), table)
+        left_out = len(cells.numbers) - len(numbers), first_empty, min(trimmed, default=None)
+        return TableBlock(file, len(numbers), table.nbytes, columns, checks, *left_out)
+
+    def _code(self, at: int, cells: Cells) -> _Coded:
+        column = cells.columns[at]
+        try:
+            values, codes = _distinct(column)
+        except pa.ArrowException:
+            raise self._wrong_type(at, column.type, "labels, dates or counts", cells) from None
+        is_empty = as_numpy(values.is_null(nan_is_null=True), True)
+        is_trimmed = np.zeros(len(values), bool)
+        if is_text(values):
+            bare = pc.utf8_trim_whitespace(values)
+            is_measured = at in self.selection.measured
+            is_empty = is_empty | as_numpy(
+                pc.is_in(bare, pa.array(_NO_VALUE if is_measured else [""], bare.type)), True
+            )
+            if is_measured or self.is_typed_in:
+                is_trimmed = as_numpy(pc.not_equal(bare, values), False)
+                values = pc.if_else(is_empty, None, bare)
+        return _Coded(values, codes, is_empty[codes], is_trimmed)
+
+    def _labels(self, values: pa.Array, at: int, cells: Cells) -> pa.Array:
+        try:
+            text = values.cast(pa.large_string())
+        except pa.ArrowException:
+            raise self._wrong_type(at, values.type, "labels", cells) from None
+        if pa.types.is_floating(values.type):  # pandas makes floats of integers with a gap
+            wide = as_numpy(values.cast(pa.float64()), np.nan)
+            is_whole = (wide == np.floor(wide)) & (np.abs(wide) <= 2**53)
+            whole = pa.array(np.where(is_whole, wide, 0).astype(np.int64)).cast(text.type)
+            text = pc.if_else(is_whole, whole, text)
+        elif pa.types.is_temporal(values.type):  # the same label whatever the unit
+            text = pc.replace_substring_regex(text, r"(?:\.0+|(\.\d*[1-9])0*)($|[-+Z])", r"\1\2")
+        return text.fill_null("")
+
+    def _periods(
+        self, values: pa.Array, at: int, bin: str, cells: Cells
+    ) -> dict[str, Interpretation]:
+        interpretations = dates.read_dates(values, self.options.date_format, self.options.timezone)
+        if interpretations is None:
+            raise self._wrong_type(at, values.type, "dates", cells)
+        return {
+            name: Interpretation(BINS[bin].period(seconds) if is_valid.any() else seconds, is_valid)
+            for name, (seconds, is_valid) in interpretations.items()
+        }
+
+    def _counts(self, values: pa.Array, at: int, cells: Cells) -> dict[str, Interpretation]:
+        interpretations = counts.read_counts(values, self.options.decimal)
+        if interpretations is None:
+            raise self._wrong_type(at, values.type, "counts", cells)
+        return {
+            name: Interpretation(narrow_counts(own), ok)
+            for name, (own, ok) in interpretations.items()
+        }
+
+    def _wrong_type(self, at: int, kind: pa.DataType, use: str, cells: Cells) -> InputError:
+        return InputError(
+            f"{cells.place} {cells.numbers[0]}: column {quoted(self.selection.names[at])} has the "
+            f"type {kind}, whose values cannot serve as {use}. Convert it, or name another."
+        )
+
+
+def _distinct(column: pa.Array | pa.ChunkedArray) -> tuple[pa.Array, np.ndarray]:
+    """A column's distinct values, and each row's place among them."""
+    if isinstance(column, pa.ChunkedArray):
+        column = column.combine_chunks()
+    if pa.types.is_dictionary(column.type):
+        column = column.dictionary_decode()
+    if isinstance(column.type, pa.BaseExtensionType) or pa.types.is_duration(column.type):
+        column = _plain(column)
+    if pa.types.is_null(column.type) or pa.types.is_string_view(column.type):
+        column = column.cast(pa.large_string())
+    elif pa.types.is_float16(column.type):
+        column = column.cast(pa.float32())
+    encoded = column.dictionary_encode(null_encoding="encode")
+    return encoded.dictionary, encoded.indices.to_numpy()
+
+
+def _plain(column: pa.Array) -> pa.Array:
+    """Periods, intervals, durations and UUIDs as text, since their storage means nothing."""
+    name = getattr(column.type, "extension_name", "")
+    # As Python objects, durations would be spelled one way in nanoseconds and another in the rest.
+    needs_pandas = name.startswith("pandas.") or pa.types.is_duration(column.type)
+    values = column.to_pandas() if needs_pandas else column.to_pylist()
+    is_there = as_numpy(column.is_valid(), False)
+    return pa.array([str(v) if there else None for v, there in zip(values, is_there, strict=True)])
+
+
+def put_table(file: Location, table: pa.Table) -> Location:
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table)
+    with explained("write", file):
+        file.write(memoryview(sink.getvalue()))
+    return file
+
+
+def get_table(file: Location) -> pa.Table:
+    with explained("read", file):
+        data = file.read()
+    try:
+        return pa.ipc.open_stream(data).read_all()
+    except (pa.ArrowException, OSError):
+        raise damaged(file, "was cut short") from None

@@ -1,0 +1,175 @@
+"""What the reader of a table format hands on, and how it finds the table's header."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from dask_cpapr.errors import InputError
+from dask_cpapr.io.context import ReadContext
+from dask_cpapr.io.options import ReadOptions
+from dask_cpapr.io.tables.columns import Selection, given_specs, is_among, position_in, select
+from dask_cpapr.io.text import quoted
+
+SAMPLE_ROWS = 200
+_NUMBER_OR_DATE = re.compile(r"[-+]?[.,]?\d[-+\d.,:/' TZeE]*")
+
+
+class Cells(NamedTuple):
+    """Some rows of the wanted columns, which are keyed by their position."""
+
+    columns: dict[int, pa.Array | pa.ChunkedArray]
+    place: str  # such as "events.csv, line"
+    numbers: np.ndarray  # the line or row number of each row
+    warnings: tuple[str, ...] = ()
+    repeated_headers: int = 0
+
+
+#: Reads some of a table's rows in a task.
+Part = Callable[[], Iterator[Cells]]
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str
+    selection: Selection
+    parts: Iterable[Part] = ()
+    delayed_parts: tuple[Any, ...] = ()  # Dask's delayed objects, each of which gives a Part
+    is_typed_in: bool = False  # by hand, perhaps: blanks round a cell mean nothing
+    delimiter: str | None = None
+
+
+@dataclass(frozen=True)
+class LoadedPart:
+    """A part that the driver has read."""
+
+    cells: Cells
+
+    def __call__(self) -> Iterator[Cells]:
+        yield self.cells
+
+
+def text_cells(rows: list[list[str | None]], wanted: list[int]) -> dict[int, pa.Array]:
+    """Columns from rows that hold the wanted cells only."""
+    columns = list(zip(*rows, strict=True)) or [()] * len(wanted)
+    return {at: pa.array(cells, pa.string()) for at, cells in zip(wanted, columns, strict=True)}
+
+
+class TextRow(NamedTuple):
+    line: int
+    cells: list[str]
+    next_line: int
+
+    @property
+    def filled(self) -> int:
+        return sum(1 for cell in self.cells if cell.strip())
+
+
+class TableHeader(NamedTuple):
+    selection: Selection
+    first_line: int  # of the data
+    header: tuple[str, ...] | None
+
+
+def named_row(rows: Sequence[TextRow], options: ReadOptions) -> int | None:
+    """The first row that holds all the names that the user gave."""
+    names = [spec for spec in given_specs(options) if not position_in(spec)]
+    if not names or options.header is False:
+        return None
+    is_header = (all(is_among(name, _names(row)) for name in names) for row in rows)
+    return next((at for at, found in enumerate(is_header) if found), None)
+
+
+def usual_width(rows: Sequence[TextRow]) -> tuple[int, int]:
+    """The most common number of cells above 1, and how many rows have it."""
+    widths = Counter(len(row.cells) for row in rows if len(row.cells) > 1)
+    return max(widths.items(), key=lambda item: item[::-1], default=(1, 0))
+
+
+def find_header(
+    rows: Sequence[TextRow], source: object, context: ReadContext, unit: str = "line"
+) -> TableHeader:
+    """`rows` are the first of the file, without the blank ones."""
+    if not rows:
+        raise InputError(f"{source} is empty, so the tensor has no nonzeros.")
+    options = context.options
+    start = named_row(rows, options)
+    has_header = options.header
+    if start is not None:
+        has_header = True
+    else:
+        start = _below_title(rows, options)
+        specs = given_specs(options)
+        if has_header is None and specs and all(map(position_in, specs)):
+            has_header = _guess_header(rows[start:], f"{source}, {unit}", context)
+        elif has_header is None:
+            has_header = _evident_header(rows[start:]) is not False
+    row = rows[start]
+    width = len(row.cells) if has_header else max(len(row.cells), usual_width(rows)[0])
+    names = _names(row) if has_header else [""] * width
+    selection = select(names, options, source, has_names=bool(has_header))
+    if start:
+        title = quoted(next(cell for cell in rows[0].cells if cell.strip()))
+        context.summary.notes.append(f"{source}: skipped what is above {unit} {row.line}: {title}.")
+    if has_header:
+        return TableHeader(selection, row.next_line, tuple(cell.strip() for cell in row.cells))
+    return TableHeader(selection, row.line, None)
+
+
+def _names(row: TextRow) -> list[str]:
+    """A header may be a comment, as numpy.savetxt writes it."""
+    first, *rest = row.cells
+    return [first.removeprefix("# "), *rest]
+
+
+def _below_title(rows: Sequence[TextRow], options: ReadOptions) -> int:
+    width, _ = usual_width(rows)
+    start = 0
+    for at, row in enumerate(rows[:-1] if width > 1 else ()):
+        is_narrow = len(row.cells) != width and (row.filled == 1 or row.cells[0].startswith("#"))
+        if is_narrow:
+            start = at + 1
+        elif row.filled > 1:
+            # A title padded with delimiters is a row with empty cells, unless a header follows.
+            is_header = options.header or _evident_header(rows[at:])
+            return at if is_header and options.header is not False else start
+    return start
+
+
+def _evident_header(rows: Sequence[TextRow]) -> bool | None:
+    first, verdict = rows[0], None
+    for at, cell in enumerate(cell.strip() for cell in first.cells):
+        below = [row.cells[at].strip() for row in rows[1:] if at < len(row.cells)]
+        below = [value for value in below if value]
+        if not cell or cell == "NA":
+            continue
+        if _NUMBER_OR_DATE.fullmatch(cell) or cell in below:
+            verdict = False
+        elif below and all(map(_NUMBER_OR_DATE.fullmatch, below)):
+            return True
+    return verdict
+
+
+def _guess_header(rows: Sequence[TextRow], place: str, context: ReadContext) -> bool:
+    evident = _evident_header(rows)
+    if evident is not None:
+        return evident
+    # No cell of the first row recurs. Where labels mostly do, that marks it as a header.
+    columns = zip(*(row.cells for row in rows[1:]), strict=False)
+    is_header = any(len(set(column)) <= len(column) / 2 for column in columns)
+    verdict, remedy = (
+        ("a header", "False (--no-header)") if is_header else ("data", "True (--header)")
+    )
+    context.summary.warnings.append(
+        f"{place} {rows[0].line}: {quoted(', '.join(rows[0].cells))} may be a header or data, and "
+        f"was taken as {verdict}. If that is wrong, give header={remedy}."
+    )
+    return is_header
+
+
+def is_blank(cells: Sequence[str | None]) -> bool:
+    return not any(cell and not cell.isspace() for cell in cells)

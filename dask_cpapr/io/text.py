@@ -1,0 +1,239 @@
+"""A text file as blocks of whole records, in UTF-8 and with "\\n" line ends.
+
+The driver reads the file once, in order, since only so can it know each block's line number,
+its encoding and whether a line end lies within quotes. Parsing is left to tasks.
+"""
+
+import codecs
+import re
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
+from dataclasses import dataclass
+
+import numpy as np
+
+from dask_cpapr.errors import InputError
+from dask_cpapr.io.context import ReadContext
+from dask_cpapr.io.files import SourceFile, workers_can_read
+from dask_cpapr.io.options import option
+from dask_cpapr.store.location import explained
+
+NEWLINE = ord("\n")
+LONGEST_RECORD = 2**24
+_SAMPLE_BYTES = 2**16
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_NOT_ASCII = re.compile(rb"[\x80-\xff]")
+# Western text has few accented letters in a row, and none of UTF-8's usual sequences.
+_NOT_WESTERN = re.compile(
+    rb"[\x80-\xff]{4}|(?:[\x80-\x9f][@-~]?){4}"
+    rb"|[\xc2\xc3][\x80-\xbf]|\xe2\x80[\x80-\xbf]|[\x81\x8d\x8f\x90\x9d]"
+)
+
+#: Takes whole lines; returns the records that are complete, tidied, and the text left over.
+RecordSplitter = Callable[[bytes], tuple[bytes, bytes]]
+
+
+@dataclass(frozen=True)
+class TextBlock:
+    file: SourceFile
+    first_line: int
+    lines: int
+    content: bytes | range  # a range of the file's own bytes, if a worker can read those
+
+    def read(self) -> bytes:
+        if isinstance(self.content, bytes):
+            return self.content
+        with explained("read", self.file.location):
+            data = self.file.location.read(self.content.start, self.content.stop)
+        if len(data) != len(self.content):
+            raise InputError(f"{self.file} changed while it was read. Run this again.")
+        return data
+
+
+def line_error(source: object, line: int, problem: str) -> InputError:
+    return InputError(f"{source}, line {line}: {problem}")
+
+
+def quoted(text: str) -> str:
+    return repr(text if len(text) <= 50 else f"{text[:47]}...")
+
+
+class TextFile:
+    def __init__(self, file: SourceFile, context: ReadContext, *, has_labels: bool) -> None:
+        """Without labels, only comments can be other than ASCII, so any encoding will do."""
+        self.file = file
+        self._context = context
+        self._has_labels = has_labels
+        self._encoding = context.options.encoding or _evident_encoding(file.head(4096))
+        self._is_assumed = False
+        self._is_wide = not "a\n".encode(self._encoding or "ascii").endswith(b"a\n")
+        self._is_verbatim = file.is_plain and not self._is_wide
+
+    def lines(self) -> Iterator[tuple[int, str]]:
+        """Each line with its number; for headers, since Python is slow at this."""
+        for first_line, data in self._whole_lines(_SAMPLE_BYTES):
+            text = data.decode(errors="replace")
+            yield from enumerate(text.split("\n")[:-1], first_line)
+
+    def blocks(
+        self, first_line: int, splitter: RecordSplitter | None = None
+    ) -> Iterator[TextBlock]:
+        """The text from `first_line` on."""
+        executor = self._context.executor
+        by_range = self._is_verbatim and not executor.in_process
+        by_range = by_range and workers_can_read(self.file, executor)
+        position, rest, enough = 0, b"", 0
+        line = first_line
+        for number, data in self._whole_lines(self._context.block_bytes):
+            position += len(data)
+            if number < first_line:
+                data = b"".join(data.split(b"\n", first_line - number)[first_line - number :])
+            rest += data
+            if not rest or len(rest) < enough:
+                continue
+            raw = rest
+            data, rest = splitter(raw) if splitter else (raw, b"")
+            enough = 2 * len(rest)  # a long record is not scanned again for every block
+            if data:
+                start = position - len(raw)
+                is_there = by_range and self._is_verbatim and raw.startswith(data)
+                content = range(start, start + len(data)) if is_there else data
+                block = TextBlock(self.file, line, count_lines(data), content)
+                line += block.lines
+                yield block
+            if len(rest) > LONGEST_RECORD:
+                break
+        if rest and splitter:
+            data, rest = splitter(rest)
+            if data:
+                yield TextBlock(self.file, line, count_lines(data), data)
+            if rest:
+                raise line_error(
+                    self.file,
+                    line + count_lines(data),
+                    "a quote opens a cell and is not closed at the end of one. Close it, or "
+                    'write the cell in quotes with each of its own doubled: """like"" this".',
+                )
+
+    def _whole_lines(self, size: int) -> Iterator[tuple[int, bytes]]:
+        """Runs of lines, each with the number of its first."""
+        line, rest = 1, b""
+        with closing(self._chunks(size)) as chunks:
+            for chunk in chunks:
+                data = rest + chunk
+                if not chunk and data.endswith(b"\x1a"):  # the end of a file in DOS
+                    data = data[:-1]
+                if not chunk and data:
+                    data, self._is_verbatim = data + b"\n", False
+                # A "\r" at the very end may be half of a "\r\n".
+                end = data.rfind(b"\n") + 1
+                end = max(end, data.rfind(b"\r", end, -1) + 1)
+                data, rest = data[:end], data[end:]
+                if data:
+                    data = self._normalised(data, line)
+                    yield line, data
+                    line += count_lines(data)
+                if len(rest) > LONGEST_RECORD:
+                    raise line_error(
+                        self.file, line, "it is over 16 MiB long. Is this a text file?"
+                    )
+
+    def _chunks(self, size: int) -> Generator[bytes, None, None]:
+        """The file's bytes, with an empty chunk last. Wide encodings are made UTF-8 here."""
+        # A fault becomes a byte that is no UTF-8, and is reported once its line is known.
+        decoder = codecs.getincrementaldecoder(self._encoding or "utf-8")(_MARK_FAULT)
+        with self.file.open() as stream:
+            while True:
+                raw = stream.read(size)
+                try:
+                    text = decoder.decode(raw, not raw) if self._is_wide else None
+                except UnicodeError:
+                    raise self._not_encoded(1) from None
+                if chunk := raw if text is None else text.encode(errors="surrogateescape"):
+                    yield chunk
+                if not raw:
+                    break
+        yield b""
+
+    def _normalised(self, raw: bytes, line: int) -> bytes:
+        data = raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in raw else raw
+        if (nul := data.find(b"\0")) >= 0:
+            raise line_error(
+                self.file,
+                line + data.count(b"\n", 0, nul),
+                "a NUL byte: the file is damaged, or in no format that dask-cpapr reads. "
+                f"If it is UTF-16 text, say so with {option('encoding')}.",
+            )
+        if not data.isascii():
+            # Files that were joined keep their marks.
+            data = data.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n")
+            data = self._as_utf8(data, line)
+        self._is_verbatim &= data is raw or data == raw
+        return data
+
+    def _as_utf8(self, data: bytes, line: int) -> bytes:
+        first = _NOT_ASCII.search(data)
+        if first is None:
+            return data
+        if self._encoding is None and not self._has_labels:
+            return data.decode(errors="replace").encode()
+        if self._encoding is None:
+            self._choose_encoding(data, first.start(), line)
+        if self._is_assumed and (odd := _NOT_WESTERN.search(data)):
+            raise self._not_encoded(line + data.count(b"\n", 0, odd.start()))
+        encoding = "utf-8" if self._is_wide else str(self._encoding)
+        try:
+            text = data.decode(encoding)
+            return data if encoding == "utf-8" else text.encode()
+        except UnicodeError as error:
+            at = getattr(error, "start", 0)
+            raise self._not_encoded(line + data.count(b"\n", 0, at)) from None
+
+    def _choose_encoding(self, data: bytes, at: int, line: int) -> None:
+        """The first line that is not ASCII chooses; any later one that disagrees is an error."""
+        sample = data[at : data.index(b"\n", at)]
+        try:
+            sample.decode()
+            self._encoding = "utf-8"
+        except UnicodeDecodeError:
+            self._encoding, self._is_assumed = "cp1252", True
+            whole = data[data.rfind(b"\n", 0, at) + 1 : at][-20:] + sample
+            line += data.count(b"\n", 0, at)
+            self._context.summary.warnings.append(
+                f"{self.file} is not UTF-8, so it was read as Windows-1252: line {line} has "
+                f"{quoted(whole.decode('cp1252', 'replace'))}. If that looks wrong, give "
+                f"{option('encoding')}."
+            )
+
+    def _not_encoded(self, line: int) -> InputError:
+        expected = "UTF-8 or Windows-1252 throughout" if self._is_assumed else self._encoding
+        return line_error(
+            self.file,
+            line,
+            f"the text is not {expected}. Correct the line, or name the file's "
+            f"{option('encoding')}, such as cp1252, cp1251, gbk or shift_jis.",
+        )
+
+
+def count_lines(data: bytes) -> int:
+    return int(np.count_nonzero(np.frombuffer(data, np.uint8) == NEWLINE))
+
+
+def _evident_encoding(head: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 8 and min(even, odd) < max(even, odd) / 8:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+_MARK_FAULT = "dask-cpapr-mark"
+codecs.register_error(_MARK_FAULT, lambda error: ("\udcff", getattr(error, "end", 0)))

@@ -1,0 +1,230 @@
+"""The Newton methods on rows: "cd" takes a step in one coordinate at a time (Hsieh and Dhillon,
+2011), and "pdnr" a projected damped step in the whole row (Hansen, Plantenga and Kolda, 2015).
+
+A light row is solved where its nonzeros are. For a heavy one, workers add up the derivatives
+and the driver takes the step.
+"""
+
+import math
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from dask_cpapr.kernels.jit import inlined, kernel, reads, writes
+from dask_cpapr.kernels.layout import Block
+from dask_cpapr.kernels.machine import Pointer, flush_denormals, pointer, restore_denormals
+from dask_cpapr.kernels.newton import (
+    MATRIX,
+    ROOM_TYPES,
+    choose,
+    find_step,
+    newton_in,
+    newton_room,
+    take_step,
+)
+from dask_cpapr.kernels.phi import Factors
+from dask_cpapr.kernels.rowmu import RowOptions, longest_row
+from dask_cpapr.kernels.transposed import (
+    RowProblem,
+    along,
+    combine,
+    gather,
+    row_argument_types,
+    row_arguments,
+    row_hessian,
+    row_phi,
+    set_rates,
+    shift_rates,
+)
+
+# Past this violation a rate is near 0, where the quadratic model is useless.
+_NEAR_A_POLE = 2.0
+_NONZEROS_AT_ONCE = 1024
+
+
+def newton_rows(
+    method: str,
+    block: Block,
+    factors: Factors,
+    B: np.ndarray,
+    solved: np.ndarray,
+    options: RowOptions,
+) -> tuple[float, int]:
+    """Like `rowmu`, where a step is one of "pdnr", or one pass of "cd" over the coordinates."""
+    arguments = (
+        *row_arguments(block, factors, longest_row(block)),
+        *newton_room(B.shape[1] if method == "pdnr" else 1),
+    )
+    return tuple(_light_kernel(method == "cd", *block.dtypes)(*arguments, B, solved, *options))
+
+
+def add_derivatives(
+    block: Block, factors: Factors, B: np.ndarray, Phi: np.ndarray, Hessians: np.ndarray, eps: float
+) -> None:
+    """Add the block's terms to Phi and to each row's Hessian, which is flattened."""
+    arguments = row_arguments(block, factors, _NONZEROS_AT_ONCE)
+    _derivatives_kernel(*block.dtypes)(*arguments, *newton_room(B.shape[1]), B, Phi, Hessians, eps)
+
+
+def newton_update(B: np.ndarray, Phi: np.ndarray, Hessians: np.ndarray, least_count: float) -> None:
+    """Take one step in each row of B, knowing of the nonzeros only their smallest count."""
+    _heavy_kernel()(*newton_room(B.shape[1]), B, Phi, Hessians, least_count)
+
+
+@inlined
+def coordinate_pass(row: RowProblem, b: Pointer, rank: int, tol: float, eps: float) -> float:
+    """Move each entry of b in turn, and return the largest violation met on the way.
+
+    Neither kind of step can pass the minimum along its coordinate, so none needs a line search.
+    """
+    worst = 0.0
+    for r in range(rank):
+        phi, curvature, steepest = along(row, pointer(row.Pi, r * row.pitch))
+        violation = abs(min(b[r], 1 - phi))
+        worst = max(worst, violation)
+        if violation == 0 or (violation < tol and b[r] >= tol):
+            continue
+        if phi > 1:
+            # Newton's step for 1 / phi = 1, which is concave. From near a pole it arrives at
+            # once, where the plain step would only double b.
+            change = phi / curvature * (phi - 1)
+        else:
+            # Damped by how fast the curvature can grow, which keeps every rate positive.
+            change = -min(b[r], (1 - phi) / (curvature + (1 - phi) * steepest))
+        b[r] += change
+        shift_rates(row, r, change, eps)
+    return worst
+
+
+@inlined
+def _whole_step(work: Any, row: RowProblem, b: Pointer, rank: int, tol: float, eps: float) -> float:
+    """Take a step unless the row has converged, and return its violation before the step."""
+    row_phi(row, rank, work.phi)
+    count, violation = choose(work, b, rank)
+    if violation >= tol and violation > _NEAR_A_POLE:
+        coordinate_pass(row, b, rank, tol, eps)
+    elif violation >= tol:
+        row_hessian(row, work.chosen, count, work.hessian)
+        descent, curvature = find_step(work, count, rank, violation)
+        for r in range(rank):
+            work.trial[r] = -work.step[r]
+        combine(row, work.trial, rank, row.spare)
+        take_step(work, b, rank, descent, curvature, along(row, row.spare)[2])
+    return violation
+
+
+@cache
+def _light_kernel(is_cd: bool, *dtypes: np.dtype) -> Any:
+    def solve_rows(
+        others: Any,
+        counts: Any,
+        rows: Any,
+        starts: Any,
+        addresses: Any,
+        room: Any,
+        numbers: Any,
+        places: Any,
+        B: Any,
+        solved: Any,
+        max_inner: int,
+        tol: float,
+        eps: float,
+    ) -> tuple[float, int]:
+        mode = flush_denormals()
+        work, rank, worst, most_steps = newton_in(numbers, places), B.shape[1], 0.0, 0
+        for segment in range(len(rows)):
+            start, stop = np.intp(starts[segment]), np.intp(starts[segment + 1])
+            row = gather(others, counts, start, stop, addresses, room)
+            b = pointer(solved, rows[segment] * rank)
+            for r in range(rank):
+                b[r] = B[rows[segment], r]
+            for step in range(max_inner):
+                set_rates(row, b, rank, eps)
+                if is_cd:
+                    violation = coordinate_pass(row, b, rank, tol, eps)
+                else:
+                    violation = _whole_step(work, row, b, rank, tol, eps)
+                worst = max(worst, violation) if step == 0 else worst
+                most_steps = max(most_steps, step + 1)
+                if violation < tol:
+                    break
+        restore_denormals(mode)
+        return worst, most_steps
+
+    options = types.intp, types.float64, types.float64
+    arguments = *row_argument_types(*dtypes), *ROOM_TYPES, MATRIX, writes(np.float64, 2), *options
+    return kernel(solve_rows, *arguments, variant=is_cd)
+
+
+@cache
+def _derivatives_kernel(*dtypes: np.dtype) -> Any:
+    def derivatives(
+        others: Any,
+        counts: Any,
+        rows: Any,
+        starts: Any,
+        addresses: Any,
+        room: Any,
+        numbers: Any,
+        places: Any,
+        B: Any,
+        Phi: Any,
+        Hessians: Any,
+        eps: float,
+    ) -> None:
+        mode = flush_denormals()
+        work, rank = newton_in(numbers, places), B.shape[1]
+        for r in range(rank):
+            work.chosen[r] = r
+        for segment in range(len(rows)):
+            i, end = rows[segment], np.intp(starts[segment + 1])
+            for start in range(np.intp(starts[segment]), end, _NONZEROS_AT_ONCE):
+                stop = min(end, start + _NONZEROS_AT_ONCE)
+                row = gather(others, counts, start, stop, addresses, room)
+                set_rates(row, pointer(B, i * rank), rank, eps)
+                row_phi(row, rank, work.phi)
+                row_hessian(row, work.chosen, rank, work.hessian)
+                for r in range(rank):
+                    Phi[i, r] += work.phi[r]
+                for entry in range(rank * rank):
+                    Hessians[i, entry] += work.hessian[entry]
+        restore_denormals(mode)
+
+    sums = writes(np.float64, 2), writes(np.float64, 2)
+    return kernel(
+        derivatives, *row_argument_types(*dtypes), *ROOM_TYPES, MATRIX, *sums, types.float64
+    )
+
+
+@cache
+def _heavy_kernel() -> Any:
+    def newton_steps(
+        numbers: Any, places: Any, B: Any, Phi: Any, Hessians: Any, least_count: float
+    ) -> None:
+        work, rank = newton_in(numbers, places), B.shape[1]
+        for row in range(len(B)):
+            b, top = pointer(B, row * rank), 0
+            for r in range(rank):
+                work.phi[r] = Phi[row, r]
+                top = r if work.phi[r] > work.phi[top] else top
+            if work.phi[top] - 1 > _NEAR_A_POLE:  # the step of `coordinate_pass`
+                b[top] += work.phi[top] / Hessians[row, top * rank + top] * (work.phi[top] - 1)
+                continue
+            count, violation = choose(work, b, rank)
+            for i in range(count):
+                for j in range(count):
+                    entry = work.chosen[i] * rank + work.chosen[j]
+                    work.hessian[i * count + j] = Hessians[row, entry]
+            descent, curvature = find_step(work, count, rank, violation)
+            # No rate shrinks by more than an entry of b does, nor than the curvature allows.
+            shrinkage = 0.0
+            for r in range(rank):
+                if work.step[r] < 0:
+                    shrinkage = max(shrinkage, -work.step[r] / b[r])
+            shrinkage = min(shrinkage, math.sqrt(curvature / least_count))
+            take_step(work, b, rank, descent, curvature, shrinkage)
+
+    matrices = writes(np.float64, 2), MATRIX, reads(np.float64, 2)
+    return kernel(newton_steps, *ROOM_TYPES, *matrices, types.float64)

@@ -1,0 +1,84 @@
+"""One sweep of any method, with safeguarded extrapolation (after Ang and Gillis, 2019)."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from dask_cpapr.engine.rounds import Engine
+from dask_cpapr.model import normalise_columns
+from dask_cpapr.result import SweepRecord
+from dask_cpapr.solvers.mu import mu_sweep
+from dask_cpapr.solvers.options import Options
+from dask_cpapr.solvers.rows import WARM_UP_SWEEPS, row_sweep
+from dask_cpapr.solvers.sweep import Sweep, scored
+from dask_cpapr.state import Point, Start
+
+# Two log-likelihoods this close differ by rounding alone, which varies with the partitions.
+_ROUNDING = 1e-14
+# Extrapolation leaves an entry at least this share of its value: a zero could make a rate 0.
+_LEAST_SHARE = 0.1
+
+
+def next_sweep(engine: Engine, start: Start, options: Options, clock: Callable[[], float]) -> Start:
+    """The start one sweep later."""
+    is_warm = start.sweeps >= WARM_UP_SWEEPS
+    is_extrapolated = start.previous is not None and start.accepted_sweeps > 0
+    point = _extrapolated(start) if is_extrapolated else start.point
+    if options.method == "mu":
+        sweep = mu_sweep(engine, point, start.phi_above_one, options)
+    else:
+        modes = engine.job.modes
+        sweep = row_sweep(engine, point, start.phi_above_one, options, is_warm=is_warm, modes=modes)
+    del point
+    if options.extrapolate or options.ftol is not None:
+        sweep = sweep._replace(point=scored(engine, sweep.point))
+
+    if is_extrapolated and _is_worse(sweep.point, start.point):
+        after = replace(start, previous=None, accepted_sweeps=0, gain=None)
+    else:
+        after = _accepted(start, sweep, options.extrapolate and is_warm)
+    counts = sweep.kkt_violation, sweep.inner_steps, sweep.scooches
+    record = SweepRecord(start.sweeps + 1, clock(), *counts, after.point.log_likelihood)
+    start.records[start.sweeps :] = [record]
+    return replace(after, sweeps=start.sweeps + 1)
+
+
+def _accepted(start: Start, sweep: Sweep, extrapolates_next: bool) -> Start:
+    old, new = start.point.log_likelihood, sweep.point.log_likelihood
+    start = replace(
+        start,
+        point=sweep.point,
+        phi_above_one=sweep.phi_above_one,
+        gain=None if old is None or new is None else new - old,
+        previous=start.point if extrapolates_next else None,
+        accepted_sweeps=start.accepted_sweeps + 1 if extrapolates_next else 0,
+        better=start.best if extrapolates_next and _is_worse(sweep.point, start.best) else None,
+    )
+    # What a scooch did is no direction to go on in.
+    return replace(start, previous=None, accepted_sweeps=0) if sweep.scooches else start
+
+
+def _is_worse(point: Point, other: Point) -> bool:
+    assert point.log_likelihood is not None
+    assert other.log_likelihood is not None
+    slack = _ROUNDING * (abs(other.log_likelihood) + float(other.weights.sum()))
+    return not point.log_likelihood >= other.log_likelihood - slack
+
+
+def _extrapolated(start: Start) -> Point:
+    """Go on along the last sweep's change, further the longer that has paid (as Nesterov does)."""
+    assert start.previous is not None
+    step = start.accepted_sweeps / (start.accepted_sweeps + 2)
+
+    def beyond(now: np.ndarray, before: np.ndarray) -> np.ndarray:
+        ahead = now - before
+        ahead *= step
+        ahead += now
+        return np.maximum(ahead, now * _LEAST_SHARE, out=ahead)
+
+    factors = list(map(beyond, start.point.factors, start.previous.factors))
+    weights = beyond(start.point.weights, start.previous.weights)
+    for factor in factors:
+        normalise_columns(factor)
+    return Point(weights, factors)

@@ -1,1 +1,0 @@
-"""The external sort that turns pieces of nonzeros, in any order, into a store."""

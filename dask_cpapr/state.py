@@ -1,0 +1,52 @@
+"""All that the driver knows of a fit. Each sweep makes a new state and changes no array of
+the old one, so an interrupt at any moment leaves a complete model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dask_cpapr.result import SweepRecord
+
+#: Per mode, where the last Phi was above 1.
+Masks = Sequence[np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A model whose columns sum to 1."""
+
+    weights: np.ndarray
+    factors: Sequence[np.ndarray]
+    log_likelihood: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """One start, as far as it has come."""
+
+    point: Point
+    phi_above_one: Masks
+    sweeps: int = 0
+    gain: float | None = None  # of log-likelihood in the last sweep, if known and accepted
+    previous: Point | None = None  # extrapolation goes from here through `point`
+    accepted_sweeps: int = 0  # sweeps accepted since extrapolation last overshot
+    better: Point | None = None  # an earlier point, while a scooch has left `point` below it
+    # Shared with the states before and after this one; its first `sweeps` entries belong here.
+    records: list[SweepRecord] = field(default_factory=list)
+
+    @property
+    def best(self) -> Point:
+        return self.better or self.point
+
+    @property
+    def history(self) -> list[SweepRecord]:
+        return self.records[: self.sweeps]
+
+
+@dataclass(frozen=True, eq=False)
+class FitState:
+    start: Start
+    start_scores: tuple[float, ...] = ()  # of the starts whose trials are over
+    best_start: Start | None = None  # the best of those, until all are over
+    seconds: float = 0.0

@@ -1,0 +1,145 @@
+"""Building a tensor's store from pieces of nonzeros."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dask_cpapr.errors import InputError
+from dask_cpapr.store.container import Container, ContainerWriter, put_labels
+from dask_cpapr.store.copies import StoredCopy, make_header, put_row_index
+from dask_cpapr.store.location import Location, explained
+from dask_cpapr.store.scratch import MARKER, Piece, SortPiece, Spilled, read_all, scratch_folder
+from dask_cpapr.store.sort import QUICK_RUN, Merged, Sort, TaskRunner, batch_size
+from dask_cpapr.utils.checks import check_shape, whole_number
+from dask_cpapr.utils.labels import check_labels, check_mode_names
+from dask_cpapr.utils.memory import require
+from dask_cpapr.utils.nonzeros import NO_NONZEROS, join_row_indexes
+from dask_cpapr.utils.settings import setting
+
+DEFAULT_CHUNK_SIZE = 2**18
+# Every bucket reads from every run, so runs grow past QUICK_RUN to keep their number down.
+_FEW_RUNS = 128
+_BYTES_PER_INDEXED_ROW = 64
+
+
+@dataclass(frozen=True)
+class TensorBuilder:
+    """A store in the making, and the scratch folder that every worker can reach."""
+
+    executor: TaskRunner
+    scratch: Location
+    writer: ContainerWriter
+    chunk_size: int | None
+
+    def build(
+        self,
+        pieces: Sequence[Piece],
+        shape: Sequence[int],
+        mode_names: Sequence[str] | None = None,
+        labels: Sequence[Any] | None = None,
+    ) -> Container:
+        """Sort, sum and store `pieces`, which may hold duplicates and zeros, and commit."""
+        shape = check_shape(shape)
+        mode_names = check_mode_names(mode_names, len(shape))
+        labels = check_labels(labels, shape)
+        most = sum(piece.nnz for piece in pieces)
+        size = min(batch_size(self.executor, len(shape)), max(QUICK_RUN, most // _FEW_RUNS))
+        chunk = self.chunk_size or min(DEFAULT_CHUNK_SIZE, size)
+        self._check_memory(shape, most, chunk)
+
+        folder = None if self._fits_in_memory(len(shape), most, size) else self.scratch
+        canonical = Sort(0, shape, folder, size)(pieces, self.executor)
+        if not canonical:
+            raise InputError(NO_NONZEROS)
+        self._clear_scratch(keep=canonical)
+        kept = [part.kept for part in canonical]
+        header = make_header(
+            shape,
+            mode_names,
+            nnz=sum(part.nnz for part in kept),
+            total=math.fsum(part.rows.totals.sum() for part in canonical),
+            count_type=np.result_type(*{part.count_type for part in kept}),
+            fingerprint=sum(part.fingerprint for part in canonical),
+        )
+        for mode in range(len(shape)):
+            sort = Sort(mode, shape, folder, size)
+            merged = sort(kept, self.executor) if mode else canonical
+            copy = StoredCopy.create(
+                self.writer, mode, shape, header["nnz"], header["count_type"], chunk
+            )
+            ranges = list(_chunk_ranges(merged, chunk * max(1, size // chunk)))
+            list(self.executor.map("write-chunks", partial(_write, copy), ranges))
+            put_row_index(self.writer, mode, join_row_indexes([part.rows for part in merged]))
+            self._clear_scratch(keep=canonical)
+        put_labels(self.writer, labels)
+        return self.writer.commit(header)
+
+    def _fits_in_memory(self, ndim: int, most: int, size: int) -> bool:
+        """Whether the sort can do without files, which take a third of its time."""
+        if not self.executor.in_process or setting("block-size"):
+            return False
+        # Mode 0's result, the last mode's, and the runs and the result of this one.
+        copies = 4 * most * (4 * ndim + 8)
+        working_share = min(size, most) / batch_size(self.executor, ndim)
+        return copies <= self.executor.driver_room * (1 - working_share) / 2
+
+    def _check_memory(self, shape: tuple[int, ...], most: int, chunk: int) -> None:
+        needed = min(max(shape), most) * _BYTES_PER_INDEXED_ROW
+        what = "The index of the longest mode's rows"
+        require(needed, self.executor.driver_room, what, "Leave out rare labels with min_count")
+        needed, what = min(chunk, most) * 16 * (len(shape) + 1), f"A chunk of {chunk:,} nonzeros"
+        require(needed, self.executor.task_bytes, what, "Lower chunk_size", where="a task")
+
+    def _clear_scratch(self, keep: Sequence[Merged]) -> None:
+        files = (part.kept.file for part in keep if isinstance(part.kept, Spilled))
+        kept = {MARKER, *(file.name for file in files)}
+        with explained("clear", self.scratch):
+            for name in set(self.scratch.entries()) - kept:
+                (self.scratch / name).discard()
+
+
+@contextmanager
+def building(
+    store: Location,
+    executor: TaskRunner,
+    *,
+    overwrite: bool = False,
+    scratch: Location | None = None,
+    chunk_size: int | None = None,
+) -> Iterator[TensorBuilder]:
+    """Claim `store` and a scratch folder. Unless `build` ends well, nothing is changed."""
+    if chunk_size is not None:
+        chunk_size = whole_number("chunk_size", chunk_size)
+    with (
+        ContainerWriter(store, "tensor", overwrite=overwrite) as writer,
+        scratch_folder(store, scratch) as folder,
+    ):
+        executor.require_readable(folder / MARKER)
+        if scratch is not None:
+            executor.require_readable(store / "zarr.json")
+        yield TensorBuilder(executor, folder, writer, chunk_size)
+
+
+def _chunk_ranges(merged: Sequence[Merged], size: int) -> Iterator[tuple[int, list[SortPiece]]]:
+    """The sorted nonzeros cut every `size`: each stretch's start, and its parts."""
+    start, room = 0, size
+    parts: list[SortPiece] = []
+    for rest, *_ in merged:
+        while rest.nnz:
+            parts.append(rest.between(0, room))
+            rest, room = rest.between(parts[-1].nnz, rest.nnz), room - parts[-1].nnz
+            if not room:
+                yield start, parts
+                start, room, parts = start + size, size, []
+    if parts:
+        yield start, parts
+
+
+def _write(copy: StoredCopy, chunk_range: tuple[int, list[SortPiece]]) -> None:
+    start, parts = chunk_range
+    copy.write(start, read_all(parts))

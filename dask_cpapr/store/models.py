@@ -1,0 +1,197 @@
+"""The Zarr formats of a model, a result and a checkpoint."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dask_cpapr.model import KruskalModel
+from dask_cpapr.result import FitResult, SweepRecord
+from dask_cpapr.state import FitState, Point, Start
+from dask_cpapr.store.container import (
+    Container,
+    ContainerWriter,
+    open_container,
+    put_labels,
+    read_labels,
+)
+from dask_cpapr.store.location import Location
+from dask_cpapr.utils.checks import PathLike, StorageOptions
+from dask_cpapr.utils.labels import Labelled
+
+if TYPE_CHECKING:
+    pass
+
+
+_POINTS = {"point": "", "previous": "previous-", "better": "better-"}
+
+
+def put_factors(
+    writer: ContainerWriter, weights: np.ndarray, factors: Sequence[np.ndarray], prefix: str = ""
+) -> None:
+    writer.put(f"{prefix}weights", weights)
+    for mode, factor in enumerate(factors):
+        writer.put(f"{prefix}factor-{mode}", factor)
+
+
+def read_factors(container: Container, prefix: str = "") -> tuple[np.ndarray, list[np.ndarray]]:
+    modes = range(len(container.attributes["shape"]))
+    factors = [container.read(f"{prefix}factor-{mode}") for mode in modes]
+    return container.read(f"{prefix}weights"), factors
+
+
+def put_model(writer: ContainerWriter, model: KruskalModel) -> dict[str, Any]:
+    """Write a model's arrays, and return the attributes that go with them."""
+    put_factors(writer, model.weights, model.factors)
+    put_labels(writer, model.labels)
+    return {"shape": list(model.shape), "rank": model.rank, "mode_names": list(model.mode_names)}
+
+
+def read_model(container: Container) -> KruskalModel:
+    """The model in a saved model, result or checkpoint."""
+    prefix = _best_in_checkpoint(container) if container.kind == "checkpoint" else ""
+    names, labels = container.attributes["mode_names"], read_labels(container)
+    return KruskalModel(*read_factors(container, prefix), mode_names=names, labels=labels)
+
+
+def _best_in_checkpoint(container: Container) -> str:
+    """The prefix of the best model so far, which need not be the one being worked on."""
+    run = ""
+    if "leader-weights" in container:
+        _, _, current, _, better = container.read("numbers")  # NaN if unknown
+        if not np.fmax(current, better) > container.read("start-scores").max():
+            run = "leader-"
+    return f"{run}better-" if f"{run}better-weights" in container else run
+
+
+def save_model(
+    model: KruskalModel, path: PathLike, overwrite: bool, options: StorageOptions
+) -> None:
+    with ContainerWriter(Location.parse(path, options), "model", overwrite=overwrite) as writer:
+        writer.commit(put_model(writer, model))
+
+
+def save_result(
+    result: FitResult, path: PathLike, overwrite: bool, options: StorageOptions
+) -> None:
+    with ContainerWriter(Location.parse(path, options), "result", overwrite=overwrite) as writer:
+        put_history(writer, result.history)
+        # JSON has no infinity, which a log-likelihood can be.
+        scores = [result.log_likelihood, result.kkt_violation, *result.start_scores]
+        writer.put("scores", np.array(scores))
+        outcome = {name: getattr(result, name) for name in ("converged", "stop_reason", "n_iter")}
+        writer.commit(
+            put_model(writer, result.model) | put_options(writer, result.options) | outcome
+        )
+
+
+def load_result(path: PathLike, *, storage_options: StorageOptions = None) -> FitResult:
+    """Read what `FitResult.save` wrote."""
+    container = open_container(Location.parse(path, storage_options), "result")
+    log_likelihood, kkt_violation, *start_scores = container.read("scores").tolist()
+    return FitResult(
+        model=read_model(container),
+        converged=container.attributes["converged"],
+        stop_reason=container.attributes["stop_reason"],
+        n_iter=container.attributes["n_iter"],
+        log_likelihood=log_likelihood,
+        kkt_violation=kkt_violation,
+        history=read_history(container),
+        options=read_options(container),
+        start_scores=start_scores,
+    )
+
+
+def put_history(
+    writer: ContainerWriter, history: Sequence[SweepRecord], name: str = "history"
+) -> None:
+    table = np.array([list(record.values()) for record in history], dtype=np.float64)
+    writer.put(name, table.reshape(len(history), len(fields(SweepRecord))))
+
+
+def read_history(container: Container, name: str = "history") -> list[SweepRecord]:
+    return [
+        SweepRecord(int(k), seconds, kkt, int(steps), int(moved), None if math.isnan(ll) else ll)
+        for k, seconds, kkt, steps, moved, ll in container.read(name).tolist()
+    ]
+
+
+def put_options(writer: ContainerWriter, options: dict[str, Any]) -> dict[str, Any]:
+    """Write the starting model among `options`, and return the rest as attributes."""
+    if (init := options.get("init")) is not None:
+        put_factors(writer, init.weights, init.factors, "init-")
+    return {"options": {name: value for name, value in options.items() if name != "init"}}
+
+
+def read_options(container: Container) -> dict[str, Any]:
+    has_init = "init-weights" in container
+    init = KruskalModel(*read_factors(container, "init-")) if has_init else None
+    return {**container.attributes["options"], "init": init}
+
+
+def put_checkpoint(
+    writer: ContainerWriter,
+    tensor: Labelled,
+    identity: dict[str, Any],
+    options: dict[str, Any],
+    state: FitState,
+) -> dict[str, Any]:
+    _put_start(writer, state.start, "")
+    if state.best_start is not None:
+        _put_start(writer, state.best_start, "leader-")
+    writer.put("start-scores", np.array(state.start_scores, np.float64))
+    put_labels(writer, tensor.labels)
+    return put_options(writer, options) | {
+        "shape": list(tensor.shape),
+        "rank": options["rank"],
+        "mode_names": list(tensor.mode_names),
+        "tensor": identity,
+        "n_iter": state.start.sweeps,
+        "seconds": state.seconds,
+    }
+
+
+def read_state(container: Container) -> FitState:
+    return FitState(
+        _read_start(container, ""),
+        tuple(container.read("start-scores").tolist()),
+        _read_start(container, "leader-") if "leader-weights" in container else None,
+        container.attributes["seconds"],
+    )
+
+
+def _put_start(writer: ContainerWriter, start: Start, prefix: str) -> None:
+    numbers = [start.accepted_sweeps, start.gain]
+    for name, infix in _POINTS.items():
+        if (point := getattr(start, name)) is not None:
+            put_factors(writer, point.weights, point.factors, prefix + infix)
+        numbers.append(point and point.log_likelihood)
+    for mode, mask in enumerate(start.phi_above_one):
+        writer.put(f"{prefix}phi-above-one-{mode}", mask)
+    writer.put(f"{prefix}numbers", np.array(numbers, np.float64))  # None becomes NaN
+    put_history(writer, start.history, f"{prefix}history")
+
+
+def _read_start(container: Container, prefix: str) -> Start:
+    numbers = container.read(f"{prefix}numbers").tolist()
+    accepted_sweeps, gain, *likelihoods = (
+        None if math.isnan(number) else number for number in numbers
+    )
+    points: dict[str, Any] = {
+        name: Point(*read_factors(container, prefix + infix), likelihood)
+        for (name, infix), likelihood in zip(_POINTS.items(), likelihoods, strict=True)
+        if f"{prefix}{infix}weights" in container
+    }
+    modes = range(len(container.attributes["shape"]))
+    masks = [container.read(f"{prefix}phi-above-one-{mode}") for mode in modes]
+    records = read_history(container, f"{prefix}history")
+    return Start(
+        phi_above_one=masks,
+        sweeps=len(records),
+        gain=gain,
+        accepted_sweeps=int(accepted_sweeps or 0),
+        records=records,
+        **points,
+    )
