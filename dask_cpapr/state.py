@@ -1,15 +1,19 @@
-"""All that the driver knows of a fit. Each sweep makes a new state and changes no array of
-the old one, so an interrupt at any moment leaves a complete model."""
+"""The state of a fit. Each sweep makes a new state and changes no array of the old one, so an
+interrupt at any moment leaves a complete model.
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+A factor or a mask is an array, or a handle on one that the workers hold.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from dask_cpapr.result import SweepRecord
 
-#: Per mode, where the last Phi was above 1.
-Masks = Sequence[np.ndarray]
+#: Per mode, where the last Phi was above 1; None for nowhere.
+Masks = Sequence[Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +21,7 @@ class Point:
     """A model whose columns sum to 1."""
 
     weights: np.ndarray
-    factors: Sequence[np.ndarray]
+    factors: Sequence[Any]
     log_likelihood: float | None = None
 
 
@@ -50,3 +54,17 @@ class FitState:
     start_scores: tuple[float, ...] = ()  # of the starts whose trials are over
     best_start: Start | None = None  # the best of those, until all are over
     seconds: float = 0.0
+
+    def with_arrays(self, convert: Callable[[Sequence[Any]], list[Any]]) -> "FitState":
+        """This state with each model's factors, and each list of masks, passed to `convert`."""
+
+        def point(old: Point | None) -> Any:
+            return old and replace(old, factors=convert(old.factors))
+
+        def start(old: Start | None) -> Any:
+            if old is None:
+                return None
+            points = {name: point(getattr(old, name)) for name in ("point", "previous", "better")}
+            return replace(old, phi_above_one=convert(old.phi_above_one), **points)
+
+        return replace(self, start=start(self.start), best_start=start(self.best_start))

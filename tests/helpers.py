@@ -117,3 +117,16 @@ def cells(tensor):
 
 def random_counts(shape, mean=0.7, seed=0):
     return np.random.default_rng(seed).poisson(mean, shape)
+
+
+def held_by_workers(client):
+    """For each worker that holds a job's state, the ids of its partitions and its values' count."""
+
+    def look(dask_worker):
+        from dask_cpapr.runtime.worker_state import _STATES
+
+        states = [state for key, state in _STATES.items() if key.address == dask_worker.address]
+        partitions = {key for state in states for key in state.cache if key[0] != "padded"}
+        return (partitions, sum(len(state.values) for state in states)) if states else None
+
+    return {address: found for address, found in client.run(look).items() if found}

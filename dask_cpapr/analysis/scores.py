@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from dask_cpapr.engine.placement import Engine
 from dask_cpapr.engine.plan import Job
-from dask_cpapr.engine.rounds import Engine
 from dask_cpapr.errors import warn
 from dask_cpapr.io.ingest import as_tensor, check_tensor_first
 from dask_cpapr.model import KruskalModel, as_model, component_totals, normalised

@@ -83,8 +83,8 @@ def _start_local_cluster(arguments: argparse.Namespace, stack: ExitStack) -> Any
     workers = whole_number("--workers", arguments.workers)
     limit = parse_limit(arguments.memory_limit)
     folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="dask-cpapr-"))
-    # Ctrl-C reaches the whole process group. Workers inherit deafness to it, and so are
-    # still there to score the last complete model.
+    # Ctrl-C reaches the whole process group. Workers inherit that it is ignored, and so are
+    # still there to hand over and score the last complete model.
     before = signal.signal(signal.SIGINT, signal.SIG_IGN)
     try:
         cluster = LocalCluster(

@@ -1,1 +1,1 @@
-"""Partitions, the memory plan, and the rounds in which workers compute over the nonzeros."""
+"""Partitions, the memory plan, and the task graphs in which workers compute over the nonzeros."""

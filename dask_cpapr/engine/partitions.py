@@ -1,10 +1,13 @@
-"""Cutting one mode's sorted nonzeros into partitions, and partitions into blocks."""
+"""Cutting one mode's sorted nonzeros into partitions and blocks, and loading those."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 
+from dask_cpapr.kernels.layout import Block, kernel_count_type, kernel_index_type
+from dask_cpapr.runtime.executor import read_ahead
 from dask_cpapr.store.copies import SortedCopy, Span
 
 # Visiting a row costs a kernel about as much as this many nonzeros do.
@@ -13,63 +16,66 @@ _ROW_COST = 4
 
 @dataclass(frozen=True)
 class Partition:
-    """The nonzeros of one task, which lie in the rows `first` to `stop` of its group."""
+    """The nonzeros that one thread takes at a time. They lie in `rows` of their mode."""
 
-    first: int
-    stop: int
-    blocks: list[list[Span]]  # their rows count from `first`
+    first: int  # the place of the first of those rows in its group
+    rows: np.ndarray
+    spans: list[list[Span]]  # for each block; their rows are places in `rows`
+    kept: tuple[Block, ...] = ()  # the first blocks, once a worker has read them
+
+    @property
+    def cost(self) -> int:
+        return sum(span.nnz for block in self.spans for span in block) + _ROW_COST * len(self.rows)
+
+    def keeping(self, blocks: int) -> "Partition":
+        """This partition with its first `blocks` in memory, and no others."""
+        more = map(read_block, self.spans[len(self.kept) : blocks])
+        return replace(self, kept=(*self.kept[:blocks], *more))
+
+    def __iter__(self) -> Iterator[Block]:
+        yield from self.kept
+        if streamed := self.spans[len(self.kept) :]:
+            yield from read_ahead(map(read_block, streamed))
+
+
+def as_index(rows: np.ndarray) -> np.ndarray | slice:
+    """Ascending `rows` as a slice if they have no gaps, which NumPy serves without a copy."""
+    first, last = int(rows[0]), int(rows[-1])
+    return slice(first, last + 1) if last - first + 1 == len(rows) else rows
 
 
 class RowGroup:
-    """Rows of one mode that take part in the same rounds, and how those rounds number them."""
+    """The rows of one mode that are each solved whole by one thread, or those that are split."""
 
-    def __init__(
-        self, copy: SortedCopy, size: int, members: np.ndarray | slice, *, whole_rows: bool
-    ) -> None:
+    def __init__(self, copy: SortedCopy, members: np.ndarray, *, is_split: bool) -> None:
         self._copy = copy
-        self._whole_rows = whole_rows
+        self._is_split = is_split
         self._members = members
         self.rows = copy.index.rows[members]
         self.nnz = int(copy.index.nnz[members].sum())
-        # Where most rows belong, they keep their own numbers and B is sent without a copy.
-        self.is_packed = not isinstance(members, slice) and not whole_rows
-        self.is_packed |= 2 * len(self.rows) < size
-
-    def take(self, matrix: np.ndarray) -> np.ndarray:
-        """A matrix with a row per index of the mode, in the group's numbering."""
-        return matrix.take(self.rows, axis=0) if self.is_packed else matrix
-
-    def put(self, first: int, values: np.ndarray, matrix: np.ndarray) -> None:
-        """The reverse of `take`, for the rows from `first` on."""
-        where = slice(first, first + len(values))
-        matrix[self.rows[where] if self.is_packed else where] = values
 
     def partitions(self, count: int, block_size: int) -> list[Partition]:
         """At most `count` partitions of equal work, in blocks of about `block_size` nonzeros."""
-        index = self._copy.index
         sources = self._copy.offsets[:-1][self._members]
-        offsets = np.concatenate([[0], np.cumsum(index.nnz[self._members])])
+        offsets = np.concatenate([[0], np.cumsum(self._copy.index.nnz[self._members])])
         costs = offsets + _ROW_COST * np.arange(len(offsets))
         # Where the group's nonzeros jump over rows that are not its own.
         jumps = offsets[1:-1][np.diff(sources) != np.diff(offsets[:-1])]
 
         def cuts(ideal: np.ndarray) -> list[int]:
             places = np.rint(ideal).astype(np.int64)
-            if self._whole_rows:
+            if not self._is_split:
                 places = offsets[offsets.searchsorted(places)]
-            return list(np.unique(places).tolist())
+            return sorted(set(places.tolist()))
 
         def entry(position: int) -> int:
             return int(offsets.searchsorted(position, "right")) - 1
 
-        def number(position: int) -> int:
-            return entry(position) if self.is_packed else int(self.rows[entry(position)])
-
         def span(start: int, stop: int, first: int) -> Span:
             source = int(sources[entry(start)] + start - offsets[entry(start)])
             found = self._copy.span(source, source + stop - start)
-            rows = number(start) + np.arange(len(found.rows)) if self.is_packed else found.rows
-            return replace(found, rows=(rows.astype(np.int64) - first).astype(np.uint32))
+            places = np.arange(len(found.rows), dtype=np.uint32) + (entry(start) - first)
+            return replace(found, rows=places)
 
         def block(start: int, stop: int, first: int) -> list[Span]:
             inside = jumps[jumps.searchsorted(start, "right") : jumps.searchsorted(stop)]
@@ -79,18 +85,35 @@ class RowGroup:
         shares = np.interp(np.linspace(0, costs[-1], count + 1), costs, offsets)
         for start, stop in pairwise(cuts(shares)):
             edges = cuts(np.linspace(start, stop, -(-(stop - start) // block_size) + 1))
-            blocks = [block(*ends, number(start)) for ends in pairwise(edges)]
-            partitions.append(Partition(number(start), number(stop - 1) + 1, blocks))
+            blocks = [block(*ends, entry(start)) for ends in pairwise(edges)]
+            rows = self.rows[entry(start) : entry(stop - 1) + 1]
+            partitions.append(Partition(entry(start), rows, blocks))
         return partitions
 
 
-def row_groups(copy: SortedCopy, size: int, heavy_row: int | None) -> dict[str, RowGroup]:
-    """One group of "all" rows; or, for row methods, the "light" ones and then the "heavy"."""
-    if heavy_row is None:
-        return {"all": RowGroup(copy, size, slice(None), whole_rows=False)}
-    is_heavy = copy.index.nnz > heavy_row
+def row_groups(copy: SortedCopy, longest_whole: int) -> dict[str, RowGroup]:
+    """The "whole" rows, and the "split" ones with more nonzeros; a group is never empty."""
+    is_split = copy.index.nnz > longest_whole
     groups = {
-        "light": RowGroup(copy, size, ~is_heavy, whole_rows=True),
-        "heavy": RowGroup(copy, size, is_heavy, whole_rows=False),
+        "whole": RowGroup(copy, ~is_split, is_split=False),
+        "split": RowGroup(copy, is_split, is_split=True),
     }
     return {name: group for name, group in groups.items() if group.nnz}
+
+
+def read_block(spans: Sequence[Span]) -> Block:
+    others, counts = zip(*(span.read_compressed() for span in spans), strict=True)
+    ends = np.cumsum([0, *(span.nnz for span in spans)], dtype=np.uint32)
+    starts = [span.starts[:-1] + start for span, start in zip(spans, ends, strict=False)]
+    return Block(
+        _joined(others, kernel_index_type(others[0].dtype)),
+        _joined(counts, kernel_count_type(counts[0].dtype)),
+        np.concatenate([span.rows for span in spans]),
+        np.concatenate([*starts, ends[-1:]]),
+    )
+
+
+def _joined(parts: Sequence[np.ndarray], dtype: np.dtype) -> np.ndarray:
+    if len(parts) == 1:
+        return np.ascontiguousarray(parts[0], dtype)
+    return np.concatenate(parts, dtype=dtype, casting="unsafe")

@@ -2,16 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from dask.utils import parse_bytes
 
-from dask_cpapr.kernels.layout import (
-    SHORTEST_MEAN_SEGMENT,
-    kernel_count_type,
-    kernel_index_type,
-    padded_rank,
-)
+from dask_cpapr.kernels.layout import kernel_count_type, kernel_index_type, padded_rank
+from dask_cpapr.kernels.rowmu import GATHERED_BYTES
 from dask_cpapr.model import model_bytes
 from dask_cpapr.runtime.executor import Executor, Worker
 from dask_cpapr.store.copies import other_sizes
@@ -26,6 +23,8 @@ _FLOAT64 = np.dtype(np.float64)
 _LARGEST_BLOCK, _SMALLEST_BLOCK = 2**21, 2**14
 # A light row's Pi should stay in the last cache while its steps are taken.
 _LIGHT_ROW_BYTES = 16 * MIB
+# The most that the Phi of the steps which `mu` computes ahead may take.
+_AHEAD_BYTES = 256 * MIB
 # The row index, the groups and the spans that are cut from them.
 _BYTES_PER_INDEXED_ROW = 56
 _REMEDY = "Lower the rank, leave out rare labels with min_count, bin dates more coarsely"
@@ -39,44 +38,45 @@ class Job:
     rank: int
     modes: Sequence[int]  # those whose sorted copies are read
     method: str = "mu"
-    models: int = 2  # whole models that the driver holds at once
+    models: int = 2  # whole models that are alive at once
+    max_inner: int = 1
     is_one_pass: bool = False  # nothing is read twice, so nothing is kept
 
-    @property
-    def heavy_row(self) -> int | None:
-        """The nonzeros above which a row takes the tree. Memory has no say, so nor has the
-        cluster in the answer."""
-        if self.method == "mu":
-            return None
+    @cached_property
+    def heavy_row(self) -> int:
+        """The nonzeros above which a Newton method does not hold a row's Pi. It depends neither
+        on memory nor on the workers, so that the answer does not either."""
         return setting("heavy-row") or max(_LIGHT_ROW_BYTES // self.row_bytes, 4 * self.rank)
 
     @property
     def row_bytes(self) -> int:
         return padded_rank(self.rank, _FLOAT64) * 8
 
-    def nonzero_bytes(self, mode: int) -> float:
+    def nonzero_bytes(self, mode: int) -> int:
         """What a worker needs to keep one nonzero of this mode's copy."""
         index = kernel_index_type(index_type(other_sizes(self.tensor.shape, mode)))
         count = kernel_count_type(count_type(self.tensor))
-        segments = (
-            8 / SHORTEST_MEAN_SEGMENT if self.method == "mu" else 0
-        )  # tiles cut the rows into more
-        return (self.tensor.ndim - 1) * index.itemsize + count.itemsize + segments
+        return (self.tensor.ndim - 1) * index.itemsize + count.itemsize
 
 
 @dataclass(frozen=True)
 class MemoryPlan:
-    """Bytes, all but `block_size`, which is nonzeros."""
-
-    driver: int
-    nonzeros: int  # to keep every copy
-    block_size: int
-    working: dict[str, int]  # per worker, all but the nonzeros that it keeps
+    driver: int  # bytes
+    nonzeros: int  # bytes to keep every copy
+    block_size: int  # nonzeros that are read at once
+    longest_whole: int  # nonzeros above which a row is split among threads and workers
+    steps_ahead: int  # inner steps of `mu` whose Phi is held at once
+    working: dict[str, int]  # per worker, bytes of all but the nonzeros that it keeps
     cache: dict[str, int]  # per worker, the room for those
 
     @property
     def kept(self) -> int:
         return min(self.nonzeros, sum(self.cache.values()))
+
+    @property
+    def on_worker(self) -> dict[str, int]:
+        """About how many bytes of nonzeros each worker will hold."""
+        return {a: min(room, self.nonzeros // len(self.cache)) for a, room in self.cache.items()}
 
 
 def plan_memory(job: Job, executor: Executor, workers: Sequence[Worker]) -> MemoryPlan:
@@ -84,50 +84,70 @@ def plan_memory(job: Job, executor: Executor, workers: Sequence[Worker]) -> Memo
     tensor, what = job.tensor, f"Rank {job.rank} on {shape_text(job.tensor.shape)}"
     model, longest = model_bytes(tensor.shape, job.rank), 8 * job.rank * max(tensor.shape)
     index = _BYTES_PER_INDEXED_ROW * sum(min(tensor.shape[n], tensor.nnz) for n in job.modes)
-    # Beside the models: the masks of the scooch, then B, Phi and Phi's pieces as they arrive.
-    driver = job.models * model + model // 4 + 3 * longest + index + label_bytes(tensor)
+    # Beside the models: the masks of the scooch, then B, and Phi or the new rows as they arrive.
+    state = job.models * model + model // 4 + 3 * longest
+    driver = state + index + label_bytes(tensor)
+    if job.method != "mu" and not executor.in_process:
+        driver += model  # its last copy of the fit lives until the next one has arrived
     place = "this process" if executor.in_process else "the driver"
     require(driver, executor.driver_room, what, _REMEDY, where=place)  # before any index is read
 
-    row_room, hessians = _row_method_bytes(job)
-    driver += 2 * hessians
-    require(driver, executor.driver_room, what, "Use method='rowmu', lower the rank", where=place)
+    longest_row = max(int(sorted_copy(tensor, mode).index.nnz.max()) for mode in job.modes)
+    row_room, hessians = _row_bytes(job, longest_row)
     padded = job.row_bytes * sum(tensor.shape)
-    if executor.in_process:
-        shared = driver + padded + job.row_bytes * max(tensor.shape)
-    else:  # factors, rows of B and results also exist as messages for a while
-        shared = 2 * padded + 4 * longest + 2 * hessians + index // 4
-    # A block in use, the next one, and the copies that decoding or widening makes.
-    in_flight = 4 * max(job.nonzero_bytes(mode) for mode in job.modes)
+    # On a cluster, what is sent also exists as a message for a while.
+    shared = (
+        padded + 2 * hessians + (driver if executor.in_process else state + longest + index // 2)
+    )
+    remedy = "Use method='rowmu', lower the rank" if 4 * hessians > shared else _REMEDY
     spare = min((worker.room - shared) // worker.threads - row_room for worker in workers)
-    block_size = int(min(max(spare / 3 / in_flight, _SMALLEST_BLOCK), _LARGEST_BLOCK))
-    block_size = setting("block-size") or block_size
-    per_thread = row_room + int(min(block_size + (job.heavy_row or 0), tensor.nnz) * in_flight)
 
-    nonzeros = int(tensor.nnz * sum(job.nonzero_bytes(mode) for mode in job.modes))
+    steps_ahead = 1
+    if job.method == "mu":
+        for_steps = min(_AHEAD_BYTES, spare // 4, (executor.driver_room - driver) // 2)
+        step_bytes = longest * (1 if executor.in_process else 2)
+        steps_ahead = min(job.max_inner, 1 + max(0, for_steps) // step_bytes)
+        ahead = (steps_ahead - 1) * step_bytes
+        driver, shared, spare = driver + ahead, shared + ahead, spare - ahead
+
+    # A block in use, the next one, and the copy that joining or widening that one makes.
+    in_flight = 3 * max(job.nonzero_bytes(mode) for mode in job.modes)
+    block_size = min(max(spare // 4 // in_flight, _SMALLEST_BLOCK), _LARGEST_BLOCK)
+    # A power of two, so that a slightly smaller worker does not need all blocks cut anew.
+    block_size = setting("block-size") or 2 ** (block_size.bit_length() - 1)
+    longest_whole = _longest_whole(job, block_size, sum(worker.threads for worker in workers))
+    largest_block = min(block_size + min(longest_whole, longest_row), tensor.nnz)
+    per_thread = row_room + largest_block * in_flight
+
+    nonzeros = tensor.nnz * sum(job.nonzero_bytes(mode) for mode in job.modes)
     working, cache = {}, {}
     for worker in workers:
         place = worker.address if executor.in_process else f"the worker at {worker.address}"
-        working[worker.address] = needed = shared + worker.threads * per_thread
-        require(needed, worker.room, what, _REMEDY, where=place)
-        most = 0 if job.is_one_pass else setting("cache-limit")
-        cache[worker.address] = min(
-            worker.room - needed, parse_bytes(worker.room if most is None else most)
-        )
+        needed = shared + worker.threads * per_thread
+        require(needed, worker.room, what, remedy, where=place)
         if container_of(tensor) is None and not executor.in_process:
-            share = nonzeros * worker.threads // sum(other.threads for other in workers)
-            remedy = "Ingest it into a store, from which workers can stream"
-            require(needed + share, worker.room, "A tensor in memory", remedy, where=place)
-    return MemoryPlan(driver, nonzeros, block_size, working, cache)
+            needed += nonzeros * worker.threads // sum(other.threads for other in workers)
+            advice = "Ingest it into a store, from which workers can stream"
+            require(needed, worker.room, "A tensor in memory", advice, where=place)
+        most = 0 if job.is_one_pass else setting("cache-limit")
+        working[worker.address], room = needed, worker.room - needed
+        cache[worker.address] = room if most is None else min(room, parse_bytes(most))
+    return MemoryPlan(driver, nonzeros, block_size, longest_whole, steps_ahead, working, cache)
 
 
-def _row_method_bytes(job: Job) -> tuple[int, int]:
+def _longest_whole(job: Job, block_size: int, threads: int) -> int:
+    """A row stays whole if it fits in a block and is a small part of one thread's work."""
+    longest = setting("split-row") or setting("heavy-row")
+    longest = longest or max(min(block_size, job.tensor.nnz // (4 * threads)), _SMALLEST_BLOCK)
+    # A Newton method solves a split row as a heavy one, so no light row may be split.
+    return int(max(longest, job.heavy_row) if job.method in NEWTON_METHODS else longest)
+
+
+def _row_bytes(job: Job, longest_row: int) -> tuple[int, int]:
     """The room in which a thread solves a row, and the Hessians of one mode's heavy rows."""
-    if (heavy_row := job.heavy_row) is None:
-        return 0, 0
-    sizes = [sorted_copy(job.tensor, mode).index.nnz for mode in job.modes]
-    room = min(heavy_row, max(int(nnz.max()) for nnz in sizes)) * (job.row_bytes + 32)
     if job.method not in NEWTON_METHODS:
-        return room, 0
-    hessian, heavy_rows = 8 * job.rank**2, max(int((nnz > heavy_row).sum()) for nnz in sizes)
+        return min(2 * GATHERED_BYTES, longest_row * (job.row_bytes + 32)), 0
+    room = min(job.heavy_row, longest_row) * (job.row_bytes + 32)
+    sizes = (sorted_copy(job.tensor, mode).index.nnz for mode in job.modes)
+    hessian, heavy_rows = 8 * job.rank**2, max(int((nnz > job.heavy_row).sum()) for nnz in sizes)
     return room + (2 * hessian if heavy_rows or job.method == "pdnr" else 0), heavy_rows * hessian

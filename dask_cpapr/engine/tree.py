@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from dask.sizeof import sizeof
@@ -17,7 +18,14 @@ Range = tuple[int, tuple[np.ndarray, ...]]
 class Partial:
     ranges: Sequence[Range] = ()  # in order, with no row twice
     total: float = 0.0  # added over the partitions
-    peaks: tuple[float, ...] = ()  # each the largest over the partitions
+    peak: float = 0.0  # the largest over the partitions
+    #: How each matrix's parts of a shared row are joined, if not all are added.
+    operations: tuple[np.ufunc, ...] = ()
+
+    def stacked(self) -> list[np.ndarray]:
+        """Each matrix whole, given that the ranges leave no gaps."""
+        columns = zip(*(matrices for _, matrices in self.ranges), strict=True)
+        return [np.concatenate(column) for column in columns]
 
 
 @sizeof.register(Partial)
@@ -26,37 +34,40 @@ def _bytes_held(partial: Partial) -> int:
 
 
 def join(*partials: Partial) -> Partial:
-    """Join neighbours, adding up the one row that two may share.
+    """Put ranges in order, joining the one row that neighbours may share.
 
     Nothing large is copied, and no input is changed: Dask may run a task again.
     """
+    operations = max((partial.operations for partial in partials), key=len, default=())
+    found = [item for partial in partials for item in partial.ranges]
     ranges: list[Range] = []
-    for first, matrices in (found for partial in partials for found in partial.ranges):
+    for first, matrices in sorted(found, key=lambda item: (item[0], len(item[1][0]))):
         if ranges and first < ranges[-1][0] + len(ranges[-1][1][0]):
             before, earlier = ranges.pop()
-            shared = tuple(a[-1:] + b[:1] for a, b in zip(earlier, matrices, strict=True))
+            triples = zip(operations or [np.add] * len(matrices), earlier, matrices, strict=True)
             pieces = [
                 (before, tuple(matrix[:-1] for matrix in earlier)),
-                (first, shared),
+                (first, tuple(operation(a[-1:], b[:1]) for operation, a, b in triples)),
                 (first + 1, tuple(matrix[1:] for matrix in matrices)),
             ]
             ranges += [piece for piece in pieces if len(piece[1][0])]
         else:
             ranges.append((first, matrices))
-    peaks = tuple(map(max, zip(*(partial.peaks for partial in partials), strict=True)))
-    return Partial(ranges, sum(partial.total for partial in partials), peaks)
+    peak = max((partial.peak for partial in partials), default=0.0)
+    return Partial(ranges, sum(partial.total for partial in partials), peak, operations)
 
 
-def with_tree(leaves: Sequence[Placed], name: str, fan_in: int) -> list[Placed]:
-    """`leaves`, then the tasks that join them in a fixed order; the root is last."""
-    tasks, level = list(leaves), leaves
+def with_tree(leaves: Sequence[tuple[Any, str]], fan_in: int) -> list[Placed]:
+    """The tasks that join `leaves`, each a key and its worker, in a fixed order; the root last."""
+    tasks, level = [], list(leaves)
     while len(level) > 1:
+        name = fresh_key("tree-reduce")
         families = [level[start : start + fan_in] for start in range(0, len(level), fan_in)]
-        level = [family[0] if len(family) == 1 else _parent(family, name) for family in families]
-        tasks += [task for task, family in zip(level, families, strict=True) if len(family) > 1]
+        level = []
+        for number, family in enumerate(families):
+            key, address = family[0]
+            if len(family) > 1:
+                key, inputs = (name, number), [TaskRef(child) for child, _ in family]
+                tasks.append(Placed(Task(key, join, *inputs), address))
+            level.append((key, address))
     return tasks
-
-
-def _parent(children: Sequence[Placed], name: str) -> Placed:
-    inputs = (TaskRef(child.task.key) for child in children)
-    return Placed(Task(fresh_key(name), join, *inputs), children[0].address)

@@ -1,24 +1,16 @@
-"""How factors and nonzeros lie in memory for the kernels: padded, aligned and in tiles."""
+"""How factors and nonzeros lie in memory for the kernels: padded and aligned."""
 
 import math
-from collections.abc import Sequence
-from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numba import types
-
-from dask_cpapr.kernels.jit import block_types, inlined, kernel, reads, writes
 
 CACHE_LINE = 64
 #: Rows up to this width are one vector. Wider ones are walked a panel at a time, in float64.
 WIDEST_VECTOR = 128
 PANEL = 32
-
-# Half of a usual second-level cache: B, Phi and the nonzeros stream through it too.
-_TILE_BYTES = 2**19
-# A segment costs as much as several nonzeros, so tiles grow until segments are this long.
-SHORTEST_MEAN_SEGMENT = 32
+# Kernels take any address. For arrays smaller than this, aligning costs more than it saves.
+_LEAST_ALIGNED = 2**12
 
 
 class Block(NamedTuple):
@@ -48,11 +40,21 @@ def padded_rank(rank: int, dtype: np.dtype) -> int:
     return -(-rank // step) * step
 
 
-def aligned_zeros(rows: int, columns: int, dtype: np.dtype | type = np.float64) -> np.ndarray:
-    size = rows * columns * np.dtype(dtype).itemsize
+def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype | type = np.float64) -> np.ndarray:
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size < _LEAST_ALIGNED:
+        return np.zeros(shape, dtype)
     memory = np.zeros(size + CACHE_LINE, np.uint8)
     start = -memory.ctypes.data % CACHE_LINE
-    return memory[start : start + size].view(dtype).reshape(rows, columns)
+    return memory[start : start + size].view(dtype).reshape(shape)
+
+
+def is_padded(factor: np.ndarray, dtype: np.dtype) -> bool:
+    """Whether kernels can take `factor` as it is."""
+    is_shaped = factor.dtype == dtype and factor.shape[1] == padded_rank(factor.shape[1], dtype)
+    if not (is_shaped and factor.flags.c_contiguous and factor.flags.aligned):
+        return False
+    return factor.nbytes < _LEAST_ALIGNED or factor.ctypes.data % CACHE_LINE == 0
 
 
 def padded_factor(factor: np.ndarray, dtype: np.dtype, *, rescale: bool = False) -> np.ndarray:
@@ -62,96 +64,10 @@ def padded_factor(factor: np.ndarray, dtype: np.dtype, *, rescale: bool = False)
     row peaks at 1, so that products of rows do not underflow in float32.
     """
     rows, rank = factor.shape
-    padded = aligned_zeros(rows, padded_rank(rank, dtype), dtype)
+    padded = aligned_zeros((rows, padded_rank(rank, dtype)), dtype)
     if rescale:
         peaks = factor.max(axis=1, keepdims=True, initial=np.finfo(np.float64).tiny)
         np.divide(factor, peaks, out=padded[:, :rank], casting="same_kind")
     else:
         padded[:, :rank] = factor
     return padded
-
-
-def tiled(block: Block, sizes: Sequence[int], row_bytes: int) -> Block:
-    """`block` by tiles of the other modes, whose sizes are given, and by rows within a tile."""
-    nnz, shift = len(block.counts), 0
-
-    def tiles_per_mode() -> list[int]:
-        return [((size - 1) >> shift) + 1 for size in sizes]
-
-    def is_too_fine() -> bool:
-        return math.prod(tiles_per_mode()) * len(block.rows) * SHORTEST_MEAN_SEGMENT > nnz
-
-    def fits_when_doubled() -> bool:
-        return sum(min(size, 2 << shift) for size in sizes) * row_bytes <= _TILE_BYTES
-
-    while max(tiles_per_mode()) > 1 and (is_too_fine() or fits_when_doubled()):
-        shift += 1
-    tiles = math.prod(tiles_per_mode())
-    if tiles == 1:
-        return block
-    count, place = _kernels(*block.dtypes)
-    grid = np.array(tiles_per_mode(), np.intp), shift
-    cursors = np.zeros((2, tiles + 1), np.intp)
-    count(block.others, block.starts, *grid, cursors, np.full(tiles, -1, np.intp))
-    cursors = cursors.cumsum(axis=1)
-    segments = int(cursors[1, -1])
-    result = Block(
-        np.empty_like(block.others),
-        np.empty_like(block.counts),
-        np.empty(segments, np.uint32),
-        np.full(segments + 1, nnz, np.uint32),
-    )
-    place(*block, *grid, cursors, np.full(tiles, -1, np.intp), *result)
-    return result
-
-
-@inlined
-def _tile_of(others: Any, p: int, grid: Any, shift: int) -> int:
-    tile = 0
-    for mode in range(len(grid)):
-        tile = tile * grid[mode] + (np.intp(others[p, mode]) >> shift)
-    return tile
-
-
-@cache
-def _kernels(index: np.dtype, count: np.dtype) -> tuple[Any, Any]:
-    def count_tiles(
-        others: Any, starts: Any, grid: Any, shift: int, sizes: Any, latest: Any
-    ) -> None:
-        for segment in range(len(starts) - 1):
-            for p in range(starts[segment], starts[segment + 1]):
-                tile = _tile_of(others, p, grid, shift)
-                sizes[0, tile + 1] += 1
-                sizes[1, tile + 1] += latest[tile] != segment
-                latest[tile] = segment
-
-    def place_in_tiles(
-        others: Any,
-        counts: Any,
-        rows: Any,
-        starts: Any,
-        grid: Any,
-        shift: int,
-        cursors: Any,
-        latest: Any,
-        new_others: Any,
-        new_counts: Any,
-        new_rows: Any,
-        new_starts: Any,
-    ) -> None:
-        for segment in range(len(rows)):
-            for p in range(starts[segment], starts[segment + 1]):
-                tile = _tile_of(others, p, grid, shift)
-                at = cursors[0, tile]
-                if latest[tile] != segment:
-                    new_rows[cursors[1, tile]], new_starts[cursors[1, tile]] = rows[segment], at
-                    cursors[1, tile] += 1
-                    latest[tile] = segment
-                for mode in range(len(grid)):
-                    new_others[at, mode] = others[p, mode]
-                new_counts[at] = counts[p]
-                cursors[0, tile] += 1
-
-    old, new = block_types(reads, index, count), block_types(writes, index, count)
-    state = reads(np.intp, 1), types.intp, writes(np.intp, 2), writes(np.intp, 1)
-    return kernel(count_tiles, old[0], old[3], *state), kernel(place_in_tiles, *old, *state, *new)

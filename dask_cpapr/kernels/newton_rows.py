@@ -1,8 +1,7 @@
 """The Newton methods on rows: "cd" takes a step in one coordinate at a time (Hsieh and Dhillon,
 2011), and "pdnr" a projected damped step in the whole row (Hansen, Plantenga and Kolda, 2015).
 
-A light row is solved where its nonzeros are. For a heavy one, workers add up the derivatives
-and the driver takes the step.
+A light row's Pi is gathered once. A heavy row takes its steps from sums of its derivatives.
 """
 
 import math
@@ -45,19 +44,16 @@ _NONZEROS_AT_ONCE = 1024
 
 
 def newton_rows(
-    method: str,
-    block: Block,
-    factors: Factors,
-    B: np.ndarray,
-    solved: np.ndarray,
-    options: RowOptions,
+    method: str, block: Block, factors: Factors, B: np.ndarray, heavy_row: int, options: RowOptions
 ) -> tuple[float, int]:
-    """Like `rowmu`, where a step is one of "pdnr", or one pass of "cd" over the coordinates."""
-    arguments = (
-        *row_arguments(block, factors, longest_row(block)),
-        *newton_room(B.shape[1] if method == "pdnr" else 1),
-    )
-    return tuple(_light_kernel(method == "cd", *block.dtypes)(*arguments, B, solved, *options))
+    """Like `rowmu`, where a step is one of "pdnr", or one pass of "cd" over the coordinates.
+
+    Rows with more than `heavy_row` nonzeros are left as they are.
+    """
+    arguments = row_arguments(block, factors, min(longest_row(block), heavy_row))
+    room = newton_room(B.shape[1] if method == "pdnr" else 1)
+    solve = _light_kernel(method == "cd", *block.dtypes)
+    return tuple(solve(*arguments, *room, B, heavy_row, *options))
 
 
 def add_derivatives(
@@ -68,9 +64,11 @@ def add_derivatives(
     _derivatives_kernel(*block.dtypes)(*arguments, *newton_room(B.shape[1]), B, Phi, Hessians, eps)
 
 
-def newton_update(B: np.ndarray, Phi: np.ndarray, Hessians: np.ndarray, least_count: float) -> None:
-    """Take one step in each row of B, knowing of the nonzeros only their smallest count."""
-    _heavy_kernel()(*newton_room(B.shape[1]), B, Phi, Hessians, least_count)
+def newton_update(
+    B: np.ndarray, Phi: np.ndarray, Hessians: np.ndarray, least_counts: np.ndarray
+) -> None:
+    """Take one step in each row of B, knowing of the nonzeros only each row's smallest count."""
+    _heavy_kernel()(*newton_room(B.shape[1]), B, Phi, Hessians, least_counts)
 
 
 @inlined
@@ -127,7 +125,7 @@ def _light_kernel(is_cd: bool, *dtypes: np.dtype) -> Any:
         numbers: Any,
         places: Any,
         B: Any,
-        solved: Any,
+        heavy_row: int,
         max_inner: int,
         tol: float,
         eps: float,
@@ -136,10 +134,10 @@ def _light_kernel(is_cd: bool, *dtypes: np.dtype) -> Any:
         work, rank, worst, most_steps = newton_in(numbers, places), B.shape[1], 0.0, 0
         for segment in range(len(rows)):
             start, stop = np.intp(starts[segment]), np.intp(starts[segment + 1])
+            if stop - start > heavy_row:
+                continue
             row = gather(others, counts, start, stop, addresses, room)
-            b = pointer(solved, rows[segment] * rank)
-            for r in range(rank):
-                b[r] = B[rows[segment], r]
+            b = pointer(B, rows[segment] * rank)
             for step in range(max_inner):
                 set_rates(row, b, rank, eps)
                 if is_cd:
@@ -154,7 +152,13 @@ def _light_kernel(is_cd: bool, *dtypes: np.dtype) -> Any:
         return worst, most_steps
 
     options = types.intp, types.float64, types.float64
-    arguments = *row_argument_types(*dtypes), *ROOM_TYPES, MATRIX, writes(np.float64, 2), *options
+    arguments = (
+        *row_argument_types(*dtypes),
+        *ROOM_TYPES,
+        writes(np.float64, 2),
+        types.intp,
+        *options,
+    )
     return kernel(solve_rows, *arguments, variant=is_cd)
 
 
@@ -201,7 +205,7 @@ def _derivatives_kernel(*dtypes: np.dtype) -> Any:
 @cache
 def _heavy_kernel() -> Any:
     def newton_steps(
-        numbers: Any, places: Any, B: Any, Phi: Any, Hessians: Any, least_count: float
+        numbers: Any, places: Any, B: Any, Phi: Any, Hessians: Any, least_counts: Any
     ) -> None:
         work, rank = newton_in(numbers, places), B.shape[1]
         for row in range(len(B)):
@@ -223,8 +227,8 @@ def _heavy_kernel() -> Any:
             for r in range(rank):
                 if work.step[r] < 0:
                     shrinkage = max(shrinkage, -work.step[r] / b[r])
-            shrinkage = min(shrinkage, math.sqrt(curvature / least_count))
+            shrinkage = min(shrinkage, math.sqrt(curvature / least_counts[row]))
             take_step(work, b, rank, descent, curvature, shrinkage)
 
     matrices = writes(np.float64, 2), MATRIX, reads(np.float64, 2)
-    return kernel(newton_steps, *ROOM_TYPES, *matrices, types.float64)
+    return kernel(newton_steps, *ROOM_TYPES, *matrices, reads(np.float64, 1))

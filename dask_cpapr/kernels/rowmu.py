@@ -23,6 +23,10 @@ from dask_cpapr.kernels.phi import (
 )
 from dask_cpapr.kernels.vectors import store, zeros
 
+#: A longer row's Pi would not stay in the cache, so each step works it out anew.
+GATHERED_BYTES = 2**22
+_NO_MASK, _NO_STEPS = np.zeros((0, 0), bool), np.zeros((0, 0, 0))
+
 
 class RowOptions(NamedTuple):
     max_inner: int
@@ -34,23 +38,53 @@ def longest_row(block: Block) -> int:
     return int((block.starts[1:] - block.starts[:-1]).max())
 
 
+def scooch(
+    A: np.ndarray, weights: np.ndarray, phi_above_one: np.ndarray, kappa: float, kappa_tol: float
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """B = (A + S) diag(weights), and where S is kappa; None if nowhere.
+
+    That is where an entry is about 0 although its gradient, 1 - Phi, asks for more.
+    """
+    S, B = (kappa_tol > A) & phi_above_one, aligned_zeros(A.shape)
+    if not (kappa and S.any()):
+        return np.multiply(A, weights, out=B), None
+    B[:] = A
+    B[S] += kappa
+    B *= weights
+    return B, S
+
+
 def rowmu(
-    block: Block,
-    factors: Factors,
-    B: np.ndarray,
-    solved: np.ndarray,
-    phi_above_one: np.ndarray,
-    options: RowOptions,
+    block: Block, factors: Factors, B: np.ndarray, phi_above_one: np.ndarray, options: RowOptions
 ) -> tuple[float, int]:
-    """Write the block's rows, each a whole segment, into `solved`, and their last Phi > 1.
+    """Solve the block's rows of B in place, each a whole segment, and note their last Phi > 1.
 
     Returns the largest violation that a row had at first, and the most steps that one took.
     """
-    longest, stride = longest_row(block), factors[0].shape[1]
-    room = aligned_zeros(longest, stride, factors[0].dtype), aligned_zeros(2, stride)
+    return _solve(block, factors, B, phi_above_one, _NO_STEPS, options)
+
+
+def phi_of_steps(
+    block: Block, factors: Factors, B: np.ndarray, Phis: np.ndarray, options: RowOptions
+) -> None:
+    """As `rowmu`, but write the Phi of each step into `Phis`."""
+    _solve(block, factors, B, _NO_MASK, Phis, options)
+
+
+def _solve(
+    block: Block,
+    factors: Factors,
+    B: np.ndarray,
+    phi_above_one: np.ndarray,
+    Phis: np.ndarray,
+    options: RowOptions,
+) -> tuple[float, int]:
+    stride, dtype = factors[0].shape[1], factors[0].dtype
+    longest = min(longest_row(block), GATHERED_BYTES // (stride * dtype.itemsize))
+    room = aligned_zeros((longest, stride), dtype), aligned_zeros((2, stride))
     in_order = np.arange(longest, dtype=np.uint32)
     solve = _kernel(*variant_for(block, factors))
-    return tuple(solve(*block, factors, B, solved, phi_above_one, *room, in_order, *options))
+    return tuple(solve(*block, factors, B, phi_above_one, Phis, *room, in_order, *options))
 
 
 @cache
@@ -62,8 +96,8 @@ def _kernel(is_wide: bool, width: int, *kinds: Any) -> Any:
         starts: Any,
         factors: Any,
         B: Any,
-        solved: Any,
         phi_above_one: Any,
+        Phis: Any,
         Pi: Any,
         pair: Any,
         in_order: Any,
@@ -82,7 +116,8 @@ def _kernel(is_wide: bool, width: int, *kinds: Any) -> Any:
         for segment in range(len(rows)):
             start, at = np.intp(starts[segment]), rows[segment] * rank
             size, x = np.intp(starts[segment + 1]) - start, pointer(counts, start)
-            for p in range(size):
+            is_gathered = size <= len(Pi)
+            for p in range(size if is_gathered else 0):
                 if start + p < limit:
                     fetch_ahead(like, tables, stride, indices, start + p)
                 for column in range(0, stride, width):
@@ -93,10 +128,19 @@ def _kernel(is_wide: bool, width: int, *kinds: Any) -> Any:
             for step in range(max_inner):
                 for r in range(stride):
                     phi[r] = 0.0
-                if is_wide:
-                    add_wide_row_phi(like, gathered, places, x, (0, size, 0), b, phi, stride, eps)
+                inside, outside = (0, size, 0), (start, start + size, limit)
+                counted = pointer(counts, 0)
+                if is_wide and is_gathered:
+                    add_wide_row_phi(like, gathered, places, x, inside, b, phi, stride, eps)
+                elif is_wide:
+                    add_wide_row_phi(like, tables, indices, counted, outside, b, phi, stride, eps)
+                elif is_gathered:
+                    add_row_phi(like, gathered, places, x, inside, b, phi, stride, eps)
                 else:
-                    add_row_phi(like, gathered, places, x, (0, size, 0), b, phi, stride, eps)
+                    add_row_phi(like, tables, indices, counted, outside, b, phi, stride, eps)
+                if len(Phis):
+                    for r in range(rank):
+                        pointer(Phis, step * B.size + at)[r] = phi[r]
                 violation = violation_of(like, b, phi, stride)
                 worst = max(worst, violation) if step == 0 else worst
                 most_steps = max(most_steps, step + 1)
@@ -104,13 +148,15 @@ def _kernel(is_wide: bool, width: int, *kinds: Any) -> Any:
                     break
                 multiply_by(like, b, phi, stride)
             for r in range(rank):
-                pointer(solved, at)[r] = b[r]
-                phi_above_one[rows[segment], r] = phi[r] > 1
+                pointer(B, at)[r] = b[r]
+            if len(phi_above_one):
+                for r in range(rank):
+                    phi_above_one[rows[segment], r] = phi[r] > 1
         restore_denormals(mode)
         return worst, most_steps
 
-    outputs = writes(np.float64, 2), writes(np.bool_, 2)
+    outputs = writes(np.float64, 2), writes(np.bool_, 2), writes(np.float64, 3)
     room = writes(kinds[1], 2), writes(np.float64, 2), reads(np.uint32, 1)
     options = types.intp, types.float64, types.float64
-    arguments = *leading_types(*kinds), *outputs, *room, *options
+    arguments = *leading_types(*kinds)[:-1], *outputs, *room, *options
     return kernel(multiplicative_rows, *arguments, variant=(is_wide, width))

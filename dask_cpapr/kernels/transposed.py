@@ -31,7 +31,11 @@ class RowProblem(NamedTuple):
 def row_arguments(block: Block, factors: tuple[np.ndarray, ...], longest: int) -> tuple[Any, ...]:
     """The block's arrays, the addresses of the factors, and room for one row."""
     addresses = np.array([factor.ctypes.data for factor in factors], np.uintp)
-    return *block, addresses, aligned_zeros(_SPARE_LINES + factors[0].shape[1], longest + 2 * LANES)
+    return (
+        *block,
+        addresses,
+        aligned_zeros((_SPARE_LINES + factors[0].shape[1], longest + 2 * LANES)),
+    )
 
 
 def row_argument_types(index: np.dtype, count: np.dtype) -> list[Any]:

@@ -51,7 +51,7 @@ class ClusterExecutor(Executor):
 
     def workers(self) -> tuple[Worker, ...]:
         wait = _WaitForWorkers(self.seconds_to_wait)
-        while not (present := self._present_workers()):
+        while not (present := self.present_workers()):
             if not wait.has_begun:
                 # An adaptive cluster starts a worker only for a waiting task, and then keeps it
                 # as long as it holds that task's result.
@@ -67,7 +67,13 @@ class ClusterExecutor(Executor):
 
     def run(self, tasks: Sequence[Placed], keys: Sequence[Any]) -> list[Any]:
         needed = {placed.address for placed in tasks if placed.address}
-        return self._results(self.keep(tasks, keys), needed)
+        return self._results(self._submit(tasks, keys), needed)
+
+    def hold(self, tasks: Sequence[Placed]) -> tuple[list[Any], list[Any]]:
+        futures = self._submit(tasks, [placed.task.key for placed in tasks])
+        results = self._results(futures, {str(placed.address) for placed in tasks})
+        self._last_round = []
+        return results, futures
 
     def compute(self, delayed: Sequence[Any]) -> list[Any]:
         with self._connected():
@@ -92,9 +98,8 @@ class ClusterExecutor(Executor):
             if not needed:
                 self.release([])
 
-    def keep(self, tasks: Sequence[Placed], keys: Sequence[Any]) -> list[Any]:
-        # Pins are strict. A loose one lets Dask load a dead worker's share onto the others,
-        # past their memory, whereas the driver would plan the job anew.
+    def _submit(self, tasks: Sequence[Placed], keys: Sequence[Any]) -> list[Any]:
+        # Pins are strict, since a pinned task needs what only its own worker holds.
         by_address: dict[str | None, dict[Any, Any]] = defaultdict(dict)
         for task, address in tasks:
             by_address[address][task.key] = task
@@ -106,8 +111,7 @@ class ClusterExecutor(Executor):
         }
         graph = HighLevelGraph(layers, {name: set() for name in layers})
         with self._connected(), warnings.catch_warnings():
-            # Factors travel in the graph on purpose: unlike scattered data, the scheduler
-            # can hand them out again when a worker dies.
+            # Arrays travel in the graph on purpose: scattering them would cost a round more.
             warnings.filterwarnings("ignore", "Sending large graph")
             return list(self.client.get(graph, list(keys), sync=False))
 
@@ -117,11 +121,11 @@ class ClusterExecutor(Executor):
         self._last_round = []
 
     def require_readable(self, file: Any) -> None:
-        self._files = [known for known in self._files if known.exists()] + [file]
+        self._files = [known for known in self._files if known != file and known.exists()] + [file]
         self._known.clear()
         self.workers()
 
-    def _present_workers(self) -> tuple[Worker, ...]:
+    def present_workers(self) -> tuple[Worker, ...]:
         with self._connected():
             threads = self._call(self._usable_workers)
             if newcomers := sorted(threads.keys() - self._known.keys()):

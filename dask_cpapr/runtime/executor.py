@@ -24,7 +24,7 @@ _LEAST_ROOM_PER_THREAD = 32 * MIB
 
 
 class WorkersChanged(Exception):
-    """A worker that held or ran part of a graph is gone; the graph should be laid out anew."""
+    """A worker that held or ran part of a graph is gone; the job should be laid out anew."""
 
 
 @dataclass(frozen=True)
@@ -69,20 +69,20 @@ class Executor(ABC):
         self.progress = wants_progress(progress)
 
     @abstractmethod
+    def present_workers(self) -> tuple[Worker, ...]:
+        """The workers that can run tasks now."""
+
     def workers(self) -> tuple[Worker, ...]:
-        """The workers there are now; waits until there is one."""
+        """The same, but waits until there is one."""
+        return self.present_workers()
 
     @abstractmethod
     def run(self, tasks: Sequence[Placed], keys: Sequence[Any]) -> list[Any]:
         """Run a graph and bring the values of `keys` to the driver."""
 
-    @abstractmethod
-    def keep(self, tasks: Sequence[Placed], keys: Sequence[Any]) -> list[Any]:
-        """Run a graph and leave the values of `keys` where they were made.
-
-        Each handle returned serves as an argument of later tasks, and frees its value
-        when it is dropped.
-        """
+    def hold(self, tasks: Sequence[Placed]) -> tuple[list[Any], list[Any]]:
+        """The results of `tasks`, and handles that keep them on the workers until released."""
+        return self.run(tasks, [placed.task.key for placed in tasks]), []
 
     @abstractmethod
     def compute(self, delayed: Sequence[Any]) -> list[Any]:
@@ -155,12 +155,12 @@ class ThreadExecutor(Executor):
         self._worker = Worker("this process", threads, self.driver_room)
         self._pool = ThreadPoolExecutor(threads, thread_name_prefix="cpapr")
 
-    def workers(self) -> tuple[Worker, ...]:
+    def present_workers(self) -> tuple[Worker, ...]:
         return (self._worker,)
 
     def run(self, tasks: Sequence[Placed], keys: Sequence[Any]) -> list[Any]:
-        if len(tasks) == 1:  # nothing to schedule, and small fits are made of such rounds
-            return [tasks[0].task()]
+        if len(tasks) == 1 or tasks[0].address is not None:
+            return _run_in_order(tasks, keys)
         started: list[Future[Any]] = []
 
         def submit(*call: Any) -> Future[Any]:
@@ -174,14 +174,23 @@ class ThreadExecutor(Executor):
             # After a failure, tasks still running must not write into what is being cleared.
             wait(started)
 
-    def keep(self, tasks: Sequence[Placed], keys: Sequence[Any]) -> list[Any]:
-        return self.run(tasks, keys)
-
     def compute(self, delayed: Sequence[Any]) -> list[Any]:
         return list(dask.compute(*delayed, scheduler="threads", num_workers=self.slots))
 
     def release(self, handles: Sequence[Any]) -> None:
-        """Here a handle is the value itself."""
+        """Threads hold nothing for the driver."""
 
     def require_readable(self, file: Any) -> None:
         """Threads see what the driver sees."""
+
+
+def _run_in_order(tasks: Sequence[Placed], keys: Sequence[Any]) -> list[Any]:
+    """A worker's pinned tasks form a chain and each uses all its threads, so need no scheduler."""
+    last_use = {key: task for task, _ in tasks for key in task.dependencies if key not in keys}
+    results: dict[Any, Any] = {}
+    for task, _ in tasks:
+        results[task.key] = task(results)
+        for key in task.dependencies:
+            if last_use.get(key) is task:
+                del results[key]
+    return [results[key] for key in keys]

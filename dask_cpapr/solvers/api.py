@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from dask_cpapr.engine.placement import Engine, Precision
 from dask_cpapr.engine.plan import Job
-from dask_cpapr.engine.rounds import Engine, Precision
 from dask_cpapr.errors import InputError
 from dask_cpapr.io.ingest import as_tensor, check_tensor_first
 from dask_cpapr.kernels.layout import WIDEST_VECTOR
@@ -77,6 +77,7 @@ def cp_apr(
     memory_limit : bytes or a size such as "1GiB", for each worker process
     checkpoint : where to save the fit as it goes; one that is there already is resumed
     checkpoint_every : seconds between checkpoints, or 0 for every sweep
+        On a cluster the driver also fetches the model this often, in case all workers are lost.
     callback : called with each sweep's record; a true return value stops the fit
     progress : whether to show a bar; by default on a terminal or in a notebook
     storage_options : for the file system behind a URL
@@ -106,7 +107,7 @@ def fit_since(began: float, keywords: dict[str, Any]) -> FitResult:
         raise InputError(f"callback must be a function of a sweep's record, not {brief(callback)}.")
     saver, state = None, None
     if given["checkpoint"] is not None:
-        saver = Checkpoint(Location.parse(given["checkpoint"], storage_options), seconds_apart)
+        saver = Checkpoint(Location.parse(given["checkpoint"], storage_options))
     executor = executor_for(given["client"], given["memory_limit"], given["progress"])
     tensor = as_tensor(given["tensor"], executor, storage_options)
     with Engine(job_for(tensor, options), executor, _precision(tensor, options)) as engine:
@@ -116,7 +117,7 @@ def fit_since(began: float, keywords: dict[str, Any]) -> FitResult:
         if saver is not None:
             has_seed = given["random_state"] is not None
             options, state = saver.resume(tensor, options, has_seed=has_seed)
-        fit = Fit(engine, options, state, called_at=began)
+        fit = Fit(engine, options, state, called_at=began, backup_every=seconds_apart)
         del state  # or its models would stay in memory
         return run_fit(fit, saver, callback)
 
@@ -131,7 +132,7 @@ def job_for(tensor: CountTensor, options: Options) -> Job:
     # the extrapolated one and the best; trials add the best start's.
     models = 5 if options.extrapolate else 2
     models += (options.n_init > 1) * (3 if options.extrapolate else 1) + (options.init is not None)
-    return Job(tensor, options.rank, range(tensor.ndim), options.method, models)
+    return Job(tensor, options.rank, range(tensor.ndim), options.method, models, options.max_inner)
 
 
 def fit_one_mode(
@@ -148,7 +149,7 @@ def fit_one_mode(
     with Engine(Job(tensor, model.rank, [mode], options.method, models=3), executor) as engine:
         fit = Fit(engine, options, FitState(start_from(model)))
         stop_reason = fit.run(lambda _: False)
-    point = fit.state.start.point
+        point = fit.back_up().start.point
     fitted = KruskalModel(
         point.weights, point.factors, mode_names=model.mode_names, labels=model.labels
     )

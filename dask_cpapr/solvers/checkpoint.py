@@ -1,6 +1,5 @@
-"""When a fit is saved, and whether a saved one may be resumed."""
+"""Saving a fit, and deciding whether a saved one may be resumed."""
 
-import time
 from dataclasses import replace
 from typing import Any
 
@@ -19,11 +18,9 @@ from dask_cpapr.utils.display import shape_text
 
 
 class Checkpoint:
-    def __init__(self, location: Location, seconds_apart: float) -> None:
+    def __init__(self, location: Location) -> None:
         check_writable(location, "checkpoint", overwrite=True)
         self.location = location
-        self._seconds_apart = seconds_apart
-        self._saved_at = time.monotonic()
         self._saved: tuple[int, int, bool] | None = None  # see `_progress`
 
     def resume(
@@ -44,10 +41,6 @@ class Checkpoint:
         logger.info("Resuming from %s after sweep %d.", self.location, state.start.sweeps)
         return options, state
 
-    @property
-    def is_due(self) -> bool:
-        return time.monotonic() - self._saved_at >= self._seconds_apart
-
     def holds(self, state: FitState) -> bool:
         """Whether the sweeps of `state` are known to have been saved."""
         return self._saved is not None and self._saved[:2] == _progress(state)[:2]
@@ -66,7 +59,6 @@ class Checkpoint:
             logger.warning(
                 "No checkpoint was written after sweep %d. %s", state.start.sweeps, error
             )
-        self._saved_at = time.monotonic()
 
     def _check_same_fit(
         self, fitted: dict[str, Any], saved: dict[str, Any], tensor: CountTensor, options: Options

@@ -3,10 +3,8 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
-
-from dask_cpapr.engine.rounds import Engine
-from dask_cpapr.model import normalise_columns
+from dask_cpapr.engine.placement import Engine
+from dask_cpapr.engine.rows import beyond, extrapolated
 from dask_cpapr.result import SweepRecord
 from dask_cpapr.solvers.mu import mu_sweep
 from dask_cpapr.solvers.options import Options
@@ -16,22 +14,21 @@ from dask_cpapr.state import Point, Start
 
 # Two log-likelihoods this close differ by rounding alone, which varies with the partitions.
 _ROUNDING = 1e-14
-# Extrapolation leaves an entry at least this share of its value: a zero could make a rate 0.
-_LEAST_SHARE = 0.1
 
 
 def next_sweep(engine: Engine, start: Start, options: Options, clock: Callable[[], float]) -> Start:
     """The start one sweep later."""
     is_warm = start.sweeps >= WARM_UP_SWEEPS
     is_extrapolated = start.previous is not None and start.accepted_sweeps > 0
-    point = _extrapolated(start) if is_extrapolated else start.point
-    if options.method == "mu":
-        sweep = mu_sweep(engine, point, start.phi_above_one, options)
-    else:
-        modes = engine.job.modes
-        sweep = row_sweep(engine, point, start.phi_above_one, options, is_warm=is_warm, modes=modes)
-    del point
-    if options.extrapolate or options.ftol is not None:
+
+    def sweep_once() -> Sweep:
+        point = _extrapolated(engine, start) if is_extrapolated else start.point
+        if options.method == "mu":
+            return mu_sweep(engine, point, start.phi_above_one, options)
+        return row_sweep(engine, point, start.phi_above_one, options, is_warm=is_warm)
+
+    sweep = engine.attempt(sweep_once)
+    if options.is_scored:
         sweep = sweep._replace(point=scored(engine, sweep.point))
 
     if is_extrapolated and _is_worse(sweep.point, start.point):
@@ -66,19 +63,10 @@ def _is_worse(point: Point, other: Point) -> bool:
     return not point.log_likelihood >= other.log_likelihood - slack
 
 
-def _extrapolated(start: Start) -> Point:
+def _extrapolated(engine: Engine, start: Start) -> Point:
     """Go on along the last sweep's change, further the longer that has paid (as Nesterov does)."""
     assert start.previous is not None
     step = start.accepted_sweeps / (start.accepted_sweeps + 2)
-
-    def beyond(now: np.ndarray, before: np.ndarray) -> np.ndarray:
-        ahead = now - before
-        ahead *= step
-        ahead += now
-        return np.maximum(ahead, now * _LEAST_SHARE, out=ahead)
-
-    factors = list(map(beyond, start.point.factors, start.previous.factors))
-    weights = beyond(start.point.weights, start.previous.weights)
-    for factor in factors:
-        normalise_columns(factor)
-    return Point(weights, factors)
+    pairs = zip(start.point.factors, start.previous.factors, strict=True)
+    factors = [extrapolated(engine, now, before, step) for now, before in pairs]
+    return Point(beyond(start.point.weights, start.previous.weights, step), factors)

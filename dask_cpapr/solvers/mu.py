@@ -1,11 +1,14 @@
 """Algorithm 3 of Chi and Kolda (2012), in the paper's notation."""
 
-from dask_cpapr.engine.rounds import Engine
-from dask_cpapr.engine.subproblem import Subproblem
+import numpy as np
+
+from dask_cpapr.engine.phi import Subproblem
+from dask_cpapr.engine.placement import Engine
 from dask_cpapr.kernels.phi import kkt_violation, multiply
+from dask_cpapr.kernels.rowmu import scooch
 from dask_cpapr.model import normalise_columns
 from dask_cpapr.solvers.options import Options
-from dask_cpapr.solvers.sweep import Sweep, scooch
+from dask_cpapr.solvers.sweep import Sweep
 from dask_cpapr.state import Masks, Point
 
 
@@ -14,8 +17,8 @@ def mu_sweep(engine: Engine, start: Point, last_masks: Masks, options: Options) 
     weights, A, phi_above_one = start.weights, list(start.factors), list(last_masks)
     worst, steps, scooches = 0.0, 0, 0
     for n in range(len(A)):
-        B, moved = scooch(A[n], weights, phi_above_one[n], options)  # (A + S) Lambda
-        Pi = Subproblem(engine, n, A, options.eps or 0.0)
+        B, S = scooch(A[n], weights, phi_above_one[n], options.kappa, options.kappa_tol)
+        Pi = Subproblem(engine, n, A, weights, S, options)
         for inner in range(options.max_inner):
             Phi = Pi.phi(B)  # from the workers
             violation, steps = kkt_violation(B, Phi), steps + 1
@@ -26,5 +29,5 @@ def mu_sweep(engine: Engine, start: Point, last_masks: Masks, options: Options) 
             multiply(B, Phi)
         weights = normalise_columns(B)
         A[n], phi_above_one[n] = B, Phi > 1
-        scooches += moved
+        scooches += 0 if S is None else int(np.count_nonzero(S))
     return Sweep(Point(weights, A), phi_above_one, worst, steps, scooches)

@@ -37,6 +37,11 @@ class Options:
     dtype: str = "float64"
 
     @property
+    def is_scored(self) -> bool:
+        """Whether every sweep needs its log-likelihood."""
+        return self.extrapolate or self.ftol is not None
+
+    @property
     def inner_tol(self) -> float:
         """Where multiplicative steps stop. In float32 they aim lower, or they could come to
         rest at a model that the check in float64 finds just over `tol`."""

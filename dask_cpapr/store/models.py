@@ -169,7 +169,8 @@ def _put_start(writer: ContainerWriter, start: Start, prefix: str) -> None:
             put_factors(writer, point.weights, point.factors, prefix + infix)
         numbers.append(point and point.log_likelihood)
     for mode, mask in enumerate(start.phi_above_one):
-        writer.put(f"{prefix}phi-above-one-{mode}", mask)
+        nowhere = np.zeros(start.point.factors[mode].shape, bool)
+        writer.put(f"{prefix}phi-above-one-{mode}", nowhere if mask is None else mask)
     writer.put(f"{prefix}numbers", np.array(numbers, np.float64))  # None becomes NaN
     put_history(writer, start.history, f"{prefix}history")
 

@@ -5,12 +5,13 @@ from typing import Any
 import dask.config
 
 _DEFAULTS = {
-    "partitions": None,  # leaf tasks in a round; None: one per thread
+    "partitions": None,  # of each mode; None: several for each thread
     "fan-in": 16,  # partial results that one task of the tree joins
     "block-size": None,  # most nonzeros loaded or sorted at once; None: by memory
     "text-block-size": None,  # bytes of text that a task parses; None: by memory
     "cache-limit": None,  # most bytes of nonzeros that a worker keeps; None: by memory
-    "heavy-row": None,  # nonzeros above which a row takes the tree; None: by rank
+    "heavy-row": None,  # nonzeros above which a row's Pi is not held; None: by rank
+    "split-row": None,  # nonzeros above which a row is shared out; None: by the workers
     "worker-wait": None,  # seconds to wait for a first worker; None: for ever
 }
 dask.config.update_defaults({"cpapr": _DEFAULTS})

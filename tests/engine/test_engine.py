@@ -1,20 +1,20 @@
-"""Partitions, tiles, the tree and streaming, each against what it must preserve."""
+"""Partitions, their placement and the tree, each against what it must preserve."""
 
 from collections import Counter
 from itertools import pairwise
 
-import dask.config
 import numpy as np
 import pytest
 import reference
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
-from dask_cpapr import cp_apr, generate
-from dask_cpapr.engine.loaded import read_block
+from dask_cpapr import cp_apr
 from dask_cpapr.engine.partitions import row_groups
+from dask_cpapr.engine.placement import PartitionId, assign
 from dask_cpapr.engine.tree import Partial, join
-from dask_cpapr.kernels.layout import tiled
+from dask_cpapr.kernels import rowmu
+from dask_cpapr.runtime.executor import Worker
 from dask_cpapr.tensor import sorted_copy, tensor_in_memory
 from dask_cpapr.utils.nonzeros import Nonzeros
 
@@ -34,7 +34,7 @@ def entries(block, row_numbers=None):
 
 @given(
     st.lists(st.sampled_from([0, 0, 1, 2, 5, 40]), min_size=1, max_size=30),
-    st.sampled_from([None, 1, 4]),
+    st.sampled_from([1000, 1, 4]),
     st.integers(1, 9),
     st.integers(1, 50),
 )
@@ -42,17 +42,17 @@ def test_partitions_hold_every_nonzero_once(sizes, heavy_row, count, block_size)
     assume(any(sizes))
     found = Counter()
     copy = sorted_copy(matrix_with_rows(sizes), 0)
-    for name, group in row_groups(copy, len(sizes), heavy_row).items():
-        numbers = group.take(np.arange(len(sizes)))
+    for name, group in row_groups(copy, heavy_row).items():
         partitions = group.partitions(count, block_size)
         assert 1 <= len(partitions) <= count
-        overlap = 0 if name == "light" else 1
-        assert all(b.first >= a.stop - overlap for a, b in pairwise(partitions))
+        overlap = 0 if name == "whole" else 1
+        assert all(b.first >= a.first + len(a.rows) - overlap for a, b in pairwise(partitions))
         for partition in partitions:
-            for block in map(read_block, partition.blocks):
-                found += entries(block, numbers[partition.first : partition.stop])
-                if name == "light":
-                    whole = [sizes[row] for row in numbers[partition.first + block.rows]]
+            assert (group.rows[partition.first :][: len(partition.rows)] == partition.rows).all()
+            for block in partition:
+                found += entries(block, partition.rows)
+                if name == "whole":
+                    whole = [sizes[row] for row in partition.rows[block.rows]]
                     assert np.diff(block.starts).tolist() == whole
                 else:
                     assert len(block.counts) <= block_size
@@ -61,39 +61,63 @@ def test_partitions_hold_every_nonzero_once(sizes, heavy_row, count, block_size)
 
 def test_partitions_are_even_when_one_row_holds_half():
     sizes = [100] * 50 + [10_000] + [100] * 50
-    (group,) = row_groups(sorted_copy(matrix_with_rows(sizes), 0), len(sizes), None).values()
-    for partition in group.partitions(8, 10**6):
-        assert partition.blocks[0][0].nnz == pytest.approx(2500, rel=0.03)
+    for group in row_groups(sorted_copy(matrix_with_rows(sizes), 0), 1000).values():
+        for partition in group.partitions(4, 10**6):
+            assert partition.spans[0][0].nnz == pytest.approx(2500, rel=0.03)
 
 
-def test_tiles_reorder_and_lose_nothing():
-    tensor, _ = generate((5, 300, 200), 2, 30_000, random_state=0)
-    (partition,) = row_groups(sorted_copy(tensor, 0), 5, None)["all"].partitions(1, 10**6)
-    block = read_block(partition.blocks[0])
-    in_tiles = tiled(block, (300, 200), row_bytes=2**12)
-    assert len(in_tiles.rows) > 10 * len(block.rows)
-    assert entries(in_tiles) == entries(block)
-    for start, stop in pairwise(in_tiles.starts.tolist()):
-        assert np.ptp(in_tiles.others[start:stop], axis=0).max() < 128
+@given(st.integers(2, 9), st.integers(0, 8))
+def test_a_change_of_workers_moves_only_what_it_must(count, which):
+    group = row_groups(sorted_copy(matrix_with_rows([3] * 2400), 0), 1000)["whole"]
+    partitions = {
+        PartitionId(1, 0, "whole", n): p for n, p in enumerate(group.partitions(12 * count, 10**6))
+    }
+
+    def placed(names, before):
+        owners = assign(
+            partitions, [Worker(n, 1, 0) for n in names], {n: before.get(n, ()) for n in names}
+        )
+        assert sorted(key for own in owners.values() for key in own) == sorted(partitions)
+        assert max(map(len, owners.values())) <= len(partitions) // len(names) + 1
+        return {name: set(own) for name, own in owners.items()}
+
+    names = [f"worker {n}" for n in range(count)]
+    first = placed(names, {})
+    fewer = placed([name for name in names if name != names[which % count]], first)
+    assert all(own >= first[name] for name, own in fewer.items())
+    more = placed([*names, "new"], first)
+    assert all(more[name] <= first[name] for name in names)
+    assert len(more["new"]) >= len(partitions) // (count + 1) - count
 
 
 def test_the_tree_adds_shared_rows_and_changes_no_input():
     def partial(first, *values):
         matrix = np.array(values, float)[:, None]
         matrix.flags.writeable = False
-        return Partial([(first, (matrix,))], total=len(values), peaks=(first, -first))
+        return Partial([(first, (matrix,))], total=len(values), peak=first)
 
     parts = [partial(0, 1, 2), partial(1, 10), partial(1, 100, 3), partial(5, 4), partial(5, 40, 6)]
-    for joined in (join(*parts), join(join(*parts[:2]), join(*parts[2:]))):
+    for joined in (join(*parts), join(join(*parts[1::2]), join(*parts[::2]))):
         rows = [(first + n, v) for first, (m,) in joined.ranges for n, v in enumerate(m[:, 0])]
         assert rows == [(0, 1), (1, 112), (2, 3), (5, 44), (6, 6)]
-        assert (joined.total, joined.peaks) == (8, (5, 0))
+        assert (joined.total, joined.peak) == (8, 5)
 
 
-def test_a_fit_in_tiles_follows_the_reference():
-    X = np.random.default_rng(0).poisson(0.5, (3, 1500, 40))
-    init = reference.random_start(X.shape, 100)  # rows of 800 bytes: several tiles
-    with dask.config.set({"cpapr.partitions": 2}):
-        result = cp_apr(X, 100, init=init, max_iter=1, max_inner=3)
-    expected = reference.algorithm_3(X, init, max_iter=1, max_inner=3)
+@pytest.mark.parametrize("method", ["mu", "rowmu"])
+@pytest.mark.parametrize("rank", [3, 131])
+def test_rows_too_long_to_gather_follow_the_reference(monkeypatch, method, rank):
+    monkeypatch.setattr(rowmu, "GATHERED_BYTES", 40 * 8 * (4 if rank == 3 else 160))  # 40 nonzeros
+    X = reference.planted_counts()
+    init, options = reference.random_start(X.shape, rank), {"max_iter": 2, "tol": 0}
+    result = cp_apr(X, rank, method=method, init=init, extrapolate=False, **options)
+    reference.assert_same_model(result.model, reference.algorithm_3(X, init, **options))
+
+
+@pytest.mark.parametrize("room", [0, 1500, 10**6])
+def test_mu_follows_the_reference_however_many_steps_it_computes_ahead(monkeypatch, room):
+    monkeypatch.setattr("dask_cpapr.engine.plan._AHEAD_BYTES", room)
+    X = reference.planted_counts()
+    init, options = reference.random_start(X.shape, 3), {"max_inner": 25, "tol": 1e-3}
+    expected, result = reference.algorithm_3(X, init, **options), cp_apr(X, 3, init=init, **options)
     reference.assert_same_model(result.model, expected)
+    assert [record.inner_steps for record in result.history] == expected.inner_steps

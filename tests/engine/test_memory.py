@@ -113,9 +113,28 @@ def test_short_memory_changes_the_result_by_rounding_alone(tmp_path, method):
 
     ample = fit({})
     assert_same_model(fit({}, memory_limit="16GiB"), ample, 0)
-    # What a tight limit leads to: small blocks, which are streamed and so not put in tiles.
+    # What a tight limit leads to: small blocks, which are streamed and split long rows.
     short = fit({"cpapr.cache-limit": 0, "cpapr.block-size": 2**14})
     assert_same_model(short, ample, 1e-12)
+
+
+@pytest.mark.parametrize("method", ["mu", "rowmu", "cd"])
+@pytest.mark.parametrize("split_row", [1, 10**6])
+def test_a_heavy_row_is_read_once_in_a_sweep(tmp_path, monkeypatch, method, split_row):
+    tensor = ingest(planted_counts(), tmp_path / "store", chunk_size=64)
+    read, reads = StoredArray.read, [0]
+
+    def counting(array, start=0, stop=None):
+        reads[-1] += stop - start if array.location.name.startswith("counts") else 0
+        return read(array, start, stop)
+
+    monkeypatch.setattr(StoredArray, "read", counting)
+    # Every row is heavy, and there is room for one mode's nonzeros but not for two.
+    settings = {"cpapr.heavy-row": 1, "cpapr.split-row": split_row, "num_workers": 1}
+    with dask.config.set(settings | {"cpapr.cache-limit": 6 * tensor.nnz}):
+        options = {"max_iter": 5, "tol": 0, "extrapolate": False, "random_state": 0}
+        cp_apr(tensor, 3, method=method, callback=lambda _: reads.append(0), **options)
+    assert tensor.nnz < min(reads[1:5]) <= max(reads[1:5]) <= tensor.ndim * tensor.nnz
 
 
 def test_factors_that_cannot_fit_are_refused_at_once(tmp_path):

@@ -2,6 +2,7 @@
 
 import gc
 import shutil
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
 import dask.config
@@ -10,10 +11,19 @@ import pytest
 import reference
 from dask.utils import key_split
 from distributed import Future, get_task_stream
-from helpers import wait_until
+from helpers import held_by_workers, local_cluster, wait_until
 from reference import assert_same_model, planted_counts, random_start
+from tornado.iostream import IOStream
 
-from dask_cpapr import MemoryLimitError, StoreError, cp_apr, ingest, log_likelihood, open_tensor
+from dask_cpapr import (
+    MemoryLimitError,
+    StoreError,
+    cp_apr,
+    generate,
+    ingest,
+    log_likelihood,
+    open_tensor,
+)
 from dask_cpapr.store.arrays import StoredArray
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_cpapr.ConvergenceWarning")
@@ -27,13 +37,56 @@ def tensor(tmp_path):
 
 
 def assert_workers_hold_nothing(client):
+    wait_until(lambda: not held_by_workers(client))
     wait_until(lambda: not any(client.run(lambda dask_worker: len(dask_worker.data)).values()))
     wait_until(
         lambda: not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
     )
 
 
-def test_a_tree_of_two_levels_follows_the_reference(client, tensor, monkeypatch):
+@pytest.fixture(scope="module")
+def five_workers(tmp_path_factory):
+    """In this process, but joined by TCP like any others."""
+    options = {
+        "processes": False,
+        "protocol": "tcp",
+        "memory_limit": "8GiB",
+        "threads_per_worker": 2,
+    }
+    with local_cluster(tmp_path_factory.mktemp("five"), 5, **options) as client:
+        yield client
+
+
+def names_of(stream):
+    return Counter(key_split(task["key"]) for task in stream.data)
+
+
+def test_a_tree_of_two_levels_follows_the_reference(five_workers, tensor):
+    with dask.config.set({"cpapr.fan-in": 3}), get_task_stream(five_workers) as ran:
+        result = cp_apr(tensor, 3, init=INIT, max_iter=2, max_inner=4, client=five_workers)
+    assert_same_model(result.model, reference.algorithm_3(X, INIT, max_iter=2, max_inner=4))
+    names, rounds = names_of(ran), 2 * X.ndim
+    assert names["partial-phi"] == 5 * rounds
+    # Two joins and then the root. The likelihood and each mode's KKT check have a tree too.
+    assert names["tree-reduce"] == 3 * (rounds + 1 + X.ndim)
+    assert_workers_hold_nothing(five_workers)
+
+
+@pytest.mark.parametrize("method", ["mu", "rowmu", "cd"])
+def test_gathering_in_two_levels_gives_what_threads_give(five_workers, method):
+    counts = planted_counts((150, 120, 7), 3, 3000)
+    counts[40:45] = 0
+    options = {"method": method, "random_state": 0, "max_iter": 7, "extrapolate": True}
+    with dask.config.set({"cpapr.fan-in": 2}), get_task_stream(five_workers) as ran:
+        there = cp_apr(counts, 3, client=five_workers, **options)
+    here = cp_apr(counts, 3, **options)
+    assert names_of(ran)["gather-group"] >= 5 * 7
+    assert_same_model(there.model, here.model)
+    assert [r.scooches for r in there.history] == [r.scooches for r in here.history]
+    assert there.kkt_violation == pytest.approx(here.kkt_violation)
+
+
+def test_the_driver_reads_no_nonzeros(client, tensor, monkeypatch):
     read = StoredArray.read
 
     def read_no_nonzeros(array, *span):
@@ -41,23 +94,48 @@ def test_a_tree_of_two_levels_follows_the_reference(client, tensor, monkeypatch)
         return read(array, *span)
 
     monkeypatch.setattr(StoredArray, "read", read_no_nonzeros)  # on the driver only
-    with (
-        dask.config.set({"cpapr.partitions": 6, "cpapr.fan-in": 3}),
-        get_task_stream(client) as ran,
-    ):
-        result = cp_apr(tensor, 3, init=INIT, max_iter=2, max_inner=4, client=client)
+    result = cp_apr(tensor, 3, init=INIT, max_iter=2, max_inner=4, client=client)
     assert_same_model(result.model, reference.algorithm_3(X, INIT, max_iter=2, max_inner=4))
 
-    by_worker = [
-        [key_split(task["key"]) for task in ran.data if task["worker"] == address]
-        for address in client.nthreads()
-    ]
-    phi_rounds = sum(record.inner_steps for record in result.history) + X.ndim
-    assert [names.count("partial-phi") for names in by_worker] == [3 * phi_rounds] * 2
-    assert [names.count("load-partition") for names in by_worker] == [3 * X.ndim] * 2
-    # Two joins of three leaves, then the root; one more round gives the log-likelihood.
-    assert sum(names.count("tree-reduce") for names in by_worker) == 3 * (phi_rounds + 1)
-    assert_workers_hold_nothing(client)
+
+@pytest.mark.parametrize(
+    ("method", "extrapolate", "most"),
+    [("rowmu", False, 0.1), ("cd", True, 0.1), ("mu", False, 12), ("mu", True, 12)],
+)
+def test_the_bytes_that_reach_the_driver(client, monkeypatch, tmp_path, method, extrapolate, most):
+    tensor, truth = generate((6000, 4000, 5000), 16, 100_000, store=tmp_path / "s", random_state=0)
+    model_bytes, moved, totals = sum(f.nbytes for f in truth.factors), Counter(), []
+
+    def counting(method):
+        def counted(stream, buffer):
+            size = method(stream, buffer)
+            # The scheduler runs in this process too, on the client's side of the driver's link.
+            ends = stream.socket.getsockname(), stream.socket.getpeername()
+            moved[ends] += size or 0
+            return size
+
+        return counted
+
+    def to_other_processes(record):
+        totals.append(sum(size for (a, b), size in moved.items() if (b, a) not in moved))
+
+    for name in ("write_to_fd", "read_from_fd"):
+        monkeypatch.setattr(IOStream, name, counting(getattr(IOStream, name)))
+    options = {"method": method, "extrapolate": extrapolate, "tol": 0, "random_state": 0}
+    cp_apr(tensor, 16, max_iter=8, client=client, callback=to_other_processes, **options)
+    assert totals[0] > model_bytes  # the start was sent, so the counting works
+    assert max(np.diff(totals)) <= most * model_bytes
+
+
+def test_nothing_piles_up_from_sweep_to_sweep(client):
+    counts, seen = planted_counts((150, 120, 7), 3, 3000), []
+
+    def look(record):
+        tasks = client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
+        seen.append((tasks, max(values for _, values in held_by_workers(client).values())))
+
+    cp_apr(counts, 3, method="cd", tol=0, max_iter=25, random_state=0, client=client, callback=look)
+    assert (np.max(seen[15:], axis=0) <= 1.5 * np.max(seen[:8], axis=0)).all()
 
 
 @pytest.mark.parametrize("method", ["mu", "rowmu", "cd", "pdnr"])
@@ -74,14 +152,20 @@ def test_the_loaded_partitions_serve_all_starts(client, tensor):
     with get_task_stream(client) as ran:
         there = cp_apr(tensor, 3, client=client, **options)
     assert there.start_scores == pytest.approx(cp_apr(tensor, 3, **options).start_scores)
-    assert [key_split(task["key"]) for task in ran.data].count("load-partition") == 2 * X.ndim
+    assert names_of(ran)["load-partitions"] == 2
 
 
 def test_the_current_client_is_used(client, tensor):
     held = []
     with client.as_current():
-        cp_apr(tensor, 3, max_iter=1, max_inner=1, callback=lambda _: held.append(client.who_has()))
-    assert any("load-partition" in str(key) for key in held[0])
+        cp_apr(
+            tensor,
+            3,
+            max_iter=1,
+            max_inner=1,
+            callback=lambda _: held.append(held_by_workers(client)),
+        )
+    assert len(held[0]) == 2
 
 
 def test_two_fits_share_a_client(client, tensor):
@@ -107,7 +191,7 @@ def test_a_failed_fit_leaves_nothing_on_the_workers(client, tensor, failure):
 
     with pytest.raises(failure):
         cp_apr(tensor, 3, method="rowmu", client=client, callback=fail)
-    assert any("load-partition" in str(future.key) for future in held)
+    assert any("hold-job" in str(future.key) for future in held)
     assert_workers_hold_nothing(client)
 
 

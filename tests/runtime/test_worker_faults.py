@@ -3,13 +3,15 @@
 import logging
 import operator
 import os
+import re
 import signal
 import threading
+import time
 
 import dask.config
 import pytest
 from distributed import WorkerPlugin
-from helpers import local_cluster, wait_until
+from helpers import held_by_workers, local_cluster, wait_until
 from reference import assert_same_model, planted_counts
 
 from dask_cpapr import CPAPRError, cp_apr, ingest
@@ -21,7 +23,11 @@ OPTIONS = {"random_state": 0, "max_iter": 6, "max_inner": 2}
 
 @pytest.fixture(scope="module")
 def tensor(tmp_path_factory):
-    return ingest(planted_counts(), tmp_path_factory.mktemp("faults") / "store", chunk_size=50)
+    return ingest(
+        planted_counts((150, 120, 7), 3, 3000),
+        tmp_path_factory.mktemp("faults") / "store",
+        chunk_size=500,
+    )
 
 
 @pytest.fixture
@@ -31,22 +37,25 @@ def own_client(tmp_path):
 
 
 def holders(client):
-    return {
-        a for a, keys in client.has_what().items() if any("load-part" in str(key) for key in keys)
-    }
+    return {address for address, (partitions, _) in held_by_workers(client).items() if partitions}
 
 
-def fit_with(client, tensor, disturbances, method="mu"):
+def fit_with(client, tensor, disturbances, method="mu", **options):
     """Fit while `disturbances` happen after the sweeps named; returns who held data at the end."""
-    at_the_end = set()
+    at_the_end, waiting = set(), dict(disturbances)
 
     def callback(record):
-        disturbances.get(record.iteration, lambda: None)()
+        waiting.pop(record.iteration, lambda: None)()
         if record.iteration == OPTIONS["max_iter"]:
             at_the_end.update(holders(client))
 
-    result = cp_apr(tensor, 3, method=method, client=client, callback=callback, **OPTIONS)
-    assert_same_model(result.model, cp_apr(tensor, 3, method=method, **OPTIONS).model)
+    options |= OPTIONS | {"method": method}
+    result, undisturbed = (
+        cp_apr(tensor, 3, client=client, callback=callback, **options),
+        cp_apr(tensor, 3, **options),
+    )
+    assert_same_model(result.model, undisturbed.model)
+    assert [r.scooches for r in result.history] == [r.scooches for r in undisturbed.history]
     return at_the_end
 
 
@@ -63,7 +72,8 @@ def killer(task_name):
 
 
 @pytest.mark.parametrize(
-    ("method", "task"), [("mu", "partial-phi"), ("mu", "tree-reduce"), ("cd", "newton-rows")]
+    ("method", "task"),
+    [("mu", "partial-phi"), ("mu", "tree-reduce"), ("cd", "solve-rows"), ("rowmu", "log-rates")],
 )
 def test_a_worker_is_killed_in_a_round(own_client, tensor, method, task):
     victim = min(own_client.nthreads())  # the first also joins the results
@@ -78,27 +88,58 @@ def test_a_worker_is_killed_in_a_round(own_client, tensor, method, task):
     assert victim not in used
 
 
-def test_all_workers_are_killed_and_new_ones_join(own_client, tensor):
+@pytest.mark.parametrize(("method", "task"), [("mu", "partial-phi"), ("cd", "solve-rows")])
+def test_all_workers_are_killed_and_new_ones_join(own_client, tensor, caplog, method, task):
     first = set(own_client.nthreads())
-    used = fit_with(own_client, tensor, {2: lambda: own_client.run(killer("partial-phi"))})
+    disturbances = {2: lambda: time.sleep(2), 4: lambda: own_client.run(killer(task))}
+    used = fit_with(own_client, tensor, disturbances, method, checkpoint_every=2)
     assert used
     assert not used & first
+    gone_back = re.findall(r"model of sweep 4 are gone. Going back to sweep ([23])", caplog.text)
+    assert len(gone_back) == (method == "cd")
+
+
+def test_a_worker_that_has_lost_its_state_at_the_same_address_gets_it_back(client, tensor):
+    def forget():
+        from dask_cpapr.runtime.worker_state import _STATES
+
+        for state in _STATES.values():
+            state.values.clear()
+            state.cache.clear()
+
+    first = min(client.nthreads())
+    assert (
+        len(fit_with(client, tensor, {4: lambda: client.run(forget, workers=[first])}, "cd")) == 2
+    )
 
 
 def test_a_worker_joins_and_another_retires(own_client, tensor):
     first = sorted(own_client.nthreads())
 
+    held = []
+
     def join():
+        held.append(held_by_workers(own_client))
         own_client.cluster.scale(3)
         own_client.wait_for_workers(3)
 
     def retire():
-        assert len(holders(own_client)) == 3
+        held.append(held_by_workers(own_client))
         own_client.retire_workers(first[:1], close_workers=True)
 
-    used = fit_with(own_client, tensor, {1: join, 3: retire}, "rowmu")
+    used = fit_with(
+        own_client,
+        tensor,
+        {1: join, 3: retire, 5: lambda: held.append(held_by_workers(own_client))},
+        "rowmu",
+    )
     assert len(used) == 2
     assert used & set(first) == {first[1]}
+    two, three, last = ({a: partitions for a, (partitions, _) in each.items()} for each in held)
+    (new,) = three.keys() - two.keys()
+    assert three[new]
+    assert all(three[address] < two[address] for address in two)  # they only gave some away
+    assert all(last[address] > three[address] for address in last)  # they only took some on
 
 
 def test_without_workers_the_fit_waits_and_says_so(own_client, tensor, caplog):

@@ -68,7 +68,8 @@ def test_any_tensor_follows_the_reference(problem, max_inner, partitions, block_
     expected = reference.algorithm_3(X, init, **options)
     assume(not expected.is_tied)  # at Phi = 1, the order of a sum decides the scooch
     block_size = max(block_size, X.size // 20)
-    with dask.config.set({"cpapr.partitions": partitions, "cpapr.block-size": block_size}):
+    layout = {"cpapr.partitions": partitions, "cpapr.block-size": block_size}
+    with dask.config.set(layout | {"cpapr.split-row": block_size}):
         result = cp_apr(X, len(init[0]), init=init, **options)
     assert_follows_reference(result, X, expected)
 

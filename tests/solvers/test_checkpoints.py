@@ -19,7 +19,7 @@ from dask_cpapr import (
     load_result,
     log_likelihood,
 )
-from dask_cpapr.solvers.checkpoint import Checkpoint
+from dask_cpapr.solvers.fit import Fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_cpapr.ConvergenceWarning")
 METHODS = ["mu", "rowmu", "cd", "pdnr"]
@@ -249,14 +249,45 @@ def test_a_checkpoint_gives_the_best_model_so_far(tmp_path, method):
 
 
 def test_an_interrupt_never_claims_a_checkpoint_that_was_not_written(tmp_path, store, monkeypatch):
-    def interrupt_and_block(checkpoint):
+    def interrupt_and_block(fit):
         (tmp_path / "folder").write_text("a file in the way")
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Checkpoint, "is_due", property(interrupt_and_block))
+    monkeypatch.setattr(Fit, "is_backup_due", property(interrupt_and_block))
     words = ["--checkpoint", tmp_path / "folder" / "c", "--out", tmp_path / "out"]
     outcome = cli("fit", store, "--rank", 3, *words)
     assert outcome.status == 130
     assert "could not be written" in outcome.err
     assert "to resume" not in outcome.err
     assert load_result(tmp_path / "out").n_iter == 1
+
+
+INTERRUPTED_SCRIPT = """
+import os, signal, sys
+import dask_cpapr
+from distributed import Client
+
+if __name__ == "__main__":
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    with Client(n_workers=2, host="127.0.0.1", dashboard_address="127.0.0.1:0"):
+        def press_ctrl_c(record):
+            if record.iteration == 6:
+                os.killpg(0, signal.SIGINT)  # as a terminal does, so the workers get it too
+
+        try:
+            dask_cpapr.cp_apr(sys.argv[1], 5, method="cd", random_state=2, callback=press_ctrl_c)
+        except KeyboardInterrupt as interrupt:
+            interrupt.result.save(sys.argv[2])
+"""
+
+
+def test_ctrl_c_in_a_script_with_a_local_cluster_gives_the_last_sweep(tmp_path, store):
+    (tmp_path / "script.py").write_text(INTERRUPTED_SCRIPT)
+    command = [sys.executable, "script.py", store, "result"]
+    subprocess.run(command, cwd=tmp_path, start_new_session=True, check=True, timeout=120)
+    result, whole = (
+        load_result(tmp_path / "result"),
+        cp_apr(store, 5, method="cd", random_state=2, max_iter=6),
+    )
+    assert (result.n_iter, result.log_likelihood) == (6, pytest.approx(whole.log_likelihood))
+    assert_same_model(result.model, whole.model)

@@ -20,6 +20,7 @@ LAYOUTS = {
     "light": {},
     "mixed": {"cpapr.heavy-row": 45, "cpapr.partitions": 3, "cpapr.block-size": 70},
     "heavy": {"cpapr.heavy-row": 1},
+    "heavy, some not split": {"cpapr.heavy-row": 30, "cpapr.split-row": 60, "cpapr.partitions": 2},
 }
 
 
@@ -139,3 +140,14 @@ def test_enron_converges(shared_data, method):
     X[tuple(entries[:, :3].T - 1)] = entries[:, 3]
     assert result.converged
     assert reference.kkt_violation(X, result.model) < 1e-4
+
+
+@pytest.mark.parametrize("method", ["cd", "pdnr"])
+def test_a_heavy_row_takes_the_same_steps_whether_split_or_not(method):
+    def fit(split_row):
+        layout = {"cpapr.heavy-row": 30, "cpapr.split-row": split_row, "cpapr.partitions": 5}
+        with dask.config.set(layout):
+            X = planted_counts() * 0.37
+            return cp_apr(X, 3, method=method, max_iter=8, max_inner=13, random_state=0).model
+
+    assert_same_model(fit(30), fit(10**6))

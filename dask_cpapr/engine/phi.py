@@ -1,0 +1,229 @@
+"""Partial Phi on the workers for `mu`, and the two scores of a model."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dask_cpapr.engine.graph import Message, Resident
+from dask_cpapr.engine.partitions import Partition, as_index
+from dask_cpapr.engine.placement import Engine, Precision, Share, other_factors
+from dask_cpapr.engine.tree import Partial, join
+from dask_cpapr.kernels.phi import add_phi, kkt_violation, log_rate_sum
+from dask_cpapr.kernels.rowmu import RowOptions, phi_of_steps
+from dask_cpapr.runtime.worker_state import WorkerState
+
+Factors = Sequence[np.ndarray]
+
+
+class PhiOptions(NamedTuple):
+    mode: int
+    precision: Precision
+    eps: float
+
+
+def least_rate(engine: Engine, eps: float | None) -> float:
+    """Where a rate is 0, the least divisor that keeps Phi finite."""
+    return max(eps or 0.0, 1e-290 * max(engine.job.tensor.total, 1))
+
+
+class Subproblem:
+    """One mode of `mu` with the other factors held fixed: the paper's Pi, which is never formed.
+
+    Workers are not sent B. They work it out from the factor, and apply `B *= Phi` to their own
+    rows as the driver will. So they can compute Phi for several inner steps in one round and one
+    pass over the nonzeros; the driver ignores the steps after the one at which it stops.
+    """
+
+    def __init__(
+        self,
+        engine: Engine,
+        mode: int,
+        factors: Factors,
+        weights: np.ndarray,
+        S: np.ndarray | None,
+        options: Any,
+    ) -> None:
+        """`S` marks the entries that were scooched; `options` are the fit's."""
+        self._engine, self._graph, self._groups = engine, engine.graph, engine.groups[mode]
+        self._options = PhiOptions(mode, engine.precision, least_rate(engine, options.eps))
+        self._factors = [self._graph.resident(factor) for factor in factors]
+        self._max_inner: int = options.max_inner
+        self._expected = engine.last_steps.get(mode, self._max_inner)
+        self._Phi = np.zeros(factors[mode].shape)
+        self._step = self._first_ahead = self._stop_ahead = 0
+        self._ahead = Partial()
+        bits = None if S is None else self._graph.resident(np.packbits(S, axis=1))
+        arguments = engine.share, mode, self._factors[mode], weights, bits, options.kappa
+        (self._rows,) = self._graph.keep(_rows_of_B, *arguments, is_own=True)
+        self._split = engine.split_rows(mode) if "split" in self._groups else None
+
+    def phi(self, B: np.ndarray) -> np.ndarray:
+        """Phi at B, which must have been multiplied by the last Phi. That one is overwritten."""
+        wanted = {}
+        if "whole" in self._groups and self._step == self._stop_ahead:
+            self._ahead = Partial()  # frees the last steps before the next arrive
+            wanted["whole"] = self._steps_ahead()
+        if self._split is not None:
+            rows = self._graph.resident(B[self._groups["split"].rows])
+            arguments = self._split, self._factors, rows, self._options
+            wanted["split"] = self._graph.reduce(
+                self._graph.send("partial-phi", partial_phi, *arguments)
+            )
+        found = dict(zip(wanted, self._graph.run(*wanted.values()), strict=True)) if wanted else {}
+        self._ahead = found.get("whole", self._ahead)
+        for first, steps in self._ahead.ranges:
+            part = steps[self._step - self._first_ahead]
+            self._Phi[as_index(self._groups["whole"].rows[first : first + len(part)])] = part
+        if "split" in found:
+            self._Phi[self._groups["split"].rows] = found["split"].stacked()[0]
+        self._step += 1
+        self._engine.last_steps[self._options.mode] = self._step
+        return self._Phi
+
+    def _steps_ahead(self) -> Message:
+        """Ask for as many steps as this mode took last time, and then for twice as many."""
+        steps = self._expected - self._step if self._step < self._expected else self._step
+        steps = min(steps, self._max_inner - self._step, self._engine.plan.steps_ahead)
+        self._first_ahead, self._stop_ahead = self._step, self._step + steps
+        arguments = self._engine.share, self._factors, self._rows, self._options, steps
+        return self._graph.reduce(self._graph.send("partial-phi", _phi_of_steps, *arguments))
+
+
+def _rows_of_B(
+    state: WorkerState,
+    share: Share,
+    mode: int,
+    A: np.ndarray,
+    weights: np.ndarray,
+    bits: np.ndarray | None,
+    kappa: float,
+) -> list[np.ndarray]:
+    def rows(partition: Partition) -> np.ndarray:
+        index = as_index(partition.rows)
+        if bits is None:
+            return A[index] * weights
+        return (A[index] + kappa * np.unpackbits(bits[index], axis=1, count=len(weights))) * weights
+
+    return state.map(rows, share[mode, "whole"], is_small=A.size < 2**16)
+
+
+def _phi_of_steps(
+    state: WorkerState,
+    share: Share,
+    factors: Factors,
+    rows_of_B: list[np.ndarray],
+    options: PhiOptions,
+    steps: int,
+) -> Partial:
+    """Phi for each of the next `steps`, which are applied to `rows_of_B` in place."""
+    others = other_factors(state, options.mode, factors, options.precision)
+
+    def advance(item: tuple[Partition, np.ndarray]) -> Partial:
+        partition, B = item
+        Phis = np.empty((steps, *B.shape))
+        for block in partition:
+            phi_of_steps(block, others, B, Phis, RowOptions(steps, -1.0, options.eps))
+        return Partial([(partition.first, tuple(Phis))])
+
+    return join(
+        *state.map(advance, list(zip(share[options.mode, "whole"], rows_of_B, strict=True)))
+    )
+
+
+def partial_phi(
+    state: WorkerState,
+    partitions: list[Partition],
+    factors: Factors,
+    B: np.ndarray,
+    options: PhiOptions,
+) -> Partial:
+    """These partitions' terms of Phi for split rows, given those rows of B."""
+    others = other_factors(state, options.mode, factors, options.precision)
+
+    def terms(partition: Partition) -> Partial:
+        rows = B[partition.first : partition.first + len(partition.rows)]
+        return Partial([(partition.first, (_phi(partition, others, rows, options.eps),))])
+
+    return join(*state.map(terms, partitions))
+
+
+def _phi(partition: Partition, others: Any, B: np.ndarray, eps: float) -> np.ndarray:
+    Phi = np.full(B.shape, 0.0)  # pages of np.zeros fault twice: when read, and when written
+    for block in partition:
+        add_phi(block, others, B, Phi, eps)
+    return Phi
+
+
+def log_rates(engine: Engine, factors: Sequence[Any], weights: np.ndarray | Resident) -> Message:
+    """Add the steps for a `Partial` whose total is the sum of count x log(rate)."""
+    graph, mode = engine.graph, engine.job.modes[-1]
+    arguments = engine.share, mode, [graph.resident(factor) for factor in factors], weights
+    return graph.reduce(graph.send("log-rates", _log_rates, *arguments))
+
+
+def _log_rates(
+    state: WorkerState, share: Share, mode: int, factors: Factors, weights: np.ndarray
+) -> Partial:
+    others = other_factors(state, mode, factors, Precision())
+
+    def total(partition: Partition) -> float:
+        B = factors[mode][as_index(partition.rows)] * weights
+        return math.fsum(log_rate_sum(block, others, B) for block in partition)
+
+    return Partial(total=math.fsum(state.map(total, share[mode, "whole"] + share[mode, "split"])))
+
+
+def largest_violation(
+    engine: Engine, factors: Sequence[Any], weights: np.ndarray, eps: float | None
+) -> float:
+    """The largest abs(min(B, 1 - Phi)) over the modes that the engine reads, in float64."""
+    graph, results = engine.graph, []
+    factors = [graph.resident(factor) for factor in factors]
+    for mode in engine.job.modes:
+        options = PhiOptions(mode, Precision(), least_rate(engine, eps))
+        found = graph.reduce(
+            graph.send("kkt-check", _violations, engine.share, factors, weights, options)
+        )
+        rows = {name: graph.resident(group.rows) for name, group in engine.groups[mode].items()}
+        arguments = factors[mode], weights, rows.get("whole"), rows.get("split"), found
+        results.append(graph.first("kkt-violation", _largest_violation, *arguments))
+    return float(max(graph.run(*results)))
+
+
+def _violations(
+    state: WorkerState, share: Share, factors: Factors, weights: np.ndarray, options: PhiOptions
+) -> Partial:
+    """The largest violation in whole rows, and the terms of Phi for split ones."""
+    others = other_factors(state, options.mode, factors, options.precision)
+
+    def check(item: tuple[str, Partition]) -> Partial:
+        group, partition = item
+        B = factors[options.mode][as_index(partition.rows)] * weights
+        Phi = _phi(partition, others, B, options.eps)
+        if group == "whole":
+            return Partial(peak=kkt_violation(B, Phi))
+        return Partial([(partition.first, (Phi,))])
+
+    items = [(group, p) for group in ("whole", "split") for p in share[options.mode, group]]
+    return join(*state.map(check, items))
+
+
+def _largest_violation(
+    _: WorkerState,
+    A: np.ndarray,
+    weights: np.ndarray,
+    whole: np.ndarray | None,
+    split: np.ndarray | None,
+    found: Partial,
+) -> float:
+    worst, is_empty = found.peak, np.ones(len(A), bool)
+    if whole is not None:
+        is_empty[whole] = False
+    if split is not None:
+        is_empty[split] = False
+        worst = max(worst, kkt_violation(A[split] * weights, found.stacked()[0]))
+    # A row without nonzeros has a Phi of 0.
+    tops = A.max(axis=0, where=is_empty[:, np.newaxis], initial=0) if is_empty.any() else 0
+    return max(worst, min(float((tops * weights).max()), 1))
