@@ -18,7 +18,6 @@ from measuring import main, print_table
 from workloads import Workloads
 
 import dask_cpapr
-from dask_cpapr.engine.loaded import load
 from dask_cpapr.engine.partitions import row_groups
 from dask_cpapr.kernels.layout import padded_factor
 from dask_cpapr.kernels.machine import pointer, pointers
@@ -45,8 +44,8 @@ def fetch_only(others: Any, factors: Any) -> float:
 def ceiling(workloads: Workloads, arguments: argparse.Namespace) -> None:
     def row(name: str) -> tuple[Any, ...]:
         tensor = dask_cpapr.open_tensor(workloads.store(name))
-        (group,) = row_groups(sorted_copy(tensor, 0), tensor.shape[0], None).values()
-        block = load(group.partitions(1, 2**21)[0], 1, (tensor.shape[1:], 8 * RANK)).kept[0]
+        group = row_groups(sorted_copy(tensor, 0), tensor.nnz)["whole"]
+        block = next(iter(group.partitions(1, 2**21)[0]))
         B, *rest = (np.random.default_rng(0).random((size, RANK)) for size in tensor.shape)
         factors, Phi = tuple(padded_factor(f, B.dtype) for f in rest), np.zeros_like(B)
         in_cache = block._replace(others=np.zeros_like(block.others)), tuple(f[:1] for f in factors)

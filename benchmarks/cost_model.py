@@ -1,84 +1,70 @@
-"""What a round costs: its tasks and bytes, and the time that they take. See docs/clusters.md."""
+"""What a sweep costs on a cluster. docs/clusters.md explains it; scale_out.py finds the costs."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 INNER_STEPS = 10
-FAN_IN = 16  # the Dask setting cpapr.fan-in
-FAN_OUT = 4  # workers that fetch a factor from one worker
 
 
 class Costs(NamedTuple):
-    """Seconds for each."""
+    """A worker's CPU seconds for each, at rank 16."""
 
-    round: float
-    task: float
-    byte: float  # sent from one process to another
-    number: float  # of nonzeros x modes x rank, on one core
+    nonzero: float  # in one mode, for all inner steps, with the factors in the cache
+    row: float  # for all inner steps, beside its nonzeros
+    entry: float  # of the model, which every worker assembles and extrapolates
+    byte: float  # that it receives, and as many that it sends
+
+
+class Central(NamedTuple):
+    """CPU seconds of the driver and the scheduler, for one number of workers."""
+
+    exchange: float  # of one mode's rows
+    tree: float  # with a leaf on every worker
 
 
 class Site(NamedTuple):
     """A cluster with a machine for each worker."""
 
-    costs: Costs  # a task's is only what the driver and the scheduler spend on it
     threads: int = 16
     link_speed: float = 10e9 / 8  # bytes a second
     memory_speed: float = 4e9  # the same for one core, when all of them read
 
 
-def tasks_in_round(threads: int) -> int:
-    """A leaf for each thread, and the tasks of the tree above them."""
-    tasks = level = threads
-    while level > 1:
-        tasks += level // FAN_IN + (level % FAN_IN > 1)
-        level = math.ceil(level / FAN_IN)
-    return tasks
-
-
-def factor_bytes(rows: float, rank: int) -> float:
-    """The size of a factor, and so of its B and its Phi."""
-    return 8 * rows * rank
-
-
-def copies_in_series(workers: int) -> int:
-    """How many copies of a factor are sent, one after another, until every worker has it."""
-    copies, reached, level = 2, 1, 1  # to the scheduler, then to the first worker
-    while reached < workers:
-        copies += min(FAN_OUT, workers - reached)
-        level *= FAN_OUT
-        reached += level
-    return copies
-
-
 class Sweep(NamedTuple):
-    """Seconds of one sweep, by cause."""
+    """Seconds of one sweep, by cause. They are added up, although some overlap."""
 
-    compute: float
-    steps: float  # moving B and Phi
-    factors: float
-    latency: float
+    nonzeros: float
+    model: float
+    network: float
+    scheduler: float
 
 
 def project(
-    site: Site, shape: Sequence[int], nnz: int, rank: int, method: str, workers: int
+    costs: Costs,
+    central: Central,
+    site: Site,
+    shape: Sequence[int],
+    nnz: int,
+    split_modes: int,
+    method: str,
+    workers: int,
 ) -> Sweep:
-    """One sweep of "mu" or "rowmu", for a tensor with large factors."""
-    costs, modes, cores = site.costs, len(shape), workers * site.threads
-    # Such factors outgrow the cache, so each nonzero fetches its other modes' rows from memory.
-    uncached = max(costs.number, 8 * (modes - 1) / modes / site.memory_speed)
+    """One sweep of "mu" or "rowmu" at rank 16, for factors that are large and have no zeros."""
+    modes, entries, row_bytes = len(shape), 16 * sum(shape), 16 * 8
+    # Such factors outgrow the cache, so a pass fetches each nonzero's other rows from memory.
+    fetching = (modes - 1) * row_bytes / site.memory_speed
+    # The link and the thread that feeds it work at the same time.
+    seconds_per_model = 8 * entries * max(1 / site.link_speed, costs.byte)
+    models, trees = (workers - 1) / workers, 1 + INNER_STEPS * split_modes
     if method == "mu":
-        number, moves, rounds = INNER_STEPS * uncached, INNER_STEPS, INNER_STEPS
-    else:  # one round for the light rows, whose Pi stays in the cache, and more for the few heavy
-        number = uncached + (INNER_STEPS - 1) * costs.number
-        moves, rounds = 1, 1 + INNER_STEPS
-    model_seconds = factor_bytes(sum(shape), rank) * (costs.byte + 1 / site.link_speed)
-    # B goes by the scheduler to the workers, and Phi by the tree's root and the scheduler back.
-    hops = 5 - 1 / workers
-    tasks = rounds * tasks_in_round(cores) + workers
+        # A large Phi is computed one step at a time. It goes to the tree's root, the scheduler
+        # and the driver in turn, and the new factor comes back by the scheduler.
+        fetching, models = INNER_STEPS * fetching, (1 + INNER_STEPS) * (2 + models)
+        trees = INNER_STEPS * (modes + split_modes)
+    solving = modes * nnz * (costs.nonzero + fetching) + sum(shape) * costs.row
     return Sweep(
-        compute=modes * number * nnz * modes * rank / cores,
-        steps=moves * hops * model_seconds,
-        factors=copies_in_series(workers) * model_seconds,
-        latency=modes * (rounds * costs.round + tasks * costs.task),
+        nonzeros=solving / (workers * site.threads),
+        model=entries * costs.entry / (site.threads if method == "rowmu" else 1),
+        network=models * seconds_per_model,
+        scheduler=modes * central.exchange + trees * central.tree,
     )

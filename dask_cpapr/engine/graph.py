@@ -1,9 +1,11 @@
-"""Building and running the task graphs of a job whose values stay on its workers.
+"""Running the steps of a job whose values stay on its workers.
 
-Every worker takes the same steps, each on its own partitions. Steps pile up until one has a
-result for another worker or for the driver, and then become one task. A worker's tasks form a
-chain, and each spreads its work over all the worker's threads, so the scheduler sees a few tasks
-per worker however many cores there are. A graph that has run is a round.
+A step is a function of a worker's state, and every worker takes the same steps, each on its own
+partitions and with all its threads. On threads a step runs at once.
+
+On a cluster, steps pile up until one has a result for another worker or for the driver, and then
+become one task. A worker's tasks form a chain, so the scheduler sees a few tasks per worker however
+many cores there are. A graph that has run is a round.
 """
 
 import math
@@ -18,7 +20,7 @@ from dask.task_spec import Task, TaskRef
 
 from dask_cpapr.engine.tree import with_tree
 from dask_cpapr.kernels.layout import aligned_zeros
-from dask_cpapr.runtime.executor import Executor, Placed, Worker, WorkersChanged, fresh_key
+from dask_cpapr.runtime.executor import Placed, Worker, WorkersChanged, fresh_key
 from dask_cpapr.runtime.worker_state import Anchor, StateKey, WorkerState, anchor, this_process
 from dask_cpapr.utils.settings import setting
 
@@ -77,13 +79,66 @@ class _Step(NamedTuple):
     outputs: Sequence[int]
 
 
-class Graph:
-    def __init__(self, executor: Executor) -> None:
+class ThreadGraph:
+    """The methods of `ClusterGraph` for a worker in this process, whose values need no handles."""
+
+    def __init__(self, worker: Worker) -> None:
+        self.addresses = [worker.address]
+        self._state = WorkerState(worker.threads)
+
+    def keep(
+        self, function: Callable[..., Any], *arguments: Any, outputs: int = 1, is_own: bool = False
+    ) -> list[Any]:
+        own = [a[self.addresses[0]] if type(a) is PerWorker else a for a in arguments]
+        result = function(self._state, *own)
+        return result if outputs > 1 else [result]
+
+    def send(self, name: str, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        return self.keep(function, *arguments)
+
+    def first(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+        return self.keep(function, *arguments)[0]
+
+    def all_gather(self, messages: list[Any]) -> Any:
+        return messages[0]
+
+    reduce = all_gather
+
+    def resident(self, array: Any) -> Any:
+        return array
+
+    read = fetch = resident
+
+    def run(self, *wanted: Any) -> list[Any]:
+        return list(wanted)
+
+    def use_workers(self, workers: Sequence[Worker], planned: dict[str, int]) -> dict[str, Anchor]:
+        return {self.addresses[0]: Anchor((), (), 0)}
+
+    def drop(self, value: Any) -> None:
+        """Python frees a value when the driver lets go of it."""
+
+    def pair(self, array: np.ndarray, resident: Any) -> None:
+        """The worker uses the driver's own array."""
+
+    def give_up_round(self) -> None:
+        """No step is ever left waiting."""
+
+    def close(self) -> None:
+        self._state.close()
+
+
+def is_on_driver(value: Any) -> bool:
+    return not isinstance(value, Resident) or value.fetched is not None
+
+
+class ClusterGraph:
+    def __init__(self, executor: Any) -> None:
         self.addresses: list[str] = []
-        self._executor = executor
+        self._executor = executor  # a ClusterExecutor, whose module imports distributed
         self._fan_in = max(2, setting("fan-in"))
         self._job = fresh_key("job")
-        self._places: dict[str, StateKey | WorkerState] = {}
+        self._places: dict[str, StateKey] = {}
         self._anchors: list[Any] = []
         self._numbers = count()
         self._residents = weakref.WeakValueDictionary[int, Resident]()
@@ -157,7 +212,7 @@ class Graph:
                 raise ModelLost
             array = array.fetched
         is_large = isinstance(array, np.ndarray) and array.nbytes > _SMALL_BYTES
-        if self._executor.in_process or not is_large:
+        if not is_large:
             return array
         if id(array) not in self._sent:
             slices = ([part] for part in np.array_split(array, len(self.addresses)))
@@ -187,12 +242,9 @@ class Graph:
         """A message with the values of `residents`."""
         return self.first("read-values", _identity, residents)
 
-    def is_on_driver(self, value: Any) -> bool:
-        return not isinstance(value, Resident) or value.fetched is not None
-
     def fetch(self, values: Sequence[Any]) -> list[Any]:
         """`values`, with each Resident among them brought to the driver."""
-        remote = [v for v in values if not self.is_on_driver(v)]
+        remote = [v for v in values if not is_on_driver(v)]
         if remote:
             (found,) = self.run(self.read(remote))
             for resident, value in zip(remote, found, strict=True):
@@ -203,9 +255,6 @@ class Graph:
         """Go on with `workers`, which hand each other what they lack. Returns what they held."""
         self.addresses = [worker.address for worker in workers]
         self.give_up_round()
-        if self._executor.in_process:
-            self._places = self._places or {w.address: WorkerState(w.threads) for w in workers}
-            return {address: Anchor((), (), 0) for address in self.addresses}
         self._places = {address: StateKey(self._job, address) for address in self.addresses}
         tasks, name = [], fresh_key("hold-job")
         for number, (address, place) in enumerate(self._places.items()):
@@ -228,9 +277,6 @@ class Graph:
         """Free all that the workers hold."""
         self._lose(list(self._residents.values()))
         self._executor.release(self._anchors)
-        for place in self._places.values():
-            if isinstance(place, WorkerState):
-                place.close()
         self._anchors, self._places = [], {}
         self._begin_round()
 
@@ -310,7 +356,7 @@ class Graph:
 class _Work:
     """What one task does."""
 
-    place: StateKey | WorkerState
+    place: StateKey
     round: int
     live: frozenset[int] | None  # in a worker's first task of a round, the values still wanted
     steps: list[_Step]

@@ -56,7 +56,7 @@ class Subproblem:
         self._ahead = Partial()
         bits = None if S is None else self._graph.resident(np.packbits(S, axis=1))
         arguments = engine.share, mode, self._factors[mode], weights, bits, options.kappa
-        (self._rows,) = self._graph.keep(_rows_of_B, *arguments, is_own=True)
+        self._rows: Any = self._graph.keep(_rows_of_B, *arguments, is_own=True)[0]
         self._split = engine.split_rows(mode) if "split" in self._groups else None
 
     def phi(self, B: np.ndarray) -> np.ndarray:
@@ -106,7 +106,7 @@ def _rows_of_B(
             return A[index] * weights
         return (A[index] + kappa * np.unpackbits(bits[index], axis=1, count=len(weights))) * weights
 
-    return state.map(rows, share[mode, "whole"], is_small=A.size < 2**16)
+    return state.map(rows, share[mode, "whole"], is_small=A.size < 2**18)
 
 
 def _phi_of_steps(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from dask_cpapr.engine.graph import Graph, PerWorker, Resident
+from dask_cpapr.engine.graph import ClusterGraph, PerWorker, Resident, ThreadGraph
 from dask_cpapr.engine.partitions import Partition, RowGroup, row_groups
 from dask_cpapr.engine.plan import Job, plan_memory
 from dask_cpapr.errors import CPAPRError, logger
@@ -53,7 +53,9 @@ class Engine:
         require_reachable(job.tensor, executor)
         self._workers: Sequence[Worker] = executor.workers()
         self.plan = plan_memory(job, executor, self._workers)
-        self.graph = Graph(executor)
+        self.graph: ClusterGraph | ThreadGraph = (
+            ThreadGraph(self._workers[0]) if executor.in_process else ClusterGraph(executor)
+        )
         self.groups: dict[int, dict[str, RowGroup]] = {}
         #: For each mode, the inner steps that `mu` took in its last sweep.
         self.last_steps: dict[int, int] = {}
@@ -66,6 +68,7 @@ class Engine:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self._share = None
         self.graph.close()
 
     @property
@@ -105,7 +108,7 @@ class Engine:
             self._share = None
             self.plan = plan_memory(self.job, self.executor, workers)
             self._workers = workers
-        if self._share is None or self._share.is_lost:
+        if self._share is None:
             self._load()
 
     def _load(self) -> None:
@@ -129,8 +132,8 @@ class Engine:
         if self.executor.in_process:
             threads = self._workers[0].threads
             worthwhile = self.job.tensor.nnz * self.job.row_bytes // 8 // _LEAST_WORK
-            wanted = threads * min(_PARTITIONS_PER_THREAD, worthwhile // threads)
-            return int(setting("partitions") or wanted or max(1, worthwhile))
+            each = min(_PARTITIONS_PER_THREAD, worthwhile // (16 * threads))
+            return int(setting("partitions") or threads * each or min(threads, max(1, worthwhile)))
         counts = (_PARTITIONS_PER_THREAD * worker.threads for worker in self._workers)
         return int(setting("partitions") or sum(max(n, _PARTITIONS_PER_WORKER) for n in counts))
 

@@ -25,7 +25,8 @@ from dask_cpapr.runtime.worker_state import WorkerState
 # A graph holds at most this many inner steps of split rows; then the driver asks if they are done.
 _STEPS_PER_ROUND = 10
 # Below this many entries, an elementwise pass is over before other threads have woken.
-_SMALL_FACTOR = 2**16
+_SMALL_FACTOR = 2**18
+_ENTRIES_IN_CACHE = 2**15
 # Extrapolation leaves an entry at least this share of its value: a zero could make a rate 0.
 _LEAST_SHARE = 0.1
 
@@ -81,7 +82,8 @@ class NewRows:
     ) -> "NewRows":
         values, bits = B, None
         if is_sent and np.count_nonzero(is_nonzero := B != 0) < 0.98 * B.size:
-            values, bits = B[is_nonzero], np.packbits(is_nonzero)
+            # Several times as fast as indexing by a mask, whose branches cannot be predicted.
+            values, bits = B.take(np.flatnonzero(is_nonzero)), np.packbits(is_nonzero)
         above = None if phi_above_one is None else np.packbits(phi_above_one)
         return cls(group, first, B.shape, values, bits, above, np.einsum("ir->r", B), counts)
 
@@ -93,7 +95,7 @@ class NewRows:
         if self.nonzero_bits is None:
             return self.values
         B = np.zeros(self.shape)
-        B[self.unpacked(self.nonzero_bits)] = self.values
+        B.reshape(-1)[np.flatnonzero(self.unpacked(self.nonzero_bits))] = self.values
         return B
 
 
@@ -334,11 +336,13 @@ def extrapolated(engine: Engine, now: Any, before: Any, step: float) -> Any:
 
 
 def _extrapolated(state: WorkerState, now: np.ndarray, before: np.ndarray, step: float) -> Any:
-    A, rows = aligned_zeros(now.shape), max(1, _SMALL_FACTOR // now.shape[1])
+    A, rows = aligned_zeros(now.shape), max(1, _ENTRIES_IN_CACHE // now.shape[1])
     slices = [slice(start, start + rows) for start in range(0, len(A), rows)]
-    parts = state.map(
-        lambda at: np.einsum("ir->r", beyond(now[at], before[at], step, A[at])), slices
-    )
+
+    def move(at: slice) -> np.ndarray:
+        return np.einsum("ir->r", beyond(now[at], before[at], step, A[at]))
+
+    parts = state.map(move, slices, is_small=A.size < _SMALL_FACTOR)
     sums = sum(parts[1:], parts[0])  # positive, since each column of `now` sums to 1
-    state.map(lambda at: np.divide(A[at], sums, out=A[at]), slices)
+    state.map(lambda at: np.divide(A[at], sums, out=A[at]), slices, is_small=A.size < _SMALL_FACTOR)
     return A

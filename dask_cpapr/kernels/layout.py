@@ -10,7 +10,7 @@ CACHE_LINE = 64
 WIDEST_VECTOR = 128
 PANEL = 32
 # Kernels take any address. For arrays smaller than this, aligning costs more than it saves.
-_LEAST_ALIGNED = 2**12
+_LEAST_ALIGNED = 2**14
 
 
 class Block(NamedTuple):

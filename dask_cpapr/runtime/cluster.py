@@ -70,6 +70,7 @@ class ClusterExecutor(Executor):
         return self._results(self._submit(tasks, keys), needed)
 
     def hold(self, tasks: Sequence[Placed]) -> tuple[list[Any], list[Any]]:
+        """The results of `tasks`, and handles that keep them on the workers until released."""
         futures = self._submit(tasks, [placed.task.key for placed in tasks])
         results = self._results(futures, {str(placed.address) for placed in tasks})
         self._last_round = []
@@ -116,6 +117,7 @@ class ClusterExecutor(Executor):
             return list(self.client.get(graph, list(keys), sync=False))
 
     def release(self, handles: Sequence[Any]) -> None:
+        """Free values now, whoever still holds their handles, and what the last round left."""
         for future in (*handles, *self._last_round):
             future.release()
         self._last_round = []

@@ -80,17 +80,9 @@ class Executor(ABC):
     def run(self, tasks: Sequence[Placed], keys: Sequence[Any]) -> list[Any]:
         """Run a graph and bring the values of `keys` to the driver."""
 
-    def hold(self, tasks: Sequence[Placed]) -> tuple[list[Any], list[Any]]:
-        """The results of `tasks`, and handles that keep them on the workers until released."""
-        return self.run(tasks, [placed.task.key for placed in tasks]), []
-
     @abstractmethod
     def compute(self, delayed: Sequence[Any]) -> list[Any]:
         """The values of `dask.delayed` objects, which may depend on a graph of the user's."""
-
-    @abstractmethod
-    def release(self, handles: Sequence[Any]) -> None:
-        """Free values now, whoever still holds their handles, and what pinned tasks left."""
 
     @abstractmethod
     def require_readable(self, file: Any) -> None:
@@ -159,8 +151,8 @@ class ThreadExecutor(Executor):
         return (self._worker,)
 
     def run(self, tasks: Sequence[Placed], keys: Sequence[Any]) -> list[Any]:
-        if len(tasks) == 1 or tasks[0].address is not None:
-            return _run_in_order(tasks, keys)
+        if len(tasks) == 1:  # nothing to schedule
+            return [tasks[0].task()]
         started: list[Future[Any]] = []
 
         def submit(*call: Any) -> Future[Any]:
@@ -177,20 +169,5 @@ class ThreadExecutor(Executor):
     def compute(self, delayed: Sequence[Any]) -> list[Any]:
         return list(dask.compute(*delayed, scheduler="threads", num_workers=self.slots))
 
-    def release(self, handles: Sequence[Any]) -> None:
-        """Threads hold nothing for the driver."""
-
     def require_readable(self, file: Any) -> None:
         """Threads see what the driver sees."""
-
-
-def _run_in_order(tasks: Sequence[Placed], keys: Sequence[Any]) -> list[Any]:
-    """A worker's pinned tasks form a chain and each uses all its threads, so need no scheduler."""
-    last_use = {key: task for task, _ in tasks for key in task.dependencies if key not in keys}
-    results: dict[Any, Any] = {}
-    for task, _ in tasks:
-        results[task.key] = task(results)
-        for key in task.dependencies:
-            if last_use.get(key) is task:
-                del results[key]
-    return [results[key] for key in keys]

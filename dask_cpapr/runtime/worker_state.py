@@ -33,10 +33,6 @@ class WorkerState:
         self._lock = threading.Lock()
         self._running = self._newest = 0
 
-    def state(self) -> "WorkerState":
-        """In the driver's own process, a state serves as its own `StateKey`."""
-        return self
-
     @contextmanager
     def turn(self, round: int) -> Iterator[None]:
         """Let one task at a time use the state, and none of a round that was given up."""

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_cpapr.engine.graph import ModelLost
+from dask_cpapr.engine.graph import ModelLost, is_on_driver
 from dask_cpapr.engine.placement import Engine
 from dask_cpapr.errors import ConvergenceWarning, CPAPRError, FitInterrupted, logger, warn
 from dask_cpapr.model import KruskalModel
@@ -122,7 +122,7 @@ class Fit:
 
     def _fetched(self, values: Sequence[Any]) -> list[Any]:
         graph = self.engine.graph
-        if all(map(graph.is_on_driver, values)):  # so no worker is needed
+        if all(map(is_on_driver, values)):  # so no worker is needed
             return graph.fetch(values)
         return self.engine.attempt(lambda: graph.fetch(values))
 

@@ -77,3 +77,25 @@ def network(count):
             for device in ("lo", "eth0"):
                 run(["ip", "-n", host.name, "link", "set", device, "up"])
         yield hosts
+
+
+def limit_links(owner, count, bits_per_second):
+    """Limit both ways of each link in the network that process `owner` made; None lifts it."""
+    how = ["pfifo"]
+    if bits_per_second:
+        how = ["tbf", "rate", f"{bits_per_second:.0f}", "burst", "256kb", "latency", "100ms"]
+    for n in range(1, count + 1):
+        for name, device in ((n, "eth0"), ("switch", f"port{n}")):
+            run(
+                [
+                    "tc",
+                    "-n",
+                    f"cpapr-{owner}-{name}",
+                    "qdisc",
+                    "replace",
+                    "dev",
+                    device,
+                    "root",
+                    *how,
+                ]
+            )
