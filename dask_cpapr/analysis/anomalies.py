@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from dask_cpapr.analysis.passes import scan
+from dask_cpapr.engine.passes import scan
 from dask_cpapr.errors import InputError, warn
 from dask_cpapr.io.ingest import as_tensor, check_tensor_first
 from dask_cpapr.model import KruskalModel, as_model, model_bytes

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_cpapr.analysis.passes import temporary_tensor
+from dask_cpapr.engine.passes import temporary_tensor
 from dask_cpapr.errors import ConvergenceWarning, InputError, warn
 from dask_cpapr.io.ingest import as_tensor, check_tensor_first
 from dask_cpapr.model import KruskalModel, as_model, model_bytes, normalised

@@ -5,15 +5,14 @@ import warnings
 from collections.abc import Iterable
 from inspect import signature
 from itertools import islice
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dask_cpapr.analysis.anomalies import require_whole_counts
-from dask_cpapr.analysis.held_out import held_out_score, split
-from dask_cpapr.analysis.passes import temporary_tensor
 from dask_cpapr.analysis.scores import factor_match_score
+from dask_cpapr.engine.passes import temporary_tensor
 from dask_cpapr.errors import ConvergenceWarning, InputError, logger, warn
 from dask_cpapr.io.ingest import as_tensor, check_tensor_first
 from dask_cpapr.model import model_bytes
@@ -21,6 +20,7 @@ from dask_cpapr.result import FitResult, RankSelection
 from dask_cpapr.runtime import executor_for
 from dask_cpapr.runtime.executor import progress_bar
 from dask_cpapr.solvers.api import check_arguments, cp_apr
+from dask_cpapr.solvers.held_out import held_out_score, split
 from dask_cpapr.store.location import Location
 from dask_cpapr.tensor import CountTensor
 from dask_cpapr.utils.checks import (
@@ -34,10 +34,6 @@ from dask_cpapr.utils.checks import (
     whole_number,
 )
 from dask_cpapr.utils.memory import require
-
-if TYPE_CHECKING:
-    pass
-
 
 # Ranks past the true one creep towards the KKT conditions long after their score has settled.
 _FIT_DEFAULTS = {"method": "cd", "ftol": 1e-7}

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import fields
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -20,10 +20,6 @@ from dask_cpapr.store.container import (
 from dask_cpapr.store.location import Location
 from dask_cpapr.utils.checks import PathLike, StorageOptions
 from dask_cpapr.utils.labels import Labelled
-
-if TYPE_CHECKING:
-    pass
-
 
 _POINTS = {"point": "", "previous": "previous-", "better": "better-"}
 

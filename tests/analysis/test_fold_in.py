@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from test_anomalies import labelled
 
 from dask_cpapr import ConvergenceWarning, InputError, KruskalModel, anomalies, fold_in, generate
-from dask_cpapr.analysis import passes
+from dask_cpapr.engine import passes
 
 PEOPLE, PLACES = list("abcdef"), [10, 20, 30, 40, 50]
 

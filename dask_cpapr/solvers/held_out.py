@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dask_cpapr.analysis.passes import scan
+from dask_cpapr.engine.passes import scan
 from dask_cpapr.model import KruskalModel
 from dask_cpapr.runtime import Executor
 from dask_cpapr.store.copies import Span
