@@ -15,6 +15,8 @@ from measuring import Figures, in_turn, main, mebibytes, print_table, run
 from speed import SAME_WORK, THREADS, Row, sweeps_of
 from workloads import Workloads
 
+import dask_cpapr
+
 HEADER = "nonzeros", "where", "step", "seconds", "driver's peak", "a worker's peak", "restarts"
 
 
@@ -64,17 +66,14 @@ def memory(workloads: Workloads, arguments: argparse.Namespace) -> None:
 
 
 def billion(workloads: Workloads, arguments: argparse.Namespace) -> None:
-    store, place = workloads.path("1B", ".zarr"), THREADS | {"memory_limit": "4GiB"}
-
-    def rows() -> Iterator[Row]:
-        made = run("generate", recipe=workloads.recipe("1B"), store=store, place=place)
-        yield _row(made["nnz"], "threads", f"generate ({_size(store)})", made["seconds"], made)
+    def row(name: str, limit: str) -> Row:
+        store, place = workloads.store(name), THREADS | {"memory_limit": limit}
         fitted = run("fit", path=store, rank=16, place=place, method="rowmu", max_iter=3)
-        step = f"3 sweeps of rowmu and the scores ({fitted['sweep']:.0f} s a sweep)"
-        yield _row(made["nnz"], "threads", step, fitted["seconds"], fitted)
+        nnz, sweep = dask_cpapr.open_tensor(store).nnz, fitted["sweep"]
+        return f"{nnz:,}", _size(store), limit, sweep, 1e9 * sweep / nnz, mebibytes(fitted["peak"])
 
-    print_table("Within 4 GiB", HEADER, rows())
-    shutil.rmtree(store)
+    header = "nonzeros", "store", "limit", "seconds", "ns a nonzero", "peak memory"
+    print_table("A sweep of rowmu", header, map(row, ("200M", "1B"), ("1GiB", "4GiB")))
 
 
 def _row(nnz: int, where: str, step: str, seconds: float, figures: Figures) -> Row:

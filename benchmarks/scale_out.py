@@ -37,7 +37,8 @@ from distributed import Client, Scheduler, Worker
 from measuring import Figures, print_table
 
 import dask_cpapr
-from dask_cpapr.engine import rows
+from dask_cpapr.engine import extrapolation, new_rows
+from dask_cpapr.engine.objective import PLAIN
 from dask_cpapr.runtime.worker_state import WorkerState
 
 TESTS = Path(__file__).resolve().parents[1] / "tests"
@@ -80,7 +81,8 @@ def sweeps(client: Client, store: str, pids: list[int], **options: Any) -> list[
         readings.append((before | tasks, totals() | tasks))
 
     readings: list[Any] = []
-    dask_cpapr.cp_apr(store, RANK, tol=0, random_state=0, client=client, callback=look, **options)
+    options |= {"tol": 0, "checkpoint_every": 1e9}  # the driver's copy of the model is no sweep
+    dask_cpapr.cp_apr(store, RANK, random_state=0, client=client, callback=look, **options)
     return [
         {name: np.subtract(end[name], start[name]).tolist() for name in end}
         for (_, start), (end, _) in pairwise(readings)
@@ -205,16 +207,12 @@ def seconds_per_entry() -> float:
     """What every worker does for the whole model: to assemble a factor, and to extrapolate it."""
     B, state = np.random.default_rng(0).random((SHAPE[0], RANK)), WorkerState(1)
     B[B < 0.5] = 0
-    pieces = [
-        rows.NewRows.of(
-            "whole", at, B[at : at + 625], B[at : at + 625] > 0, rows.ModeCounts(0, 0, 0), True
-        )
-        for at in range(0, len(B), 625)
-    ]
+    solved = new_rows.NewRows.of("whole", 0, B, B > 0, new_rows.ModeCounts())
+    pieces = new_rows.for_sending(state, [solved])
 
     def work() -> None:
-        A = rows._assemble(state, pieces, None, np.arange(len(B)), None, len(B))[0]
-        rows._extrapolated(state, A, B, 0.5)
+        A = new_rows.assemble(state, pieces, np.arange(len(B)), None, len(B), PLAIN)[0]
+        extrapolation._extrapolated(state, A, B, 0.5)
 
     return min(timeit.repeat(work, number=1, repeat=10)) / B.size
 

@@ -44,11 +44,13 @@ class FitResult:
     converged : whether the fit ended because `kkt_violation` is under `tol`
     stop_reason : "converged", "max_iter", "max_time", "ftol", "callback" or "interrupted"
     n_iter : sweeps of the start that was continued
-    log_likelihood : the sum of x log m less the sum of m, for `model`
-    kkt_violation : the largest abs(min(B, 1 - Phi)) over all modes, for `model`
+    log_likelihood : the sum of x log m less the sum of m, over the observed cells, for `model`
+    kkt_violation : the largest abs(min(B, gradient)) over the fitted modes, for `model`
+        The gradient is that of the objective: 1 - Phi, without smoothing or missing cells.
     history : a record per sweep
     options : keywords with which `cp_apr(tensor, **options)` repeats the run
-    start_scores : with `n_init` above 1, each start's log-likelihood after its trial
+    start_scores : with `n_init` or `search`, the objective after each trial and each round
+        That is the log-likelihood, plus the log-prior under smoothing.
     """
 
     model: KruskalModel
@@ -96,7 +98,7 @@ class RankSelection:
         A row per rank. `held_out_log_likelihood`, `train_log_likelihood`, `converged` and `n_iter`
         belong to the start that fitted the training events best. `stability` is the mean factor
         match score between that start and the others, and NaN with one start. `converged` says
-        whether `tol` or `ftol` ended the fit.
+        whether `tol` or `ftol` ended the fit. Smoothed fits add a column `smoothing`.
     random_state : the seed that repeats the split and the starts
     """
 

@@ -23,6 +23,12 @@ class Point:
     weights: np.ndarray
     factors: Sequence[Any]
     log_likelihood: float | None = None
+    log_prior: float = 0.0  # the term of smoothing, known whenever the log-likelihood is
+
+    @property
+    def objective(self) -> float | None:
+        """What a fit maximises."""
+        return None if self.log_likelihood is None else self.log_likelihood + self.log_prior
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +38,7 @@ class Start:
     point: Point
     phi_above_one: Masks
     sweeps: int = 0
-    gain: float | None = None  # of log-likelihood in the last sweep, if known and accepted
+    gain: float | None = None  # of the objective in the last sweep, if known and accepted
     previous: Point | None = None  # extrapolation goes from here through `point`
     accepted_sweeps: int = 0  # sweeps accepted since extrapolation last overshot
     better: Point | None = None  # an earlier point, while a scooch has left `point` below it
@@ -51,9 +57,10 @@ class Start:
 @dataclass(frozen=True, eq=False)
 class FitState:
     start: Start
-    start_scores: tuple[float, ...] = ()  # of the starts whose trials are over
+    start_scores: tuple[float, ...] = ()  # the objectives of the starts whose trials are over
     best_start: Start | None = None  # the best of those, until all are over
     seconds: float = 0.0
+    stage: int = 0  # the place of `start` among the fit's stages
 
     def with_arrays(self, convert: Callable[[Sequence[Any]], list[Any]]) -> "FitState":
         """This state with each model's factors, and each list of masks, passed to `convert`."""

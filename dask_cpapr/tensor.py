@@ -188,6 +188,14 @@ def has_whole_counts(tensor: CountTensor) -> bool:
     return count_type(tensor).kind != "f"
 
 
+def require_whole_counts(tensor: CountTensor, caller: str) -> None:
+    if not has_whole_counts(tensor):
+        raise InputError(
+            f"{caller} needs whole counts of at most 2**53, since it treats them as numbers of "
+            "events, but this tensor holds fractions or larger values. Give it the raw counts."
+        )
+
+
 def identity(tensor: CountTensor) -> dict[str, Any]:
     """What is equal for equal tensors, wherever and however they are stored."""
     return {name: tensor._header[name] for name in ("shape", "nnz", "fingerprint")}

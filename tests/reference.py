@@ -85,6 +85,34 @@ def kkt_violation(X, model):
     return max(abs(np.minimum(B, 1 - Phi)).max() for B, Phi in zip(Bs, Phis, strict=True))
 
 
+def objective(X, model, observed=True, alpha=0.0, fixed=()):
+    """The log-likelihood of the `observed` cells, plus alpha times the sum of log A."""
+    M, is_counted = means(model), (X > 0) & observed
+    logs = sum(np.log(A).sum() for n, A in enumerate(model.factors) if alpha and n not in fixed)
+    return (X[is_counted] * np.log(M[is_counted])).sum() - (M * observed).sum() + alpha * logs
+
+
+def objective_violation(X, model, observed=True, alpha=0.0, fixed=()):
+    """The KKT violation of `objective`, in B = A x weights for each mode that is not fixed."""
+    observed, worst = np.broadcast_to(observed, X.shape), 0.0
+    for n in set(range(X.ndim)) - set(fixed):
+        B, Pi = model.factors[n] * model.weights, pi(model.factors, n)
+        gradient = unfolded(observed, n) @ Pi - phi(X * observed, B, Pi, n)
+        if alpha:
+            gradient += alpha * (len(B) / model.weights - 1 / B)
+        worst = max(worst, abs(np.minimum(B, gradient)).max())
+    return worst
+
+
+def observed_cells(shape, tables):
+    """True for the cells that no row of `tables` matches. Their columns are mode0, mode1, ..."""
+    observed = np.ones(shape, bool)
+    for table in tables:
+        for row in table.to_dict("records"):
+            observed[tuple(row.get(f"mode{n}", slice(None)) for n in range(len(shape)))] = False
+    return observed
+
+
 def assert_same_model(found, expected, tolerance=1e-9):
     """Equal weights and factors. Components of equal weight may come in either order."""
     left = list(range(len(expected.weights)))

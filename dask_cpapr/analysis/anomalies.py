@@ -9,12 +9,14 @@ import pandas as pd
 from scipy import special
 
 from dask_cpapr.engine.passes import scan
-from dask_cpapr.errors import InputError, warn
+from dask_cpapr.errors import warn
 from dask_cpapr.io.ingest import as_tensor, check_tensor_first
+from dask_cpapr.io.missing import missing_cells, read_missing
 from dask_cpapr.model import KruskalModel, as_model, model_bytes
 from dask_cpapr.runtime import executor_for
+from dask_cpapr.solvers.observed import observed_pieces
 from dask_cpapr.store.scratch import Piece
-from dask_cpapr.tensor import CountTensor, has_whole_counts, spans_for
+from dask_cpapr.tensor import CountTensor, require_whole_counts, spans_for
 from dask_cpapr.utils.checks import StorageOptions, whole_number
 from dask_cpapr.utils.labels import Matcher
 from dask_cpapr.utils.memory import require
@@ -46,6 +48,7 @@ def anomalies(
     *,
     k: int = 100,
     skip_unrated: bool = False,
+    missing: Any = None,
     client: Any = None,
     memory_limit: int | str | None = None,
     storage_options: StorageOptions = None,
@@ -62,6 +65,7 @@ def anomalies(
     skip_unrated : bool
         A cell has no rate if the model lacks one of its labels or gives it a mean of exactly 0.
         Such cells come first, with `expected` 0 and `log_p` minus infinity, unless this is set.
+    missing : as for `cp_apr`; these cells are never listed
     client, memory_limit, storage_options, progress : as for `cp_apr`
 
     Returns
@@ -95,17 +99,11 @@ def anomalies(
             f"The model lacks some of the tensor's labels ({unknown}). Their cells have no rate "
             "and come first; leave them out with skip_unrated=True (--skip-unrated)."
         )
+    cells = missing_cells(read_missing(missing, storage_options), tensor)
+    pieces = (cells and observed_pieces(tensor, cells, executor)) or spans_for(tensor, executor)
     search = partial(_search, k=k, skip_unrated=skip_unrated)
-    found = scan("score-cells", search, aligned, spans_for(tensor, executor), executor)
+    found = scan("score-cells", search, aligned, pieces, executor)
     return _table(_merged(found, k), tensor)
-
-
-def require_whole_counts(tensor: CountTensor, caller: str) -> None:
-    if not has_whole_counts(tensor):
-        raise InputError(
-            f"{caller} needs whole counts of at most 2**53, since it treats them as numbers of "
-            "events, but this tensor holds fractions or larger values. Give it the raw counts."
-        )
 
 
 def _search(

@@ -12,7 +12,9 @@ from dask_cpapr.errors import ConvergenceWarning, InputError, warn
 from dask_cpapr.io.ingest import as_tensor, check_tensor_first
 from dask_cpapr.model import KruskalModel, as_model, model_bytes, normalised
 from dask_cpapr.runtime import Executor, executor_for
-from dask_cpapr.solvers.api import fit_one_mode
+from dask_cpapr.solvers.fit import fit_quietly
+from dask_cpapr.solvers.jobs import engine_for
+from dask_cpapr.solvers.options import Options
 from dask_cpapr.store.copies import Span
 from dask_cpapr.store.location import Location
 from dask_cpapr.tensor import CountTensor, spans_for
@@ -91,8 +93,11 @@ def fold_in(
         factors = _replaced(model.factors, mode, np.ones((shape[mode], model.rank)))
         start = normalised(KruskalModel(np.ones(len(alive)), [f[:, alive] for f in factors]))
         start.weights[:] = matched.total / len(alive)
-        fitted, converged = fit_one_mode(matched, start, mode, executor, tol=tol, max_iter=max_iter)
-    if not converged:
+        fixed = [other for other in range(len(shape)) if other != mode]
+        options = Options(len(alive), "pdnr", start, tol=tol, max_iter=max_iter, fixed=fixed)
+        with engine_for(matched, options, executor) as engine:
+            fitted, stop_reason = fit_quietly(engine, options)
+    if stop_reason != "converged":
         warn(
             f"fold_in did not reach tol={tol:g} in max_iter={max_iter:,} sweeps. Raise either.",
             ConvergenceWarning,

@@ -10,19 +10,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dask_cpapr.analysis.anomalies import require_whole_counts
 from dask_cpapr.analysis.scores import factor_match_score
-from dask_cpapr.engine.passes import temporary_tensor
 from dask_cpapr.errors import ConvergenceWarning, InputError, logger, warn
 from dask_cpapr.io.ingest import as_tensor, check_tensor_first
+from dask_cpapr.io.missing import missing_cells, read_missing
 from dask_cpapr.model import model_bytes
 from dask_cpapr.result import FitResult, RankSelection
 from dask_cpapr.runtime import executor_for
 from dask_cpapr.runtime.executor import progress_bar
 from dask_cpapr.solvers.api import check_arguments, cp_apr
-from dask_cpapr.solvers.held_out import held_out_score, split
+from dask_cpapr.solvers.held_out import held_out_score, split_events
+from dask_cpapr.solvers.observed import MissingCellsWarning, observed_part, warn_of_unobserved_rows
+from dask_cpapr.solvers.smoothing import best_smoothing
 from dask_cpapr.store.location import Location
-from dask_cpapr.tensor import CountTensor
+from dask_cpapr.tensor import CountTensor, require_whole_counts
 from dask_cpapr.utils.checks import (
     MAX_RANK,
     PathLike,
@@ -37,7 +38,7 @@ from dask_cpapr.utils.memory import require
 
 # Ranks past the true one creep towards the KKT conditions long after their score has settled.
 _FIT_DEFAULTS = {"method": "cd", "ftol": 1e-7}
-_FOR_ONE_FIT = ("rank", "init", "checkpoint", "checkpoint_every")
+_FOR_ONE_FIT = ("rank", "init", "fixed", "checkpoint", "checkpoint_every")
 
 
 def select_rank(
@@ -67,6 +68,7 @@ def select_rank(
     client, memory_limit, storage_options, progress : as for `cp_apr`
     **fit_options
         For every `cp_apr` call. Here `method` is "cd" and `ftol` is 1e-7 unless given.
+        `smoothing="auto"` is chosen for each rank, on the same held-out events.
 
     Returns
     -------
@@ -84,6 +86,7 @@ def select_rank(
     n_init, seed = whole_number("n_init", n_init), check_seed(random_state)
     options |= {"client": client, "memory_limit": memory_limit, "progress": progress}
     folder = Location.optional(scratch, storage_options)
+    items = read_missing(options.get("missing"), storage_options)
     executor = executor_for(client, memory_limit, progress)
     tensor = as_tensor(tensor, executor, storage_options)
     require_whole_counts(tensor, "select_rank")
@@ -94,30 +97,33 @@ def select_rank(
         "Try lower ranks or fewer starts",
     )
 
-    kept, held = split(tensor, held_out, seed, executor)
-    too_few = (
-        f"With a total count of {tensor.total:,} and held_out={held_out:g}, one side of the split "
-        "is empty. Choosing a rank takes more events, or held_out nearer to 0.5."
-    )
+    missing = options["missing"] = missing_cells(items, tensor)
+    if missing is not None:
+        warn_of_unobserved_rows(missing, range(tensor.ndim), bool(options.get("smoothing")))
     rows, unfinished = [], []
     with (
-        temporary_tensor(
-            tensor, kept, tensor.shape, executor, folder, if_empty=too_few
-        ) as training,
+        observed_part(tensor, missing, executor, folder) as observed,
+        split_events(observed, held_out, seed, executor, folder) as (training, held),
         progress_bar(executor.progress, "ranks", len(ranks), unit=" ranks") as bar,
     ):
-        if training.total == tensor.total:
-            raise InputError(too_few)
         for rank in ranks:
-            best, stability = _best_start(training, rank, n_init, seed, options)
+            checked = check_arguments(rank, options | {"random_state": seed})
+            if (alpha := checked.smoothing) == "auto":
+                alpha = best_smoothing(training, held, checked, executor)
+            own = options | {"smoothing": alpha}
+            best, stability = _best_start(training, rank, n_init, seed, own)
+            score = held_out_score(
+                best.model, training, held, executor, is_smoothed=alpha > 0, missing=missing
+            )
             rows.append(
                 {
                     "rank": rank,
-                    "held_out_log_likelihood": held_out_score(best.model, training, held, executor),
+                    "held_out_log_likelihood": score,
                     "train_log_likelihood": best.log_likelihood,
                     "stability": stability,
                     "converged": best.stop_reason in ("converged", "ftol"),
                     "n_iter": best.n_iter,
+                    **({"smoothing": alpha} if alpha else {}),
                 }
             )
             if best.stop_reason in ("max_iter", "max_time"):
@@ -145,10 +151,17 @@ def _best_start(
     for start in np.random.SeedSequence(seed, spawn_key=(2, rank)).generate_state(n_init).tolist():
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
+            warnings.simplefilter("ignore", MissingCellsWarning)  # it was given once
             results.append(cp_apr(training, rank, random_state=start, **options))
-    best = max(results, key=lambda result: result.log_likelihood)
+    best = max(results, key=_objective)
     scores = [factor_match_score(best, other) for other in results if other is not best]
     return best, sum(scores) / len(scores) if scores else math.nan
+
+
+def _objective(result: FitResult) -> float:
+    alpha = result.options["smoothing"]
+    logs = sum(np.log(factor).sum() for factor in result.model.factors) if alpha else 0.0
+    return float(result.log_likelihood + alpha * logs)
 
 
 def check_selection(

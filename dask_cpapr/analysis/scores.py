@@ -10,11 +10,14 @@ from dask_cpapr.engine.placement import Engine
 from dask_cpapr.engine.plan import Job
 from dask_cpapr.errors import warn
 from dask_cpapr.io.ingest import as_tensor, check_tensor_first
-from dask_cpapr.model import KruskalModel, as_model, component_totals, normalised
+from dask_cpapr.io.missing import missing_cells, read_missing
+from dask_cpapr.model import KruskalModel, as_model, normalised
 from dask_cpapr.runtime import executor_for
-from dask_cpapr.solvers.sweep import log_likelihood_of
+from dask_cpapr.solvers.observed import expected_events, observed_part
+from dask_cpapr.solvers.sweep import scored
 from dask_cpapr.state import Point
-from dask_cpapr.utils.checks import StorageOptions
+from dask_cpapr.store.location import Location
+from dask_cpapr.utils.checks import PathLike, StorageOptions
 from dask_cpapr.utils.labels import UNKNOWN, Matcher
 
 Parts = tuple[np.ndarray, Sequence[np.ndarray]]
@@ -24,6 +27,8 @@ def log_likelihood(
     tensor: Any,
     model: Any,
     *,
+    missing: Any = None,
+    scratch: PathLike | None = None,
     client: Any = None,
     memory_limit: int | str | None = None,
     storage_options: StorageOptions = None,
@@ -41,7 +46,8 @@ def log_likelihood(
     ----------
     tensor : whatever `cp_apr` takes
     model : a KruskalModel, a FitResult, (weights, factors), or a pyttb or TensorLy model
-    client, memory_limit, storage_options, progress : as for `cp_apr`
+    missing : as for `cp_apr`; both sums then cover the observed cells alone
+    scratch, client, memory_limit, storage_options, progress : as for `cp_apr`
 
     Examples
     --------
@@ -59,14 +65,29 @@ def log_likelihood(
             "rate, so any event there makes the log-likelihood minus infinity. Fit those rows "
             "with fold_in, or leave them out of the tensor."
         )
+    items = read_missing(missing, storage_options)
+    cells = missing_cells(items, tensor, is_quiet=not alignment.has_same_rows)
     # Each worker needs the other factors whole, but only its own rows of this one.
-    longest = tensor.shape.index(max(tensor.shape))
-    with Engine(Job(tensor, model.rank, [longest], models=1, is_one_pass=True), executor) as engine:
-        aligned = normalised(KruskalModel(model.weights, alignment.take(model.factors)))
-        found = log_likelihood_of(engine, Point(aligned.weights, aligned.factors))
+    longest = [tensor.shape.index(max(tensor.shape))]
+    folder = Location.optional(scratch, storage_options)
+    with observed_part(tensor, cells, executor, folder) as observed:
+        job = Job(observed, model.rank, longest, models=1, is_one_pass=True, missing=cells)
+        with Engine(job, executor) as engine:
+            aligned = normalised(KruskalModel(model.weights, alignment.take(model.factors)))
+            found = scored(engine, Point(aligned.weights, aligned.factors)).log_likelihood
+    assert found is not None
     if alignment.has_same_rows:
         return found
-    return found + float(aligned.weights.sum() - component_totals(model).sum())
+    # The rows that only the model has expect events too.
+    pairs = zip(tensor.labels, (model.labels[mode] for mode in alignment.modes), strict=True)
+    whole = KruskalModel(
+        model.weights,
+        [model.factors[mode] for mode in alignment.modes],
+        mode_names=tensor.mode_names,
+        labels=[ours if theirs is None else theirs for ours, theirs in pairs],
+    )
+    in_whole = missing_cells(items, whole, is_quiet=True)
+    return found + expected_events(aligned, cells) - expected_events(whole, in_whole)
 
 
 class Matching(NamedTuple):

@@ -3,6 +3,7 @@
 import argparse
 
 from dask_cpapr.cli.execution import add_execution_arguments, execution_options
+from dask_cpapr.cli.fit import add_missing_argument, missing_of
 from dask_cpapr.cli.ingest import add_reading_arguments, opened_source
 from dask_cpapr.cli.output import show_json, show_table
 
@@ -16,6 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="leave out the cells to which the model gives no rate, which else come first",
     )
+    add_missing_argument(parser)
     add_reading_arguments(parser)
     add_execution_arguments(parser)
 
@@ -27,8 +29,9 @@ def run(arguments: argparse.Namespace) -> None:
 
     k = whole_number("-k", arguments.k)
     model = load_model(arguments.result, storage_options=arguments.storage_options)
+    options = {"skip_unrated": arguments.skip_unrated, "missing": missing_of(arguments)}
     with execution_options(arguments) as common, opened_source(arguments, common) as tensor:
-        table = anomalies(tensor, model, k=k, skip_unrated=arguments.skip_unrated, **common)
+        table = anomalies(tensor, model, k=k, **options, **common)
     rows = list(table.itertuples(name=None))
     if arguments.json:
         cells = [dict(zip(("labels", *table.columns), row, strict=True)) for row in rows]

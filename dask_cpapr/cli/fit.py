@@ -1,7 +1,9 @@
 """dask-cpapr fit"""
 
 import argparse
+import os
 import time
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from dask_cpapr.cli.execution import add_execution_arguments, add_force_argument, execution_options
@@ -21,10 +23,26 @@ if TYPE_CHECKING:
     from dask_cpapr.tensor import CountTensor
 
 _LABELS_SHOWN = 3
+
+
+def _smoothing(text: str) -> float | str:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError("expected auto, or a number such as 0.1") from None
+
+
 # keyword: flags, type, metavar, help
 _FIT_FLAGS: dict[str, tuple[str, Any, str, str]] = {
     "random_state": ("--seed", int, "S", "the seed of the random starts"),
     "n_init": ("--starts", int, "N", "try N starts briefly and continue the best (default: 1)"),
+    "search": ("--search", int, "N", "rounds of adding and merging components, for a better fit"),
+    "smoothing": (
+        "--smoothing",
+        _smoothing,
+        "X",
+        "events added to each entry, or auto (default: 0)",
+    ),
     "max_iter": ("--max-iter", int, "N", "the most sweeps (default: 1000)"),
     "max_inner": ("--max-inner", int, "N", "steps per mode (default: 10; 2 for cd and pdnr)"),
     "max_time": ("--max-time", float, "SECONDS", "stop after the sweep that passes this time"),
@@ -44,7 +62,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", metavar="RESULT", help="save the result here")
     parser.add_argument("--report", metavar="FILE.html", help="write the result as a page")
     add_force_argument(parser)
-    parser.add_argument("--init", metavar="MODEL", help="start from a model, result or ktensor")
+    parser.add_argument(
+        "--init", metavar="MODEL", help="start from a model, result or ktensor, or from svd"
+    )
+    parser.add_argument(
+        "--fixed",
+        action="append",
+        metavar="MODE",
+        help="keep this mode as --init has it: a name, or a position from 1; repeat for more",
+    )
     parser.add_argument(
         "--checkpoint", metavar="PATH", help="save the fit here as it goes, and resume from here"
     )
@@ -80,11 +106,42 @@ def add_fit_arguments(parser: argparse.ArgumentParser, helps: dict[str, str]) ->
         help="go on along each sweep's change (default: for all methods but mu)",
     )
     group.add_argument("--dtype", choices=["float64", "float32"], help="(default: float64)")
+    add_missing_argument(group)
+
+
+def add_missing_argument(parser: Any) -> None:
+    parser.add_argument(
+        "--missing",
+        action="append",
+        metavar="TABLE",
+        help="unobserved cells: a table whose columns are modes, or diagonal; repeat for more",
+    )
+
+
+def missing_of(arguments: argparse.Namespace) -> list[Any] | None:
+    """The tables of --missing, read before a long ingest."""
+    from dask_cpapr.io.missing import read_missing
+
+    return read_missing(arguments.missing, arguments.storage_options) or None
+
+
+def modes_named(texts: Sequence[str], mode_names: Sequence[str]) -> list[str]:
+    """The modes that flags give by name, or by a position from 1 as -m does."""
+    names = {str(number): name for number, name in enumerate(mode_names, 1)}
+    names |= {name: name for name in mode_names}
+    parts = [part for text in texts for part in ([text] if text in names else text.split(","))]
+    if unknown := [part for part in parts if part not in names]:
+        raise InputError(
+            f"There is no mode {unknown[0]!r}. Give a position from 1 to {len(mode_names)} or one "
+            f"of {', '.join(map(repr, mode_names))}."
+        )
+    return [names[part] for part in parts]
 
 
 def fit_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """The keywords of `cp_apr` that the user gave flags for."""
     given = {n: getattr(arguments, n) for n in ("method", *_FIT_FLAGS, "extrapolate", "dtype")}
+    given["missing"] = missing_of(arguments)
     return {name: value for name, value in given.items() if value is not None}
 
 
@@ -95,13 +152,15 @@ def run(arguments: argparse.Namespace) -> None:
     from dask_cpapr.utils.memory import parse_limit
 
     options = fit_options(arguments)
-    if arguments.init is not None:
+    options |= {"init": arguments.init, "fixed": arguments.fixed, "scratch": arguments.scratch}
+    if arguments.init is not None and (arguments.init != "svd" or os.path.exists("svd")):
         options["init"] = load_model(arguments.init, storage_options=arguments.storage_options)
     check_arguments(arguments.rank, options)  # before a long ingest
     parse_limit(arguments.memory_limit)
     _check_outputs(arguments)
     options |= {"checkpoint": arguments.checkpoint, "checkpoint_every": arguments.checkpoint_every}
     with execution_options(arguments) as common, opened_source(arguments, common) as tensor:
+        options["fixed"] = modes_named(arguments.fixed or (), tensor.mode_names)
         try:
             result = fit_since(began, {"tensor": tensor, "rank": arguments.rank} | options | common)
         except FitInterrupted as interrupt:

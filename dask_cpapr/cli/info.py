@@ -81,7 +81,8 @@ def _tensor_facts(container: "Container", arguments: argparse.Namespace) -> dict
 
 def _plan(tensor: "CountTensor", rank: int, method: str, common: dict[str, Any]) -> dict[str, Any]:
     from dask_cpapr.engine.plan import plan_memory
-    from dask_cpapr.solvers.api import check_arguments, job_for
+    from dask_cpapr.solvers.api import check_arguments
+    from dask_cpapr.solvers.jobs import job_for
 
     executor = executor_of(common)
     workers = executor.workers()

@@ -118,14 +118,19 @@ def result_facts(result: "FitResult") -> dict[str, Any]:
 
 
 def plain_options(options: dict[str, Any]) -> dict[str, Any]:
-    return options | {"init": None if options.get("init") is None else "a given model"}
+    """`options` with words in place of the starting model and the missing cells."""
+    init, missing = options.get("init"), options.get("missing")
+    plain = options | {"init": init if isinstance(init, str | None) else "a given model"}
+    return plain if missing is None else plain | {"missing": missing.description}
 
 
 def result_line(result: "FitResult") -> str:
     ending = "Converged" if result.converged else f"Stopped ({result.stop_reason})"
+    alpha = result.options.get("smoothing")
     return (
         f"{ending} after {counted(result.n_iter, 'sweep')} of "
-        f"{result.options['method']} with seed {result.options['random_state']}: "
+        f"{result.options['method']} with seed {result.options['random_state']}"
+        f"{f' and smoothing {alpha:g}' if alpha else ''}: "
         f"log-likelihood {result.log_likelihood:.10g}, KKT violation {result.kkt_violation:.3g}"
     )
 

@@ -79,10 +79,12 @@ def _show(found: "RankSelection", arguments: argparse.Namespace) -> None:
             "-" if math.isnan(row["stability"]) else f"{row['stability']:.3f}",
             "yes" if row["converged"] else "no",
             row["n_iter"],
+            *([f"{row['smoothing']:g}"] if "smoothing" in row else []),
         )
         for row in table
     ]
     header = ["rank", "held-out", "training", "stability", "converged", "sweeps"]
+    header += ["smoothing"] if "smoothing" in found.table else []
     show_table(header, rows, ">" * len(header))
     show(f"Best rank: {found.best_rank}, by held-out log-likelihood (seed {found.random_state})")
 

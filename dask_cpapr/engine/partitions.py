@@ -44,6 +44,15 @@ def as_index(rows: np.ndarray) -> np.ndarray | slice:
     return slice(first, last + 1) if last - first + 1 == len(rows) else rows
 
 
+def empty_rows(size: int, *groups: np.ndarray | None) -> np.ndarray:
+    """The rows of a mode that are in none of its `groups`, and so have no nonzeros."""
+    is_empty = np.ones(size, bool)
+    for rows in groups:
+        if rows is not None:
+            is_empty[rows] = False
+    return np.flatnonzero(is_empty)
+
+
 class RowGroup:
     """The rows of one mode that are each solved whole by one thread, or those that are split."""
 

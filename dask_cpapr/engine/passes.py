@@ -52,8 +52,13 @@ def temporary_tensor(
     scratch: Location | None,
     *,
     if_empty: str,
+    is_labelled: bool = False,
 ) -> Iterator[CountTensor]:
-    """The tensor of `pieces`: in memory if it is small, else in a store that is then removed."""
+    """The tensor of `pieces`: in memory if it is small, else in a store that is then removed.
+
+    If it `is_labelled`, it has the names and labels of `source`.
+    """
+    names = source.mode_names if is_labelled else None
     needed = source.nnz * (len(shape) * (len(shape) + 3) * index_type(shape).itemsize + 40)
     # Workers may share no disk with a driver that holds the source in its memory.
     prefers_memory = source.nnz <= _MOST_IN_MEMORY or (
@@ -62,16 +67,18 @@ def temporary_tensor(
     with ExitStack() as stack:
         try:
             if prefers_memory and needed <= executor.driver_room // 2:
-                tensor = tensor_in_memory(read_all(pieces), shape)
+                tensor = tensor_in_memory(read_all(pieces), shape, names)
             else:
                 temporary = TemporaryStore(scratch or _beside(source))
                 stack.callback(temporary.remove)
                 with building(temporary.location, executor) as builder:
-                    tensor = tensor_in(builder.build(pieces, shape))
+                    tensor = tensor_in(builder.build(pieces, shape, names))
         except InputError as error:
             if str(error) == NO_NONZEROS:
                 raise InputError(if_empty) from None
             raise
+        if is_labelled:
+            tensor.labels = source.labels
         yield tensor
 
 

@@ -1,16 +1,16 @@
-"""Partial Phi on the workers for `mu`, and the two scores of a model."""
+"""Partial Phi on the workers, and the subproblem of `mu` that asks for it."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dask_cpapr.engine.graph import Message, Resident
+from dask_cpapr.engine.objective import RowObjective, objective_on_workers, row_objective
 from dask_cpapr.engine.partitions import Partition, as_index
 from dask_cpapr.engine.placement import Engine, Precision, Share, other_factors
 from dask_cpapr.engine.tree import Partial, join
-from dask_cpapr.kernels.phi import add_phi, kkt_violation, log_rate_sum
+from dask_cpapr.kernels.phi import add_phi
 from dask_cpapr.kernels.rowmu import RowOptions, phi_of_steps
 from dask_cpapr.runtime.worker_state import WorkerState
 
@@ -49,6 +49,11 @@ class Subproblem:
         self._engine, self._graph, self._groups = engine, engine.graph, engine.groups[mode]
         self._options = PhiOptions(mode, engine.precision, least_rate(engine, options.eps))
         self._factors = [self._graph.resident(factor) for factor in factors]
+        self._objective_on_workers = objective_on_workers(engine, mode, self._factors, weights)
+        self._objective = self._objective_on_workers
+        if isinstance(self._objective, Resident):
+            terms = engine.observed_on_driver, engine.smoothing, mode, factors, weights
+            self._objective = row_objective(None, *terms)
         self._max_inner: int = options.max_inner
         self._expected = engine.last_steps.get(mode, self._max_inner)
         self._Phi = np.zeros(factors[mode].shape)
@@ -60,7 +65,10 @@ class Subproblem:
         self._split = engine.split_rows(mode) if "split" in self._groups else None
 
     def phi(self, B: np.ndarray) -> np.ndarray:
-        """Phi at B, which must have been multiplied by the last Phi. That one is overwritten."""
+        """Phi at B, which must have been multiplied by the last Phi. That one is overwritten.
+
+        Under smoothing or with missing cells, this is the multiplier that stands for Phi.
+        """
         wanted = {}
         if "whole" in self._groups and self._step == self._stop_ahead:
             self._ahead = Partial()  # frees the last steps before the next arrive
@@ -80,15 +88,16 @@ class Subproblem:
             self._Phi[self._groups["split"].rows] = found["split"].stacked()[0]
         self._step += 1
         self._engine.last_steps[self._options.mode] = self._step
-        return self._Phi
+        return np.asarray(self._objective.multiplier(B, self._Phi))
 
     def _steps_ahead(self) -> Message:
         """Ask for as many steps as this mode took last time, and then for twice as many."""
         steps = self._expected - self._step if self._step < self._expected else self._step
         steps = min(steps, self._max_inner - self._step, self._engine.plan.steps_ahead)
         self._first_ahead, self._stop_ahead = self._step, self._step + steps
-        arguments = self._engine.share, self._factors, self._rows, self._options, steps
-        return self._graph.reduce(self._graph.send("partial-phi", _phi_of_steps, *arguments))
+        arguments = self._engine.share, self._factors, self._rows, self._objective_on_workers
+        sent = self._graph.send("partial-phi", _phi_of_steps, *arguments, self._options, steps)
+        return self._graph.reduce(sent)
 
 
 def _rows_of_B(
@@ -114,6 +123,7 @@ def _phi_of_steps(
     share: Share,
     factors: Factors,
     rows_of_B: list[np.ndarray],
+    objective: RowObjective,
     options: PhiOptions,
     steps: int,
 ) -> Partial:
@@ -123,8 +133,9 @@ def _phi_of_steps(
     def advance(item: tuple[Partition, np.ndarray]) -> Partial:
         partition, B = item
         Phis = np.empty((steps, *B.shape))
+        how = RowOptions(steps, -1.0, options.eps, *objective.of_rows(partition.rows))
         for block in partition:
-            phi_of_steps(block, others, B, Phis, RowOptions(steps, -1.0, options.eps))
+            phi_of_steps(block, others, B, Phis, how)
         return Partial([(partition.first, tuple(Phis))])
 
     return join(
@@ -144,86 +155,13 @@ def partial_phi(
 
     def terms(partition: Partition) -> Partial:
         rows = B[partition.first : partition.first + len(partition.rows)]
-        return Partial([(partition.first, (_phi(partition, others, rows, options.eps),))])
+        return Partial([(partition.first, (phi_of(partition, others, rows, options.eps),))])
 
     return join(*state.map(terms, partitions))
 
 
-def _phi(partition: Partition, others: Any, B: np.ndarray, eps: float) -> np.ndarray:
+def phi_of(partition: Partition, others: Any, B: np.ndarray, eps: float) -> np.ndarray:
     Phi = np.full(B.shape, 0.0)  # pages of np.zeros fault twice: when read, and when written
     for block in partition:
         add_phi(block, others, B, Phi, eps)
     return Phi
-
-
-def log_rates(engine: Engine, factors: Sequence[Any], weights: np.ndarray | Resident) -> Message:
-    """Add the steps for a `Partial` whose total is the sum of count x log(rate)."""
-    graph, mode = engine.graph, engine.job.modes[-1]
-    arguments = engine.share, mode, [graph.resident(factor) for factor in factors], weights
-    return graph.reduce(graph.send("log-rates", _log_rates, *arguments))
-
-
-def _log_rates(
-    state: WorkerState, share: Share, mode: int, factors: Factors, weights: np.ndarray
-) -> Partial:
-    others = other_factors(state, mode, factors, Precision())
-
-    def total(partition: Partition) -> float:
-        B = factors[mode][as_index(partition.rows)] * weights
-        return math.fsum(log_rate_sum(block, others, B) for block in partition)
-
-    return Partial(total=math.fsum(state.map(total, share[mode, "whole"] + share[mode, "split"])))
-
-
-def largest_violation(
-    engine: Engine, factors: Sequence[Any], weights: np.ndarray, eps: float | None
-) -> float:
-    """The largest abs(min(B, 1 - Phi)) over the modes that the engine reads, in float64."""
-    graph, results = engine.graph, []
-    factors = [graph.resident(factor) for factor in factors]
-    for mode in engine.job.modes:
-        options = PhiOptions(mode, Precision(), least_rate(engine, eps))
-        found = graph.reduce(
-            graph.send("kkt-check", _violations, engine.share, factors, weights, options)
-        )
-        rows = {name: graph.resident(group.rows) for name, group in engine.groups[mode].items()}
-        arguments = factors[mode], weights, rows.get("whole"), rows.get("split"), found
-        results.append(graph.first("kkt-violation", _largest_violation, *arguments))
-    return float(max(graph.run(*results)))
-
-
-def _violations(
-    state: WorkerState, share: Share, factors: Factors, weights: np.ndarray, options: PhiOptions
-) -> Partial:
-    """The largest violation in whole rows, and the terms of Phi for split ones."""
-    others = other_factors(state, options.mode, factors, options.precision)
-
-    def check(item: tuple[str, Partition]) -> Partial:
-        group, partition = item
-        B = factors[options.mode][as_index(partition.rows)] * weights
-        Phi = _phi(partition, others, B, options.eps)
-        if group == "whole":
-            return Partial(peak=kkt_violation(B, Phi))
-        return Partial([(partition.first, (Phi,))])
-
-    items = [(group, p) for group in ("whole", "split") for p in share[options.mode, group]]
-    return join(*state.map(check, items))
-
-
-def _largest_violation(
-    _: WorkerState,
-    A: np.ndarray,
-    weights: np.ndarray,
-    whole: np.ndarray | None,
-    split: np.ndarray | None,
-    found: Partial,
-) -> float:
-    worst, is_empty = found.peak, np.ones(len(A), bool)
-    if whole is not None:
-        is_empty[whole] = False
-    if split is not None:
-        is_empty[split] = False
-        worst = max(worst, kkt_violation(A[split] * weights, found.stacked()[0]))
-    # A row without nonzeros has a Phi of 0.
-    tops = A.max(axis=0, where=is_empty[:, np.newaxis], initial=0) if is_empty.any() else 0
-    return max(worst, min(float((tops * weights).max()), 1))

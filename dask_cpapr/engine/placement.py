@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 import numpy as np
 
 from dask_cpapr.engine.graph import ClusterGraph, PerWorker, Resident, ThreadGraph
+from dask_cpapr.engine.observed import ObservedCells
 from dask_cpapr.engine.partitions import Partition, RowGroup, row_groups
 from dask_cpapr.engine.plan import Job, plan_memory
 from dask_cpapr.errors import CPAPRError, logger
@@ -59,6 +60,13 @@ class Engine:
         self.groups: dict[int, dict[str, RowGroup]] = {}
         #: For each mode, the inner steps that `mu` took in its last sweep.
         self.last_steps: dict[int, int] = {}
+        #: The alpha of the objective. A fit sets it.
+        self.smoothing = 0.0
+        #: The observed cells, if some are missing: on the driver, and as an argument of steps.
+        self.observed_on_driver: ObservedCells | None = None
+        if job.missing is not None:
+            self.observed_on_driver = ObservedCells(job.tensor.shape, job.missing.tables)
+        self.observed: Any = self.observed_on_driver
         self._partitions: dict[PartitionId, Partition] = {}
         self._cuts = self._cut_count = self._cut_block_size = 0
         self._share: Resident | None = None
@@ -125,6 +133,11 @@ class Engine:
             new = {key: self._partitions[key] for key in own if key not in held[address].cached}
             orders[address] = keep, new
         (share,) = self.graph.keep(_load_share, orders, is_own=True)
+        if self.job.missing is not None and not self.executor.in_process:
+            tables = self.job.missing.tables
+            listed = [self.graph.resident(table) for table in tables.values()]
+            arguments = self.job.tensor.shape, tuple(tables), listed
+            (self.observed,) = self.graph.keep(_observed_cells, *arguments, is_own=True)
         self.graph.run(*self.graph.send("load-partitions", _nothing))
         self._share = share
 
@@ -247,6 +260,12 @@ def _load_share(
         state.cache[key] = partition
         share[key.mode, key.group].append(partition)
     return share
+
+
+def _observed_cells(
+    _: WorkerState, shape: Sequence[int], modes: Sequence[tuple[int, ...]], tables: list[np.ndarray]
+) -> ObservedCells:
+    return ObservedCells(shape, dict(zip(modes, tables, strict=True)))
 
 
 def _read_split_rows(

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from dask.utils import parse_bytes
 
+from dask_cpapr.engine.observed import ENTRIES_AT_ONCE
 from dask_cpapr.kernels.layout import kernel_count_type, kernel_index_type, padded_rank
 from dask_cpapr.kernels.rowmu import GATHERED_BYTES
 from dask_cpapr.model import model_bytes
@@ -15,6 +16,7 @@ from dask_cpapr.store.copies import other_sizes
 from dask_cpapr.tensor import CountTensor, container_of, count_type, label_bytes, sorted_copy
 from dask_cpapr.utils.display import shape_text
 from dask_cpapr.utils.memory import MIB, require
+from dask_cpapr.utils.missing import MissingCells
 from dask_cpapr.utils.nonzeros import index_type
 from dask_cpapr.utils.settings import setting
 
@@ -41,6 +43,7 @@ class Job:
     models: int = 2  # whole models that are alive at once
     max_inner: int = 1
     is_one_pass: bool = False  # nothing is read twice, so nothing is kept
+    missing: MissingCells | None = None
 
     @cached_property
     def heavy_row(self) -> int:
@@ -86,6 +89,11 @@ def plan_memory(job: Job, executor: Executor, workers: Sequence[Worker]) -> Memo
     index = _BYTES_PER_INDEXED_ROW * sum(min(tensor.shape[n], tensor.nnz) for n in job.modes)
     # Beside the models: the masks of the scooch, then B, and Phi or the new rows as they arrive.
     state = job.models * model + model // 4 + 3 * longest
+    if job.missing is not None:
+        # The exposure and its terms, the steps that sum them for each mode, and one step's values.
+        listed = sum(table.size for table in job.missing.tables.values())
+        state += 3 * longest + model + 32 * tensor.ndim * listed
+        state += 24 * min(job.missing.rows * job.rank, max(job.missing.rows, ENTRIES_AT_ONCE))
     driver = state + index + label_bytes(tensor)
     if job.method != "mu" and not executor.in_process:
         driver += model  # its last copy of the fit lives until the next one has arrived

@@ -9,26 +9,22 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from dask.sizeof import sizeof
 
 from dask_cpapr.engine.graph import Message, Resident
+from dask_cpapr.engine.new_rows import ModeCounts, NewRows, assemble, for_sending
+from dask_cpapr.engine.objective import RowObjective, objective_on_workers
 from dask_cpapr.engine.partitions import Partition, as_index
 from dask_cpapr.engine.phi import Factors, PhiOptions, least_rate, partial_phi
 from dask_cpapr.engine.placement import Engine, Precision, Share, other_factors
 from dask_cpapr.engine.tree import Partial, join
-from dask_cpapr.kernels.layout import Block, aligned_zeros
+from dask_cpapr.kernels.layout import Block
 from dask_cpapr.kernels.newton_rows import add_derivatives, newton_rows, newton_update
 from dask_cpapr.kernels.phi import multiply
-from dask_cpapr.kernels.rowmu import RowOptions, rowmu, scooch
+from dask_cpapr.kernels.rowmu import LEAST_ENTRY, RowOptions, rowmu, scooch
 from dask_cpapr.runtime.worker_state import WorkerState
 
 # A graph holds at most this many inner steps of split rows; then the driver asks if they are done.
 _STEPS_PER_ROUND = 10
-# Below this many entries, an elementwise pass is over before other threads have woken.
-_SMALL_FACTOR = 2**18
-_ENTRIES_IN_CACHE = 2**15
-# Extrapolation leaves an entry at least this share of its value: a zero could make a rate 0.
-_LEAST_SHARE = 0.1
 
 
 class RowMethod(NamedTuple):
@@ -46,62 +42,8 @@ class _ModeOptions(NamedTuple):
     heavy_row: int
     is_sent: bool  # whether there are other workers
 
-    @property
-    def kernel(self) -> RowOptions:
-        return RowOptions(self.method.max_inner, self.method.tol, self.phi.eps)
-
-
-class ModeCounts(NamedTuple):
-    violation: float  # the largest that a row had at first
-    steps: int  # the most that a row took
-    scooches: int
-
-
-@dataclass(frozen=True)
-class NewRows:
-    """Consecutive rows of a group, solved. To be sent, they leave out their zeros."""
-
-    group: str
-    first: int
-    shape: tuple[int, ...]
-    values: np.ndarray
-    nonzero_bits: np.ndarray | None
-    phi_above_one_bits: np.ndarray | None
-    column_sums: np.ndarray
-    counts: ModeCounts
-
-    @classmethod
-    def of(
-        cls,
-        group: str,
-        first: int,
-        B: np.ndarray,
-        phi_above_one: np.ndarray | None,
-        counts: ModeCounts,
-        is_sent: bool,
-    ) -> "NewRows":
-        values, bits = B, None
-        if is_sent and np.count_nonzero(is_nonzero := B != 0) < 0.98 * B.size:
-            # Several times as fast as indexing by a mask, whose branches cannot be predicted.
-            values, bits = B.take(np.flatnonzero(is_nonzero)), np.packbits(is_nonzero)
-        above = None if phi_above_one is None else np.packbits(phi_above_one)
-        return cls(group, first, B.shape, values, bits, above, np.einsum("ir->r", B), counts)
-
-    def unpacked(self, bits: np.ndarray) -> np.ndarray:
-        size = self.shape[0] * self.shape[1]
-        return np.unpackbits(bits, count=size).view(bool).reshape(self.shape)
-
-    def dense(self) -> np.ndarray:
-        if self.nonzero_bits is None:
-            return self.values
-        B = np.zeros(self.shape)
-        B.reshape(-1)[np.flatnonzero(self.unpacked(self.nonzero_bits))] = self.values
-        return B
-
-
-@sizeof.register(NewRows)
-def _bytes_held(rows: NewRows) -> int:
-    return rows.values.nbytes + rows.shape[0] * rows.shape[1] // 4
+    def kernel(self, objective: RowObjective) -> RowOptions:
+        return RowOptions(self.method.max_inner, self.method.tol, self.phi.eps, *objective)
 
 
 def solve_mode(
@@ -118,13 +60,17 @@ def solve_mode(
     options = _ModeOptions(method, phi, engine.job.heavy_row, len(graph.addresses) > 1)
     factors = [graph.resident(factor) for factor in factors]
     has_mask = method.name == "rowmu" and (isinstance(mask, Resident) or np.any(mask))
-    start = factors, weights, graph.resident(mask) if has_mask else None
+    objective = objective_on_workers(engine, mode, factors, weights)
+    start = factors, weights, graph.resident(mask) if has_mask else None, objective
     rows = {name: graph.resident(group.rows) for name, group in groups.items()}
     split = _solve_split_rows(engine, start, rows["split"], options) if "split" in rows else None
     solved = graph.send("solve-rows", _solve_whole_rows, engine.share, *start, options)
     size = engine.job.tensor.shape[mode]
     arguments = graph.all_gather(solved), split, rows.get("whole"), rows.get("split"), size
-    return graph.keep(_assemble, *arguments, outputs=4)
+    made = graph.keep(_assemble, *arguments, objective, outputs=4)
+    if isinstance(objective, Resident):
+        graph.drop(objective)
+    return made
 
 
 def _start_rows(
@@ -143,6 +89,7 @@ def _solve_whole_rows(
     factors: Factors,
     weights: np.ndarray,
     mask: np.ndarray | None,
+    objective: RowObjective,
     options: _ModeOptions,
 ) -> list[NewRows]:
     mode, method = options.phi.mode, options.method
@@ -151,24 +98,26 @@ def _solve_whole_rows(
     def solve(partition: Partition) -> NewRows:
         B, moved = _start_rows(factors[mode], weights, mask, partition.rows, method)
         above = np.zeros(B.shape, bool) if method.name == "rowmu" else None
+        own = objective.of_rows(partition.rows)
         peaks = [
-            _solve_by_newton(block, others, B, options)
+            _solve_by_newton(block, others, B, own, options)
             if above is None
-            else rowmu(block, others, B, above, options.kernel)
+            else rowmu(block, others, B, above, options.kernel(own))
             for block in partition
         ]
         violation, steps = map(max, zip(*peaks, strict=True))
         counts = ModeCounts(violation, steps, moved)
-        return NewRows.of("whole", partition.first, B, above, counts, options.is_sent)
+        return NewRows.of("whole", partition.first, B, above, counts)
 
-    return state.map(solve, share[mode, "whole"])
+    pieces = state.map(solve, share[mode, "whole"])
+    return for_sending(state, pieces) if options.is_sent else pieces
 
 
 def _solve_by_newton(
-    block: Block, others: Any, B: np.ndarray, options: _ModeOptions
+    block: Block, others: Any, B: np.ndarray, objective: RowObjective, options: _ModeOptions
 ) -> tuple[float, int]:
     name, heavy_row = options.method.name, options.heavy_row
-    violation, steps = newton_rows(name, block, others, B, heavy_row, options.kernel)
+    violation, steps = newton_rows(name, block, others, B, heavy_row, options.kernel(objective))
     if len(block.counts) > heavy_row and len(
         heavy := np.flatnonzero(np.diff(block.starts) > heavy_row)
     ):
@@ -176,11 +125,12 @@ def _solve_by_newton(
             start, stop = block.starts[segment : segment + 2].tolist()
             ends = np.array([0, stop - start], np.uint32)
             one = Block(block.others[start:stop], block.counts[start:stop], ends[:1], ends)
-            rows = HeavyRows(B[block.rows[segment]][np.newaxis])
+            row = block.rows[segment : segment + 1]
+            rows = HeavyRows(B[row], objective.of_rows(row))
             while not rows.is_done:
                 terms = _derivatives([one], others, rows.B, options.phi.eps)
                 rows = rows.stepped(terms, options.method)
-            B[block.rows[segment]] = rows.B
+            B[row] = rows.B
             violation, steps = max(violation, rows.counts.violation), max(steps, rows.counts.steps)
     return violation, steps
 
@@ -193,24 +143,45 @@ class HeavyRows:
     """
 
     B: np.ndarray
-    counts: ModeCounts = ModeCounts(0.0, 0, 0)  # noqa: RUF009
+    objective: RowObjective
+    counts: ModeCounts = ModeCounts()  # noqa: RUF009
     phi_above_one: np.ndarray | None = None
     is_done: bool = False
 
     def stepped(self, terms: Sequence[np.ndarray], method: RowMethod) -> "HeavyRows":
-        B, Phi = self.B.copy(), terms[0]
+        B, Phi = self.B.copy(), self.objective.multiplier(self.B, terms[0])
         violations = np.abs(np.minimum(B, 1 - Phi)).max(axis=1)
         moving = np.flatnonzero(~(violations < method.tol))
         rows = B[moving]
         if method.name == "rowmu":
             multiply(rows, Phi[moving])
-        else:
-            newton_update(rows, *(term[moving] for term in terms))
+        elif len(moving):
+            sums = (term[moving] for term in (Phi, *terms[1:]))
+            _newton_step(rows, self.objective.of_rows(moving), *sums)
         B[moving] = rows
         violation, steps, moved = self.counts
         counts = ModeCounts(violation if steps else float(violations.max()), steps + 1, moved)
         is_done = not len(moving) or counts.steps == method.max_inner
-        return HeavyRows(B, counts, Phi > 1 if method.name == "rowmu" else None, is_done)
+        above = Phi > 1 if method.name == "rowmu" else None
+        return HeavyRows(B, self.objective, counts, above, is_done)
+
+
+def _newton_step(
+    B: np.ndarray, objective: RowObjective, Phi: np.ndarray, Hessians: np.ndarray, least: np.ndarray
+) -> None:
+    """Update B in place. `Phi` is the objective's multiplier; `least` is each row's least count."""
+    if objective.is_plain:
+        newton_update(B, Phi, Hessians, least)
+        return
+    # In the variables exposure x B the problem has the plain form, with smoothing as more counts.
+    (alpha, exposure), rank = objective, B.shape[1]
+    if alpha:
+        Hessians[:, :: rank + 1] += alpha / np.maximum(B, LEAST_ENTRY) ** 2
+        least = np.minimum(least, alpha)
+    Hessians /= (exposure[:, :, np.newaxis] * exposure[:, np.newaxis]).reshape(-1, rank * rank)
+    B *= exposure
+    newton_update(B, Phi, Hessians, least)
+    np.divide(np.maximum(B, alpha), exposure, out=B)
 
 
 def _derivatives(blocks: Any, others: Any, B: np.ndarray, eps: float) -> tuple[np.ndarray, ...]:
@@ -248,11 +219,12 @@ def _start_split_rows(
     factors: Factors,
     weights: np.ndarray,
     mask: np.ndarray | None,
+    objective: RowObjective,
     rows: np.ndarray,
     options: _ModeOptions,
 ) -> HeavyRows:
     B, moved = _start_rows(factors[options.phi.mode], weights, mask, rows, options.method)
-    return HeavyRows(B, ModeCounts(0.0, 0, moved))
+    return HeavyRows(B, objective.of_rows(rows), ModeCounts(0.0, 0, moved))
 
 
 def _split_row_terms(
@@ -283,66 +255,8 @@ def _step_split_rows(
 
 
 def _assemble(
-    state: WorkerState,
-    pieces: list[NewRows],
-    heavy: HeavyRows | None,
-    whole: np.ndarray | None,
-    split: np.ndarray | None,
-    size: int,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, ModeCounts]:
-    pieces = sorted(pieces, key=lambda piece: piece.first)
+    state: WorkerState, pieces: list[NewRows], heavy: HeavyRows | None, *arguments: Any
+) -> tuple[Any, ...]:
     if heavy is not None:
-        pieces.append(NewRows.of("split", 0, heavy.B, heavy.phi_above_one, heavy.counts, False))
-    sums = sum((piece.column_sums for piece in pieces[1:]), pieces[0].column_sums)
-    A, is_dead = aligned_zeros((size, len(sums))), sums == 0
-    mask = None if pieces[0].phi_above_one_bits is None else np.zeros(A.shape, bool)
-    divisors = np.where(is_dead, 1, sums)
-
-    def place(piece: NewRows) -> None:
-        rows: Any = whole if piece.group == "whole" else split
-        index = as_index(rows[piece.first : piece.first + piece.shape[0]])
-        if isinstance(index, slice):
-            np.divide(piece.dense(), divisors, out=A[index])
-        else:
-            A[index] = piece.dense() / divisors
-        if mask is not None and piece.phi_above_one_bits is not None:
-            mask[index] = piece.unpacked(piece.phi_above_one_bits)
-
-    state.map(place, pieces, is_small=A.size < _SMALL_FACTOR)
-    if is_dead.any():
-        A[:, is_dead] = 1 / size
-    violations, steps, scooches = zip(*(piece.counts for piece in pieces), strict=True)
-    return A, sums, mask, ModeCounts(max(violations), max(steps), sum(scooches))
-
-
-def beyond(now: np.ndarray, before: np.ndarray, step: float, out: Any = None) -> np.ndarray:
-    """The point `step` times the last change past `now`."""
-    ahead = np.subtract(now, before, out=out)
-    ahead *= step
-    ahead += now
-    return np.maximum(ahead, now * _LEAST_SHARE, out=ahead)
-
-
-def extrapolated(engine: Engine, now: Any, before: Any, step: float) -> Any:
-    """The normalised factor `beyond` two others. Whoever needs it works it out."""
-    graph = engine.graph
-    arguments = graph.resident(now), graph.resident(before), step
-    if engine.job.method != "mu":
-        return graph.keep(_extrapolated, *arguments)[0]
-    factor = _extrapolated(WorkerState(1), now, before, step)
-    if isinstance(arguments[0], Resident):
-        graph.pair(factor, graph.keep(_extrapolated, *arguments)[0])
-    return factor
-
-
-def _extrapolated(state: WorkerState, now: np.ndarray, before: np.ndarray, step: float) -> Any:
-    A, rows = aligned_zeros(now.shape), max(1, _ENTRIES_IN_CACHE // now.shape[1])
-    slices = [slice(start, start + rows) for start in range(0, len(A), rows)]
-
-    def move(at: slice) -> np.ndarray:
-        return np.einsum("ir->r", beyond(now[at], before[at], step, A[at]))
-
-    parts = state.map(move, slices, is_small=A.size < _SMALL_FACTOR)
-    sums = sum(parts[1:], parts[0])  # positive, since each column of `now` sums to 1
-    state.map(lambda at: np.divide(A[at], sums, out=A[at]), slices, is_small=A.size < _SMALL_FACTOR)
-    return A
+        pieces = [*pieces, NewRows.of("split", 0, heavy.B, heavy.phi_above_one, heavy.counts)]
+    return assemble(state, pieces, *arguments)

@@ -17,7 +17,7 @@ Range = tuple[int, tuple[np.ndarray, ...]]
 @dataclass(frozen=True)
 class Partial:
     ranges: Sequence[Range] = ()  # in order, with no row twice
-    total: float = 0.0  # added over the partitions
+    total: Any = 0.0  # a number or an array, added over the partitions
     peak: float = 0.0  # the largest over the partitions
     #: How each matrix's parts of a shared row are joined, if not all are added.
     operations: tuple[np.ufunc, ...] = ()

@@ -81,6 +81,14 @@ class ReadOptions:
                 raise InputError(f"{option(name)} does not apply: {reason}. Leave it out.")
 
 
+@dataclass
+class EveryColumn(ReadOptions):
+    """Read a table with a header and no empty cell, and take each of its columns as a mode."""
+
+    def __post_init__(self) -> None:
+        self.on_missing = "error"
+
+
 def option(name: str) -> str:
     """A keyword and its flag, for a message."""
     return f"{name} ({'-m' if name == 'modes' else '--' + name.replace('_', '-')})"

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from contextlib import closing
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from dask_cpapr.errors import InputError
 from dask_cpapr.io.arrays import (
@@ -19,13 +19,9 @@ from dask_cpapr.io.coordinates import read_text_tensors
 from dask_cpapr.io.files import NeedsScratch, SourceFile, identify
 from dask_cpapr.io.formats import FORMATS, Format, frostt
 from dask_cpapr.io.number_lines import HeaderLines, is_number
-from dask_cpapr.io.options import TABLE_OPTIONS, TENSOR_OPTIONS
+from dask_cpapr.io.options import TABLE_OPTIONS, TENSOR_OPTIONS, EveryColumn
 from dask_cpapr.io.text import TextFile
 from dask_cpapr.store.location import Location
-
-if TYPE_CHECKING:
-    pass
-
 
 _TEXT_OPTIONS = ("header", "encoding", "delimiter", "decimal")
 
@@ -115,7 +111,7 @@ def _detect_format(file: SourceFile, context: ReadContext) -> str:
             if format.header and format.header(header):
                 return name
         cells = header.cells()
-    if options.modes is not None or options.count is not None:
+    if options.modes is not None or options.count is not None or isinstance(options, EveryColumn):
         return "csv"
     is_tensor = not cells or any(name in options.given() for name in TENSOR_OPTIONS)
     # One bad cell among numbers is a fault in a tensor, not the sign of a table.

@@ -6,7 +6,7 @@ A light row's Pi is gathered once. A heavy row takes its steps from sums of its 
 
 import math
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import types
@@ -24,7 +24,7 @@ from dask_cpapr.kernels.newton import (
     take_step,
 )
 from dask_cpapr.kernels.phi import Factors
-from dask_cpapr.kernels.rowmu import RowOptions, longest_row
+from dask_cpapr.kernels.rowmu import LEAST_ENTRY, OPTION_TYPES, RowOptions, exposure_of, longest_row
 from dask_cpapr.kernels.transposed import (
     RowProblem,
     along,
@@ -43,6 +43,13 @@ _NEAR_A_POLE = 2.0
 _NONZEROS_AT_ONCE = 1024
 
 
+class _Terms(NamedTuple):
+    """A row's `RowObjective`. Smoothing acts as one more count in each coordinate."""
+
+    smoothing: float
+    exposure: Pointer
+
+
 def newton_rows(
     method: str, block: Block, factors: Factors, B: np.ndarray, heavy_row: int, options: RowOptions
 ) -> tuple[float, int]:
@@ -52,6 +59,8 @@ def newton_rows(
     """
     arguments = row_arguments(block, factors, min(longest_row(block), heavy_row))
     room = newton_room(B.shape[1] if method == "pdnr" else 1)
+    if not len(options.exposure):
+        options = options._replace(exposure=np.ones((1, B.shape[1])))
     solve = _light_kernel(method == "cd", *block.dtypes)
     return tuple(solve(*arguments, *room, B, heavy_row, *options))
 
@@ -72,44 +81,66 @@ def newton_update(
 
 
 @inlined
-def coordinate_pass(row: RowProblem, b: Pointer, rank: int, tol: float, eps: float) -> float:
+def coordinate_pass(
+    row: RowProblem, terms: _Terms, b: Pointer, rank: int, tol: float, eps: float
+) -> float:
     """Move each entry of b in turn, and return the largest violation met on the way.
 
     Neither kind of step can pass the minimum along its coordinate, so none needs a line search.
     """
-    worst = 0.0
+    worst, alpha = 0.0, terms.smoothing
     for r in range(rank):
         phi, curvature, steepest = along(row, pointer(row.Pi, r * row.pitch))
-        violation = abs(min(b[r], 1 - phi))
+        c = terms.exposure[r]
+        if alpha:
+            inverse = 1 / max(b[r], LEAST_ENTRY)
+            phi, curvature = phi + alpha * inverse, curvature + alpha * inverse * inverse
+            steepest = max(steepest, inverse)
+        violation = abs(min(b[r], c - phi))
         worst = max(worst, violation)
         if violation == 0 or (violation < tol and b[r] >= tol):
             continue
-        if phi > 1:
-            # Newton's step for 1 / phi = 1, which is concave. From near a pole it arrives at
+        if phi > c:
+            # Newton's step for 1 / phi = 1 / c, which is concave. From near a pole it arrives at
             # once, where the plain step would only double b.
-            change = phi / curvature * (phi - 1)
+            change = phi / curvature * (phi / c - 1)
         else:
             # Damped by how fast the curvature can grow, which keeps every rate positive.
-            change = -min(b[r], (1 - phi) / (curvature + (1 - phi) * steepest))
-        b[r] += change
+            change = -min(b[r], (c - phi) / (curvature + (c - phi) * steepest))
+        moved = max(b[r] + change, alpha / c)  # the minimum is never below this
+        change, b[r] = moved - b[r] if alpha else change, moved
         shift_rates(row, r, change, eps)
     return worst
 
 
 @inlined
-def _whole_step(work: Any, row: RowProblem, b: Pointer, rank: int, tol: float, eps: float) -> float:
+def _whole_step(
+    work: Any, row: RowProblem, terms: _Terms, b: Pointer, rank: int, tol: float, eps: float
+) -> float:
     """Take a step unless the row has converged, and return its violation before the step."""
     row_phi(row, rank, work.phi)
+    alpha, c, is_near_a_pole = terms.smoothing, terms.exposure, False
+    for r in range(rank):
+        phi = work.phi[r] + alpha / max(b[r], LEAST_ENTRY)
+        is_near_a_pole |= phi - c[r] > _NEAR_A_POLE * c[r]
+        work.phi[r] = phi + (1 - c[r])  # so that the gradient is 1 less this
     count, violation = choose(work, b, rank)
-    if violation >= tol and violation > _NEAR_A_POLE:
-        coordinate_pass(row, b, rank, tol, eps)
+    if violation >= tol and is_near_a_pole:
+        coordinate_pass(row, terms, b, rank, tol, eps)
     elif violation >= tol:
         row_hessian(row, work.chosen, count, work.hessian)
+        for i in range(count if alpha else 0):
+            work.hessian[i * count + i] += alpha / max(work.b[i], LEAST_ENTRY) ** 2
         descent, curvature = find_step(work, count, rank, violation)
         for r in range(rank):
             work.trial[r] = -work.step[r]
         combine(row, work.trial, rank, row.spare)
-        take_step(work, b, rank, descent, curvature, along(row, row.spare)[2])
+        shrinkage = along(row, row.spare)[2]
+        for r in range(rank if alpha else 0):
+            shrinkage = max(shrinkage, work.trial[r] / max(b[r], LEAST_ENTRY))
+        take_step(work, b, rank, descent, curvature, shrinkage)
+        for r in range(rank if alpha else 0):
+            b[r] = max(b[r], alpha / c[r])
     return violation
 
 
@@ -129,6 +160,8 @@ def _light_kernel(is_cd: bool, *dtypes: np.dtype) -> Any:
         max_inner: int,
         tol: float,
         eps: float,
+        smoothing: float,
+        exposure: Any,
     ) -> tuple[float, int]:
         mode = flush_denormals()
         work, rank, worst, most_steps = newton_in(numbers, places), B.shape[1], 0.0, 0
@@ -138,12 +171,13 @@ def _light_kernel(is_cd: bool, *dtypes: np.dtype) -> Any:
                 continue
             row = gather(others, counts, start, stop, addresses, room)
             b = pointer(B, rows[segment] * rank)
+            terms = _Terms(smoothing, exposure_of(exposure, np.intp(rows[segment])))
             for step in range(max_inner):
                 set_rates(row, b, rank, eps)
                 if is_cd:
-                    violation = coordinate_pass(row, b, rank, tol, eps)
+                    violation = coordinate_pass(row, terms, b, rank, tol, eps)
                 else:
-                    violation = _whole_step(work, row, b, rank, tol, eps)
+                    violation = _whole_step(work, row, terms, b, rank, tol, eps)
                 worst = max(worst, violation) if step == 0 else worst
                 most_steps = max(most_steps, step + 1)
                 if violation < tol:
@@ -151,13 +185,12 @@ def _light_kernel(is_cd: bool, *dtypes: np.dtype) -> Any:
         restore_denormals(mode)
         return worst, most_steps
 
-    options = types.intp, types.float64, types.float64
     arguments = (
         *row_argument_types(*dtypes),
         *ROOM_TYPES,
         writes(np.float64, 2),
         types.intp,
-        *options,
+        *OPTION_TYPES,
     )
     return kernel(solve_rows, *arguments, variant=is_cd)
 

@@ -6,9 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import types
 
-from dask_cpapr.kernels.jit import kernel, reads, writes
+from dask_cpapr.kernels.jit import inlined, kernel, reads, writes
 from dask_cpapr.kernels.layout import Block, aligned_zeros
-from dask_cpapr.kernels.machine import flush_denormals, pointer, pointers, restore_denormals
+from dask_cpapr.kernels.machine import (
+    Pointer,
+    flush_denormals,
+    pointer,
+    pointers,
+    restore_denormals,
+)
 from dask_cpapr.kernels.phi import (
     Factors,
     add_row_phi,
@@ -25,6 +31,9 @@ from dask_cpapr.kernels.vectors import store, zeros
 
 #: A longer row's Pi would not stay in the cache, so each step works it out anew.
 GATHERED_BYTES = 2**22
+#: Smoothing is divided by no entry of B that is smaller.
+LEAST_ENTRY = 1e-150
+NO_EXPOSURE = np.zeros((0, 0))
 _NO_MASK, _NO_STEPS = np.zeros((0, 0), bool), np.zeros((0, 0, 0))
 
 
@@ -32,6 +41,18 @@ class RowOptions(NamedTuple):
     max_inner: int
     tol: float
     eps: float
+    # The fields of a `RowObjective`.
+    smoothing: float = 0.0
+    exposure: np.ndarray = NO_EXPOSURE
+
+
+#: The types of the fields of `RowOptions`.
+OPTION_TYPES = types.intp, types.float64, types.float64, types.float64, reads(np.float64, 2)
+
+
+@inlined
+def exposure_of(exposure: Any, row: int) -> Pointer:
+    return pointer(exposure, row * exposure.shape[1] if len(exposure) > 1 else 0)
 
 
 def longest_row(block: Block) -> int:
@@ -104,6 +125,8 @@ def _kernel(is_wide: bool, width: int, *kinds: Any) -> Any:
         max_inner: int,
         tol: float,
         eps: float,
+        smoothing: float,
+        exposure: Any,
     ) -> tuple[float, int]:
         mode = flush_denormals()
         like, tables, rank = zeros(Pi, width), pointers(factors), B.shape[1]
@@ -141,6 +164,10 @@ def _kernel(is_wide: bool, width: int, *kinds: Any) -> Any:
                 if len(Phis):
                     for r in range(rank):
                         pointer(Phis, step * B.size + at)[r] = phi[r]
+                if len(exposure):
+                    c = exposure_of(exposure, np.intp(rows[segment]))
+                    for r in range(rank):
+                        phi[r] = (phi[r] + smoothing / max(b[r], LEAST_ENTRY)) / c[r]
                 violation = violation_of(like, b, phi, stride)
                 worst = max(worst, violation) if step == 0 else worst
                 most_steps = max(most_steps, step + 1)
@@ -157,6 +184,5 @@ def _kernel(is_wide: bool, width: int, *kinds: Any) -> Any:
 
     outputs = writes(np.float64, 2), writes(np.bool_, 2), writes(np.float64, 3)
     room = writes(kinds[1], 2), writes(np.float64, 2), reads(np.uint32, 1)
-    options = types.intp, types.float64, types.float64
-    arguments = *leading_types(*kinds)[:-1], *outputs, *room, *options
+    arguments = *leading_types(*kinds)[:-1], *outputs, *room, *OPTION_TYPES
     return kernel(multiplicative_rows, *arguments, variant=(is_wide, width))

@@ -4,6 +4,7 @@ import base64
 import hashlib
 import math
 import os
+import warnings
 from dataclasses import dataclass
 from importlib.resources import files
 from typing import Any, NamedTuple
@@ -31,6 +32,7 @@ from dask_cpapr.report.views import (
 )
 from dask_cpapr.result import FitResult
 from dask_cpapr.runtime import executor_for
+from dask_cpapr.solvers.observed import MissingCellsWarning
 from dask_cpapr.store.location import Location, check_file_path, whole_file
 from dask_cpapr.store.models import load_result
 from dask_cpapr.tensor import CountTensor, has_whole_counts
@@ -102,7 +104,10 @@ def write_report(
         tensor = as_tensor(tensor, executor_for(client, memory_limit, progress), storage_options)
         _check_was_fitted(tensor, result.model)
         if has_whole_counts(tensor):
-            table = anomalies(tensor, result.model, k=_ANOMALIES, progress=progress, **where)
+            where["missing"] = result.options.get("missing")
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", MissingCellsWarning)  # the fit has given it
+                table = anomalies(tensor, result.model, k=_ANOMALIES, progress=progress, **where)
             surprises = [
                 _Anomaly(labels, count, expected, _chance_text(log_p))
                 for labels, count, expected, log_p in table.itertuples(name=None)

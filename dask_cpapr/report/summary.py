@@ -13,6 +13,7 @@ from dask_cpapr.result import FitResult
 from dask_cpapr.tensor import CountTensor, thin_rows
 from dask_cpapr.utils.display import count_text, counted
 from dask_cpapr.utils.labels import Matcher
+from dask_cpapr.utils.missing import MissingCells
 
 _ALIKE = 0.9  # the product over the modes of the cosines between two components
 _MOST_NAMED = 10
@@ -49,7 +50,7 @@ def cautions(
     result: FitResult, view: ModelView, shown: list[int], tensor: CountTensor | None
 ) -> list[tuple[str, str]]:
     """A heading and a paragraph for each thing that should temper trust in the model."""
-    found = list(_row_cautions(view, result.model, tensor))
+    found = list(_row_cautions(view, result, tensor))
     is_dead = view.events <= min(0.5, 1e-4 * view.total)
     if dead := np.flatnonzero(is_dead).tolist():
         which = f"Component {dead[0]} explains"
@@ -75,15 +76,15 @@ def cautions(
 def python_call(options: dict[str, Any]) -> list[str]:
     """The lines of the call that repeats the run."""
     words = [
-        "init=result.options['init']" if name == "init" else f"{name}={value!r}"
+        f"{name}=result.options[{name!r}]" if _is_object(value) else f"{name}={value!r}"
         for name, value in _given(options)
     ]
     return ["dask_cpapr.cp_apr(", *(f"    {word}," for word in ["tensor", *words]), ")"]
 
 
 def command_line(options: dict[str, Any]) -> list[str]:
-    """The lines of the command that repeats the run; none if that began from a given model."""
-    if options.get("init") is not None:
+    """The lines of the command that repeats the run; none if that needs a model or a table."""
+    if any(map(_is_object, options.values())):
         return []
     words = ["dask-cpapr fit STORE"]
     for name, value in _given(options):
@@ -95,15 +96,20 @@ def command_line(options: dict[str, Any]) -> list[str]:
     return " \\\n    ".join(words).split("\n")
 
 
+def _is_object(value: Any) -> bool:
+    return isinstance(value, KruskalModel | MissingCells)
+
+
 def _given(options: dict[str, Any]) -> list[tuple[str, Any]]:
     given = [(name, value) for name, value in options.items() if value is not None]
+    given = [(name, value) for name, value in given if value or name not in ("search", "smoothing")]
     return sorted(given, key=lambda option: option[0] != "rank")
 
 
 def _row_cautions(
-    view: ModelView, model: KruskalModel, tensor: CountTensor | None
+    view: ModelView, result: FitResult, tensor: CountTensor | None
 ) -> Iterator[tuple[str, str]]:
-    empty, thin, rank = [], [], model.rank
+    empty, thin, model, rank = [], [], result.model, result.model.rank
     for number, mode in enumerate(view.modes):
         if tensor is not None:
             unused, few = thin_rows(tensor, Matcher(tensor, model).modes().index(number), rank)
@@ -123,7 +129,8 @@ def _row_cautions(
         )
         yield "Thin rows", text
     if empty:
-        yield "Empty rows", f"Some labels have no events: {_listed(empty)}. Their rate is 0."
+        rate = "comes from smoothing alone" if result.options.get("smoothing") else "is 0"
+        yield "Empty rows", f"Some labels have no events: {_listed(empty)}. Their rate {rate}."
 
 
 def _alike(view: ModelView, components: list[int]) -> list[tuple[int, int]]:

@@ -1,27 +1,27 @@
 """cp_apr: the layer that checks its arguments, over solvers that trust them."""
 
 import time
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from dask_cpapr.engine.placement import Engine, Precision
-from dask_cpapr.engine.plan import Job
 from dask_cpapr.errors import InputError
 from dask_cpapr.io.ingest import as_tensor, check_tensor_first
-from dask_cpapr.kernels.layout import WIDEST_VECTOR
+from dask_cpapr.io.missing import missing_cells, read_missing
 from dask_cpapr.model import KruskalModel
 from dask_cpapr.result import FitResult
-from dask_cpapr.runtime import Executor, executor_for
+from dask_cpapr.runtime import executor_for
 from dask_cpapr.solvers.checkpoint import Checkpoint
-from dask_cpapr.solvers.fit import Callback, Fit, run_fit
+from dask_cpapr.solvers.fit import Fit
+from dask_cpapr.solvers.jobs import engine_for
+from dask_cpapr.solvers.observed import observed_part, warn_of_unobserved_rows
 from dask_cpapr.solvers.options import Options, check_options
-from dask_cpapr.solvers.starts import matched_init, start_from
-from dask_cpapr.state import FitState
+from dask_cpapr.solvers.run import Callback, run_fit
+from dask_cpapr.solvers.smoothing import chosen_smoothing
+from dask_cpapr.solvers.starts import matched_init
 from dask_cpapr.store.location import Location
 from dask_cpapr.tensor import CountTensor
-from dask_cpapr.utils.checks import PathLike, StorageOptions, brief, nonnegative
+from dask_cpapr.utils.checks import PathLike, StorageOptions, brief, mode_number, nonnegative
 
 
 def cp_apr(
@@ -32,6 +32,10 @@ def cp_apr(
     init: Any = None,
     n_init: int = 1,
     random_state: Any = None,
+    search: int = 0,
+    smoothing: float | str = 0.0,
+    missing: Any = None,
+    fixed: Any = None,
     max_iter: int = 1000,
     max_inner: int | None = None,
     tol: float = 1e-4,
@@ -48,6 +52,7 @@ def cp_apr(
     checkpoint_every: float = 60,
     callback: Callback | None = None,
     progress: bool | None = None,
+    scratch: PathLike | None = None,
     storage_options: StorageOptions = None,
 ) -> FitResult:
     """Fit a Poisson CP model to a tensor of counts.
@@ -59,11 +64,19 @@ def cp_apr(
     method : "mu", "rowmu", "cd" or "pdnr"
         "mu" is Algorithm 3 of Chi and Kolda. "rowmu" makes the same updates in a tenth of
         the rounds. "cd" and "pdnr" take Newton steps, and converge far sooner.
-    init : a KruskalModel, (weights, factors), or a pyttb or TensorLy model, optional
-        The first start. By default it is random. Its modes are matched by name and its rows by
-        label, where it and the tensor both have them.
+    init : a KruskalModel, (weights, factors), a pyttb or TensorLy model, or "svd", optional
+        The first start. By default it is random. A model's modes are matched by name and its rows
+        by label, where it and the tensor both have them. "svd" starts from the leading singular
+        vectors, which suits matrices.
     n_init : starts to try for 10 sweeps each; the best is continued
     random_state : the seed of the random starts; `result.options` has the one that was used
+    search : rounds of adding components and merging the most alike, to reach a better optimum
+    smoothing : events added to every entry of the factors, so that no rate is 0; or "auto"
+        "auto" chooses the amount on held-out events, and `result.options` has it.
+    missing : a DataFrame or a table's file, "diagonal", or a list of these
+        The cells that were not observed. Each column is a mode, and each row stands for all cells
+        with those labels, or coordinates from 0. They add nothing to the likelihood.
+    fixed : the modes, by name or number, whose factors stay as `init` gives them
     max_iter : the most sweeps, those before a resume included
     max_inner : steps per mode in a sweep; by default 10, and 2 for "cd" and "pdnr"
     tol : the KKT violation under which the fit has converged
@@ -80,6 +93,7 @@ def cp_apr(
         On a cluster the driver also fetches the model this often, in case all workers are lost.
     callback : called with each sweep's record; a true return value stops the fit
     progress : whether to show a bar; by default on a terminal or in a notebook
+    scratch : where a large tensor's observed or training events are stored; beside it unless given
     storage_options : for the file system behind a URL
 
     Raises
@@ -89,6 +103,7 @@ def cp_apr(
 
     Examples
     --------
+    >>> import numpy as np
     >>> result = cp_apr(np.array([[4, 2], [2, 1]]), 1)
     >>> result.converged, result.model.weights.round(6)
     (True, array([9.]))
@@ -108,61 +123,44 @@ def fit_since(began: float, keywords: dict[str, Any]) -> FitResult:
     saver, state = None, None
     if given["checkpoint"] is not None:
         saver = Checkpoint(Location.parse(given["checkpoint"], storage_options))
+    scratch = Location.optional(given["scratch"], storage_options)
+    missing = read_missing(options.missing, storage_options)
     executor = executor_for(given["client"], given["memory_limit"], given["progress"])
     tensor = as_tensor(given["tensor"], executor, storage_options)
-    with Engine(job_for(tensor, options), executor, _precision(tensor, options)) as engine:
+    options = replace(
+        options, missing=missing_cells(missing, tensor), fixed=_fixed(tensor, options)
+    )
+    with ExitStack() as stack:
+        observed = stack.enter_context(observed_part(tensor, options.missing, executor, scratch))
+        engine = stack.enter_context(engine_for(observed, options, executor))
         _ = tensor.labels  # read now, since a failure to read them at the end would cost the fit
-        if options.init is not None:
-            options = replace(options, init=matched_init(tensor, options.init))
+        if options.missing is not None:
+            warn_of_unobserved_rows(options.missing, engine.job.modes, bool(options.smoothing))
+        if isinstance(options.init, KruskalModel):
+            options = replace(
+                options, init=matched_init(observed, options.init, options.fixed or ())
+            )
         if saver is not None:
             has_seed = given["random_state"] is not None
             options, state = saver.resume(tensor, options, has_seed=has_seed)
+        if options.smoothing == "auto":
+            alpha = chosen_smoothing(observed, options, executor, scratch, began)
+            options = replace(options, smoothing=alpha)
         fit = Fit(engine, options, state, called_at=began, backup_every=seconds_apart)
         del state  # or its models would stay in memory
         return run_fit(fit, saver, callback)
 
 
+def _fixed(tensor: CountTensor, options: Options) -> list[int] | None:
+    modes = sorted({mode_number(mode, tensor.mode_names) for mode in options.fixed or ()})
+    if len(modes) == tensor.ndim:
+        raise InputError(
+            "Every mode is fixed, so nothing is left to fit. Leave one out of fixed (--fixed), or "
+            "score the model with log_likelihood."
+        )
+    return modes or None
+
+
 def check_arguments(rank: int, keywords: dict[str, Any]) -> Options:
     """The options that `cp_apr` would make of these arguments, before there is a tensor."""
     return check_options({**(cp_apr.__kwdefaults__ or {}), **keywords, "rank": rank})
-
-
-def job_for(tensor: CountTensor, options: Options) -> Job:
-    # The last complete model and the one in the making. Extrapolation adds the one before,
-    # the extrapolated one and the best; trials add the best start's.
-    models = 5 if options.extrapolate else 2
-    models += (options.n_init > 1) * (3 if options.extrapolate else 1) + (options.init is not None)
-    return Job(tensor, options.rank, range(tensor.ndim), options.method, models, options.max_inner)
-
-
-def fit_one_mode(
-    tensor: CountTensor,
-    model: KruskalModel,
-    mode: int,
-    executor: Executor,
-    *,
-    tol: float,
-    max_iter: int,
-) -> tuple[KruskalModel, bool]:
-    """Fit the rows of `mode` from `model`, with the other factors fixed. Says if it converged."""
-    options = Options(model.rank, "pdnr", tol=tol, max_iter=max_iter)
-    with Engine(Job(tensor, model.rank, [mode], options.method, models=3), executor) as engine:
-        fit = Fit(engine, options, FitState(start_from(model)))
-        stop_reason = fit.run(lambda _: False)
-        point = fit.back_up().start.point
-    fitted = KruskalModel(
-        point.weights, point.factors, mode_names=model.mode_names, labels=model.labels
-    )
-    return fitted, stop_reason == "converged"
-
-
-def _precision(tensor: CountTensor, options: Options) -> Precision:
-    if options.dtype == "float64" or options.rank > WIDEST_VECTOR:
-        return Precision()
-    if not 1e-10 * tensor.nnz <= tensor.total <= 1e13:
-        raise InputError(
-            f"Counts that sum to {tensor.total:g} would leave the range of float32. "
-            "Use dtype='float64'."
-        )
-    # Rescaled rows hide the true rates, which only a given `eps` needs.
-    return Precision(np.dtype(np.float32), rescale=not options.eps)

@@ -8,7 +8,7 @@ import numpy as np
 from dask_cpapr.errors import InputError, StoreError, logger
 from dask_cpapr.model import KruskalModel
 from dask_cpapr.solvers.options import STOPPING_OPTIONS, Options
-from dask_cpapr.solvers.starts import trial_sweeps
+from dask_cpapr.solvers.stages import longest_trial
 from dask_cpapr.state import FitState
 from dask_cpapr.store.container import ContainerWriter, check_writable, holds_commit, open_container
 from dask_cpapr.store.location import Location
@@ -16,26 +16,32 @@ from dask_cpapr.store.models import put_checkpoint, read_options, read_state
 from dask_cpapr.tensor import CountTensor, identity
 from dask_cpapr.utils.display import shape_text
 
+_OTHER = {"init": "another init", "missing": "other missing cells"}
+
 
 class Checkpoint:
     def __init__(self, location: Location) -> None:
         check_writable(location, "checkpoint", overwrite=True)
         self.location = location
         self._saved: tuple[int, int, bool] | None = None  # see `_progress`
+        self._tensor: CountTensor | None = None  # the user's, with any counts in missing cells
+        self._is_auto = False  # whether the fit chose its smoothing
 
     def resume(
         self, tensor: CountTensor, options: Options, *, has_seed: bool
     ) -> tuple[Options, FitState | None]:
-        """The state that was saved, if any, and `options` with its seed unless they have one."""
+        """The state that was saved, if any, and `options` with what that fit chose for itself."""
+        self._tensor, self._is_auto = tensor, options.smoothing == "auto"
         if not holds_commit(self.location):
             return options, None
         container = open_container(self.location, "checkpoint")
-        saved = read_options(container)
+        saved = vars(Options(options.rank)) | read_options(container)  # older ones have fewer
         if not has_seed:
             options = replace(options, random_state=saved["random_state"])
+        if self._is_auto and container.attributes.get("smoothing_was_chosen"):
+            options = replace(options, smoothing=saved["smoothing"])
         self._check_same_fit(container.attributes["tensor"], saved, tensor, options)
-        longest_trial = max(saved["max_iter"], container.attributes["n_iter"])
-        if options.n_init > 1 and longest_trial < trial_sweeps(options.max_iter):
+        if max(saved["max_iter"], container.attributes["n_iter"]) < longest_trial(options):
             return options, None  # the starts were compared too early, so their trials repeat
         state = read_state(container)
         logger.info("Resuming from %s after sweep %d.", self.location, state.start.sweeps)
@@ -45,15 +51,15 @@ class Checkpoint:
         """Whether the sweeps of `state` are known to have been saved."""
         return self._saved is not None and self._saved[:2] == _progress(state)[:2]
 
-    def save(self, tensor: CountTensor, options: Options, state: FitState) -> None:
+    def save(self, options: Options, state: FitState) -> None:
         """Write `state`. A failure is only logged: ending the fit would lose more."""
-        if self._saved == _progress(state):
+        tensor = self._tensor
+        if tensor is None or self._saved == _progress(state):
             return
         try:
             with ContainerWriter(self.location, "checkpoint", overwrite=True) as writer:
-                writer.commit(
-                    put_checkpoint(writer, tensor, identity(tensor), vars(options), state)
-                )
+                attributes = put_checkpoint(writer, tensor, identity(tensor), vars(options), state)
+                writer.commit(attributes | {"smoothing_was_chosen": self._is_auto})
             self._saved = _progress(state)
         except StoreError as error:
             logger.warning(
@@ -70,7 +76,7 @@ class Checkpoint:
                 f"{shape_text(fitted['shape'])}, {fitted['nnz']:,} nonzeros). {remedy}"
             )
         changes = [
-            "another init" if name == "init" else f"{name}={saved[name]!r}, not {value!r}"
+            _OTHER.get(name) or f"{name}={saved[name]!r}, not {value!r}"
             for name, value in vars(options).items()
             if name not in STOPPING_OPTIONS and not _is_same(saved[name], value)
         ]
@@ -83,7 +89,7 @@ class Checkpoint:
 
 def _progress(state: FitState) -> tuple[int, int, bool]:
     """How far a fit has come, which changes with every sweep and when a trial is scored."""
-    return len(state.start_scores), state.start.sweeps, state.start.point.log_likelihood is None
+    return state.stage, state.start.sweeps, state.start.point.log_likelihood is None
 
 
 def _is_same(saved: Any, given: Any) -> bool:

@@ -3,8 +3,11 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
+from dask_cpapr.engine.extrapolation import beyond, extrapolated
+from dask_cpapr.engine.objective import largest_exposure
 from dask_cpapr.engine.placement import Engine
-from dask_cpapr.engine.rows import beyond, extrapolated
 from dask_cpapr.result import SweepRecord
 from dask_cpapr.solvers.mu import mu_sweep
 from dask_cpapr.solvers.options import Options
@@ -12,7 +15,7 @@ from dask_cpapr.solvers.rows import WARM_UP_SWEEPS, row_sweep
 from dask_cpapr.solvers.sweep import Sweep, scored
 from dask_cpapr.state import Point, Start
 
-# Two log-likelihoods this close differ by rounding alone, which varies with the partitions.
+# Two objectives this close differ by rounding alone, which varies with the partitions.
 _ROUNDING = 1e-14
 
 
@@ -22,10 +25,15 @@ def next_sweep(engine: Engine, start: Start, options: Options, clock: Callable[[
     is_extrapolated = start.previous is not None and start.accepted_sweeps > 0
 
     def sweep_once() -> Sweep:
-        point = _extrapolated(engine, start) if is_extrapolated else start.point
+        point = _extrapolated(engine, start, options.tol) if is_extrapolated else start.point
+        own = options
+        if engine.smoothing:
+            # No entry is 0, so none is scooched. Updates measure the gradient over the exposure.
+            tol = options.tol / largest_exposure(engine, point.weights)
+            own = replace(options, kappa=0.0, tol=tol)
         if options.method == "mu":
-            return mu_sweep(engine, point, start.phi_above_one, options)
-        return row_sweep(engine, point, start.phi_above_one, options, is_warm=is_warm)
+            return mu_sweep(engine, point, start.phi_above_one, own)
+        return row_sweep(engine, point, start.phi_above_one, own, is_warm=is_warm)
 
     sweep = engine.attempt(sweep_once)
     if options.is_scored:
@@ -42,7 +50,7 @@ def next_sweep(engine: Engine, start: Start, options: Options, clock: Callable[[
 
 
 def _accepted(start: Start, sweep: Sweep, extrapolates_next: bool) -> Start:
-    old, new = start.point.log_likelihood, sweep.point.log_likelihood
+    old, new = start.point.objective, sweep.point.objective
     start = replace(
         start,
         point=sweep.point,
@@ -57,16 +65,21 @@ def _accepted(start: Start, sweep: Sweep, extrapolates_next: bool) -> Start:
 
 
 def _is_worse(point: Point, other: Point) -> bool:
-    assert point.log_likelihood is not None
-    assert other.log_likelihood is not None
-    slack = _ROUNDING * (abs(other.log_likelihood) + float(other.weights.sum()))
-    return not point.log_likelihood >= other.log_likelihood - slack
+    new, old = point.objective, other.objective
+    assert new is not None
+    assert old is not None
+    return not new >= old - _ROUNDING * (abs(old) + float(other.weights.sum()))
 
 
-def _extrapolated(engine: Engine, start: Start) -> Point:
+def _extrapolated(engine: Engine, start: Start, tol: float) -> Point:
     """Go on along the last sweep's change, further the longer that has paid (as Nesterov does)."""
     assert start.previous is not None
     step = start.accepted_sweeps / (start.accepted_sweeps + 2)
-    pairs = zip(start.point.factors, start.previous.factors, strict=True)
-    factors = [extrapolated(engine, now, before, step) for now, before in pairs]
-    return Point(beyond(start.point.weights, start.previous.weights, step), factors)
+    factors = list(start.point.factors)
+    for n in engine.job.modes:
+        factors[n] = extrapolated(engine, factors[n], start.previous.factors[n], step)
+    weights = beyond(start.point.weights, start.previous.weights, step)
+    if engine.smoothing:
+        # Such a weight meets the KKT conditions. The gradient at a smaller one is mostly rounding.
+        np.maximum(weights, np.minimum(start.point.weights, tol / 100), out=weights)
+    return Point(weights, factors)

@@ -1,11 +1,8 @@
-"""The loop of a fit: trials of the starts, stopping, progress, callbacks and interrupts."""
+"""The loop of a fit: its stages, stopping, and the driver's copy of the state."""
 
 import math
-import signal
-import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,21 +10,16 @@ import numpy as np
 
 from dask_cpapr.engine.graph import ModelLost, is_on_driver
 from dask_cpapr.engine.placement import Engine
-from dask_cpapr.errors import ConvergenceWarning, CPAPRError, FitInterrupted, logger, warn
+from dask_cpapr.errors import CPAPRError, logger
 from dask_cpapr.model import KruskalModel
-from dask_cpapr.result import FitResult, SweepRecord
-from dask_cpapr.runtime.executor import progress_bar
-from dask_cpapr.solvers.checkpoint import Checkpoint
+from dask_cpapr.result import FitResult
 from dask_cpapr.solvers.extrapolation import next_sweep
 from dask_cpapr.solvers.options import Options
-from dask_cpapr.solvers.starts import new_start, trial_sweeps
-from dask_cpapr.solvers.sweep import kkt_violation_of, log_likelihood_of, scored
+from dask_cpapr.solvers.stages import Stage, new_start, stages_of
+from dask_cpapr.solvers.sweep import kkt_violation_of, scored
 from dask_cpapr.state import FitState, Point, Start
-from dask_cpapr.utils.display import counted
 
-Callback = Callable[[SweepRecord], Any]
 _MOST_LOSSES = 8
-_BAR = "{desc}: sweep {n}/{total} |{bar}| {elapsed}{postfix}"
 
 
 class Fit:
@@ -44,7 +36,9 @@ class Fit:
     ) -> None:
         self.engine = engine
         self.options = options
-        self.state = state or FitState(new_start(engine.job.tensor, options, 0))
+        engine.smoothing = options.smoothing
+        self._stages = stages_of(options)
+        self.state = state or FitState(new_start(engine, options, self._stages[0], None, None))
         self._began = time.monotonic()
         self._called_at = self._began if called_at is None else called_at
         self._seconds_before = self.state.seconds
@@ -56,8 +50,8 @@ class Fit:
         self._checked: tuple[np.ndarray, float] | None = None  # a point's weights, its violation
 
     @property
-    def is_in_trials(self) -> bool:
-        return self.options.n_init > 1 and len(self.state.start_scores) < self.options.n_init
+    def stage(self) -> Stage:
+        return self._stages[self.state.stage]
 
     @property
     def is_backup_due(self) -> bool:
@@ -85,14 +79,14 @@ class Fit:
         has_swept = False
         while True:
             reason = self._reason_to_end_start()
-            if reason is not None and self.is_in_trials:
-                self._end_trial()
-                continue
-            if reason is not None:
+            if reason is not None and self.stage is self._stages[-1]:
                 return reason
             limit = self.options.max_time
             if has_swept and limit is not None and time.monotonic() - self._called_at >= limit:
                 return "max_time"
+            if reason is not None:
+                self._end_stage()
+                continue
             start = next_sweep(self.engine, self.state.start, self.options, self._clock)
             self.state, has_swept = replace(self.state, start=start, seconds=self._clock()), True
             if after_sweep(self):
@@ -135,18 +129,13 @@ class Fit:
             )
 
     def result(self, stop_reason: str, *, is_scored: bool = True) -> FitResult:
-        """The best model so far. Unless `is_scored`, the workers are not asked, and its
-        log-likelihood and violation are NaN."""
-        start, best_start = self.state.start, self.state.best_start
-        likelihood = violation = math.nan
-        if is_scored:
-            likelihood = log_likelihood_of(self.engine, start.best)
-        if best_start is not None and not likelihood > max(self.state.start_scores):
-            start, likelihood = best_start, max(self.state.start_scores)
-        if is_scored:
-            violation = self._violation(start.best)
+        """The best model so far. Unless `is_scored`, the workers are not asked, and what
+        is not yet known of it is NaN."""
+        start, point = self.best_so_far(is_scored=is_scored)
+        likelihood = math.nan if point.log_likelihood is None else point.log_likelihood
+        violation = self._violation(point) if is_scored else math.nan
         return FitResult(
-            model=self.model_at(start.best),
+            model=self.model_at(point, np.argsort(-point.weights, kind="stable")),
             converged=stop_reason == "converged",
             stop_reason=stop_reason,
             n_iter=start.sweeps,
@@ -157,9 +146,22 @@ class Fit:
             start_scores=list(self.state.start_scores),
         )
 
-    def model_at(self, point: Point) -> KruskalModel:
-        """`point` with the tensor's names and labels, and its components by falling weight."""
-        tensor, order = self.engine.job.tensor, np.argsort(-point.weights, kind="stable")
+    def best_so_far(self, *, is_scored: bool = True) -> tuple[Start, Point]:
+        """The best start of the wanted rank, and its best point."""
+        start, best_start = self.state.start, self.state.best_start
+        point = scored(self.engine, start.best) if is_scored else start.best
+        if best_start is not None and not self._beats_earlier_starts(point):
+            start = best_start
+            point = scored(self.engine, start.best) if is_scored else start.best
+        return start, point
+
+    def _beats_earlier_starts(self, point: Point) -> bool:
+        is_known = point.objective is not None and len(point.weights) == self.options.rank
+        return is_known and (point.objective or 0.0) > max(self.state.start_scores)
+
+    def model_at(self, point: Point, order: np.ndarray) -> KruskalModel:
+        """The components of `point` in this `order`, with the tensor's names and labels."""
+        tensor = self.engine.job.tensor
         factors = (factor.take(order, axis=1) for factor in self._fetched(point.factors))
         return KruskalModel(
             point.weights[order], factors, mode_names=tensor.mode_names, labels=tensor.labels
@@ -172,30 +174,28 @@ class Fit:
             if self._violation(start.best) < options.tol:
                 return "converged"
             if start.better is not None:  # the scooch led somewhere worse: go back, without it
-                masks = [
-                    np.zeros((size, options.rank), bool) for size in self.engine.job.tensor.shape
-                ]
+                shape, rank = self.engine.job.tensor.shape, self.stage.rank
+                masks = [np.zeros((size, rank), bool) for size in shape]
                 back = Start(start.better, masks, start.sweeps, records=start.records)
                 self.state = replace(self.state, start=back)
         if options.ftol is not None and start.gain is not None:
             assert start.point.log_likelihood is not None
             if abs(start.gain) < options.ftol * abs(start.point.log_likelihood):
                 return "ftol"
-        most = trial_sweeps(options.max_iter) if self.is_in_trials else options.max_iter
-        return "max_iter" if start.sweeps >= most else None
+        return "max_iter" if start.sweeps >= self.stage.sweeps else None
 
-    def _end_trial(self) -> None:
-        state = self.state
-        score = log_likelihood_of(self.engine, state.start.best)
-        is_best = state.best_start is None or score > max(state.start_scores)
-        best_start = state.start if is_best else state.best_start
-        scores = (*state.start_scores, score)
-        assert best_start is not None
-        if len(scores) == self.options.n_init:
-            self.state = FitState(best_start, scores, None, state.seconds)
-        else:
-            start = new_start(self.engine.job.tensor, self.options, len(scores))
-            self.state = FitState(start, scores, best_start, state.seconds)
+    def _end_stage(self) -> None:
+        state, best_start, scores = self.state, self.state.best_start, self.state.start_scores
+        if self.stage.rank == self.options.rank and self.stage.sweeps:
+            start = replace(state.start, point=scored(self.engine, state.start.point))
+            if best_start is None or self._beats_earlier_starts(start.best):
+                best_start = start
+            assert start.best.objective is not None
+            scores = (*scores, start.best.objective)
+        stage = self._stages[state.stage + 1]
+        start = new_start(self.engine, self.options, stage, state.start, best_start)
+        best_start = None if stage.source == "best" else best_start
+        self.state = FitState(start, scores, best_start, state.seconds, state.stage + 1)
 
     def _violation(self, point: Point) -> float:
         if self._checked is None or self._checked[0] is not point.weights:
@@ -211,103 +211,9 @@ def _views(arrays: Sequence[Any]) -> list[Any]:
     return [None if array is None else array.view() for array in arrays]
 
 
-def run_fit(fit: Fit, checkpoint: Checkpoint | None, callback: Callback | None) -> FitResult:
-    """Run `fit` to its end. However that comes, the checkpoint is written first."""
-    tensor, options, executor = fit.engine.job.tensor, fit.options, fit.engine.executor
-
-    def after_sweep(fit: Fit) -> bool:
-        start = fit.state.start
-        record = start.records[start.sweeps - 1]
-        trial = f"start {len(fit.state.start_scores) + 1}/{options.n_init}"
-        bar.set_description_str(trial if fit.is_in_trials else "fit", refresh=False)
-        bar.set_postfix_str(f"KKT violation {record.kkt_violation:.1e}", refresh=False)
-        bar.update(start.sweeps - bar.n)
-        if checkpoint is not None and fit.is_backup_due:
-            fit.score_trial()
-            save()
-        return callback is not None and bool(callback(record))
-
-    def save() -> None:
-        if checkpoint is not None:
-            checkpoint.save(tensor, options, fit.back_up())
-            fit.restart_timer()
-
-    def is_saved() -> bool:
-        return checkpoint is not None and checkpoint.holds(fit.state)
-
-    appearance = {"bar_format": _BAR, "initial": fit.state.start.sweeps, "miniters": 0}
-    with _sigterm_as_interrupt(checkpoint is not None):
-        try:
-            with progress_bar(executor.progress, "fit", options.max_iter, **appearance) as bar:
-                stop_reason = fit.run(after_sweep)
-            save()
-            result = fit.result(stop_reason)
-        except KeyboardInterrupt:
-            _fetch_last_sweep(fit)
-            with suppress(KeyboardInterrupt):  # a second Ctrl-C gives up the write, not the model
-                save()
-            result = _interrupted_result(fit, save)
-            raise FitInterrupted(result, is_in_checkpoint=is_saved()) from None
-        except Exception:
-            if checkpoint is not None:
-                _fetch_last_sweep(fit)
-                save()
-            raise
-    if stop_reason in ("max_iter", "max_time"):
-        warn(_not_converged_message(result, is_saved()), ConvergenceWarning)
-    return result
-
-
-def _fetch_last_sweep(fit: Fit) -> None:
-    """Bring the state to the driver. If the workers cannot give it, go back to the last backup."""
-    fit.engine.executor.seconds_to_wait = 0  # whatever ended the fit may have ended the workers
-    try:
-        fit.back_up()
-    except (KeyboardInterrupt, CPAPRError, ModelLost):
-        fit.go_back()
-
-
-def _interrupted_result(fit: Fit, save: Callable[[], None]) -> FitResult:
-    logger.info("Stopping after sweep %d.", fit.state.start.sweeps)
-    try:
-        if fit.state.best_start is not None:
-            fit.score_trial()
-            save()
-        return fit.result("interrupted", is_scored=fit.state.start.sweeps > 0)
-    except (KeyboardInterrupt, CPAPRError):
-        return fit.result("interrupted", is_scored=False)
-
-
-def _not_converged_message(result: FitResult, has_checkpoint: bool) -> str:
-    limit, options = result.stop_reason, result.options
-    remedy = f"Raise {limit} (--{limit.replace('_', '-')})"
-    remedy += " and the checkpoint resumes" if has_checkpoint else ""
-    if options["method"] in ("mu", "rowmu"):
-        remedy += (
-            ", or use method='cd' (--method cd), which reaches a small violation far sooner "
-            "than multiplicative updates do"
-        )
-    else:
-        remedy += ", or try a lower rank: spare components converge slowly"
-    return (
-        f"The fit stopped at {limit}={options[limit]:g}, after {counted(result.n_iter, 'sweep')}, "
-        f"with a KKT violation of {result.kkt_violation:.2g} "
-        f"(tol={options['tol']:g}). {remedy}."
-    )
-
-
-@contextmanager
-def _sigterm_as_interrupt(is_wanted: bool) -> Iterator[None]:
-    """Let SIGTERM end the fit as Ctrl-C does, unless the program has its own use for it."""
-    is_ours = (
-        is_wanted
-        and threading.current_thread() is threading.main_thread()
-        and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
-    )
-    if is_ours:
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        if is_ours:
-            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+def fit_quietly(engine: Engine, options: Options) -> tuple[KruskalModel, str]:
+    """The model, with its components in the order of the start, and the reason for stopping."""
+    fit = Fit(engine, options)
+    stop_reason = fit.run(lambda _: False)
+    _, point = fit.best_so_far(is_scored=fit.state.best_start is not None)
+    return fit.model_at(point, np.arange(options.rank)), stop_reason

@@ -4,22 +4,27 @@ Sending each event one way or the other turns a Poisson count into two independe
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dask_cpapr.engine.passes import scan
+from dask_cpapr.engine.passes import scan, temporary_tensor
+from dask_cpapr.errors import InputError
 from dask_cpapr.model import KruskalModel
 from dask_cpapr.runtime import Executor
+from dask_cpapr.solvers.observed import expected_events
 from dask_cpapr.store.copies import Span
+from dask_cpapr.store.location import Location
 from dask_cpapr.store.scratch import Piece
 from dask_cpapr.tensor import CountTensor, margin, sorted_copy, spans_for
+from dask_cpapr.utils.missing import MissingCells
 from dask_cpapr.utils.nonzeros import Nonzeros
 
 # Nonzeros that share a stream of random numbers. Fixed, so that no split depends on memory.
 _BLOCK = 2**12
-# Fitted factors hold exact zeros, and one held-out event there would score minus infinity.
+# Unsmoothed factors hold exact zeros, and one held-out event there would score minus infinity.
 _BACKGROUND_SHARE = 1e-3
 _PRIOR_EVENTS_PER_ROW = 0.5
 
@@ -61,22 +66,51 @@ def split(
     return training, [replace(part, is_held_out=True) for part in training]
 
 
+@contextmanager
+def split_events(
+    tensor: CountTensor, fraction: float, seed: int, executor: Executor, scratch: Location | None
+) -> Iterator[tuple[CountTensor, list[SplitSpan]]]:
+    """The training events as a tensor with the same labels, and the held-out events."""
+    kept, held = split(tensor, fraction, seed, executor)
+    too_few = (
+        f"With a total count of {tensor.total:,} and held_out={fraction:g}, one side of the split "
+        "is empty. Choosing a rank or a smoothing takes more events, or held_out nearer to 0.5."
+    )
+    with temporary_tensor(
+        tensor, kept, tensor.shape, executor, scratch, if_empty=too_few, is_labelled=True
+    ) as training:
+        if training.total == tensor.total:
+            raise InputError(too_few)
+        yield training, held
+
+
 def held_out_score(
-    model: KruskalModel, training: CountTensor, held_out: Sequence[SplitSpan], executor: Executor
+    model: KruskalModel,
+    training: CountTensor,
+    held_out: Sequence[SplitSpan],
+    executor: Executor,
+    *,
+    is_smoothed: bool = False,
+    missing: MissingCells | None = None,
 ) -> float:
     """The log-likelihood of the held-out events under a model of the training events."""
-    factors = []
-    for mode, factor in enumerate(model.factors):
-        totals = margin(training, mode) + _PRIOR_EVENTS_PER_ROW
-        factors.append(np.column_stack([factor, totals / totals.sum()]))
-    weights = np.append((1 - _BACKGROUND_SHARE) * model.weights, _BACKGROUND_SHARE * training.total)
+    weights, factors = model.weights, list(model.factors)
+    if not is_smoothed:
+        for mode, factor in enumerate(factors):
+            totals = margin(training, mode) + _PRIOR_EVENTS_PER_ROW
+            factors[mode] = np.column_stack([factor, totals / totals.sum()])
+        weights = np.append((1 - _BACKGROUND_SHARE) * weights, _BACKGROUND_SHARE * training.total)
     fraction = held_out[0].fraction
-    mixed = KruskalModel(weights * (fraction / (1 - fraction)), factors)
+    scaled = KruskalModel(weights * (fraction / (1 - fraction)), factors)
     del factors
-    sums = scan("score-held-out", _sum_of_logs, mixed, held_out, executor)
-    return math.fsum(sums) - float(mixed.weights.sum())
+    sums = scan("score-held-out", _sum_of_logs, scaled, held_out, executor)
+    return math.fsum(sums) - expected_events(scaled, missing)
 
 
 def _sum_of_logs(model: KruskalModel, pieces: Sequence[Piece]) -> float:
     batches = (piece.read() for piece in pieces)
-    return math.fsum((counts * np.log(model.predict(coords))).sum() for coords, counts in batches)
+    # A fixed factor can give an event no rate, whatever else is chosen.
+    return math.fsum(
+        (counts * np.log(model.predict(coords).clip(min=1e-300))).sum()
+        for coords, counts in batches
+    )

@@ -16,7 +16,7 @@ def mu_sweep(engine: Engine, start: Point, last_masks: Masks, options: Options) 
     """One outer iteration. The fit has converged if no violation reaches `tol`."""
     weights, A, phi_above_one = start.weights, list(start.factors), list(last_masks)
     worst, steps, scooches = 0.0, 0, 0
-    for n in range(len(A)):
+    for n in engine.job.modes:  # all but the fixed ones
         B, S = scooch(A[n], weights, phi_above_one[n], options.kappa, options.kappa_tol)
         Pi = Subproblem(engine, n, A, weights, S, options)
         for inner in range(options.max_inner):

@@ -1,6 +1,7 @@
 """The options of a fit, checked once so that the solvers can trust them."""
 
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ class Options:
 
     rank: int
     method: str = "mu"
-    init: KruskalModel | None = None
+    init: KruskalModel | str | None = None
     n_init: int = 1
     random_state: int = 0
     max_iter: int = 1000
@@ -35,6 +36,11 @@ class Options:
     max_time: float | None = None
     extrapolate: bool = False
     dtype: str = "float64"
+    search: int = 0
+    # These three are as the user gave them, until they have been settled for a tensor.
+    smoothing: Any = 0.0  # then a number
+    missing: Any = None  # then MissingCells or None
+    fixed: Any = None  # then a list of modes' numbers or None
 
     @property
     def is_scored(self) -> bool:
@@ -57,10 +63,15 @@ def check_options(given: dict[str, Any]) -> Options:
     amounts: dict[str, Any] = {n: nonnegative(n, given[n]) for n in ("tol", "kappa", "kappa_tol")}
     for name in ("eps", "ftol", "max_time"):
         amounts[name] = None if given[name] is None else nonnegative(name, given[name])
+    init = None if given["init"] is None else _check_init(given["init"], rank)
     return Options(
         rank=rank,
         method=method,
-        init=None if given["init"] is None else _check_init(given["init"], rank),
+        init=init,
+        search=whole_number("search", given["search"], least=0),
+        smoothing=_check_smoothing(given["smoothing"]),
+        missing=given["missing"],
+        fixed=_check_fixed(given["fixed"], init),
         n_init=whole_number("n_init", given["n_init"]),
         random_state=check_seed(given["random_state"]),
         max_iter=whole_number("max_iter", given["max_iter"]),
@@ -73,7 +84,37 @@ def check_options(given: dict[str, Any]) -> Options:
     )
 
 
-def _check_init(init: Any, rank: int) -> KruskalModel:
+def _check_smoothing(smoothing: Any) -> float | str:
+    if isinstance(smoothing, str) and smoothing == "auto":
+        return smoothing
+    is_number = isinstance(smoothing, Real) and not isinstance(smoothing, bool)
+    if not is_number or not (smoothing == 0 or 1e-12 <= float(smoothing) <= 1e12):
+        raise InputError(
+            "smoothing must be 'auto', 0, or a number of events from 1e-12 to 1e12, such as 0.1, "
+            f"not {brief(smoothing)}."
+        )
+    return float(smoothing)
+
+
+def _check_fixed(fixed: Any, init: KruskalModel | str | None) -> list[Any] | None:
+    if fixed is None:
+        return None
+    modes = [fixed] if isinstance(fixed, str) or not np.iterable(fixed) else list(fixed)
+    if modes and not isinstance(init, KruskalModel):
+        raise InputError(
+            "fixed (--fixed) keeps factors as init gives them, so give a model as init (--init)."
+        )
+    return modes or None
+
+
+def _check_init(init: Any, rank: int) -> KruskalModel | str:
+    if isinstance(init, str):
+        if init != "svd":
+            raise InputError(
+                f"init must be a KruskalModel, (weights, factors) or 'svd', not {brief(init)}. "
+                "To start from a saved model, give load_model(path)."
+            )
+        return init
     model = as_model(init, "init")
     if model.rank != rank:
         raise InputError(f"init has rank {model.rank}, but rank is {rank}. Make them agree.")

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from dask_cpapr.engine.phi import log_rates
 from dask_cpapr.engine.placement import Engine
 from dask_cpapr.engine.rows import RowMethod, solve_mode
+from dask_cpapr.engine.scores import log_scores
 from dask_cpapr.solvers.options import MULTIPLICATIVE_STEPS, Options
 from dask_cpapr.solvers.sweep import Sweep
 from dask_cpapr.state import Masks, Point
@@ -32,8 +32,8 @@ def row_sweep(
         A[n], weights, mask, found = solve_mode(engine, n, A, weights, masks[n], method)
         masks[n] = mask if name == "rowmu" else None
         counts.append(found)
-    wanted = [log_rates(engine, A, weights)] if options.is_scored else []
+    wanted = [log_scores(engine, A, weights)] if options.is_scored else []
     (weights, *counts), *logs = engine.graph.run(engine.graph.read([weights, *counts]), *wanted)
-    likelihood = float(logs[0].total - weights.sum()) if logs else None
+    point = Point(weights, A, *(logs[0].total.tolist() if logs else ()))
     violations, steps, scooches = zip(*counts, strict=True)
-    return Sweep(Point(weights, A, likelihood), masks, max(violations), sum(steps), sum(scooches))
+    return Sweep(point, masks, max(violations), sum(steps), sum(scooches))

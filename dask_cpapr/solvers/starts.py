@@ -1,5 +1,6 @@
 """The models from which a fit starts."""
 
+from collections.abc import Collection
 from itertools import pairwise
 
 import numpy as np
@@ -11,15 +12,8 @@ from dask_cpapr.state import Point, Start
 from dask_cpapr.tensor import CountTensor, margin
 from dask_cpapr.utils.labels import UNKNOWN, Matcher
 
-_TRIAL_SWEEPS = 10
 
-
-def trial_sweeps(max_iter: int) -> int:
-    """How long each of several starts runs before the best is picked."""
-    return min(_TRIAL_SWEEPS, max_iter)
-
-
-def matched_init(tensor: CountTensor, init: KruskalModel) -> KruskalModel:
+def matched_init(tensor: CountTensor, init: KruskalModel, fixed: Collection[int]) -> KruskalModel:
     """A copy of `init` in the tensor's modes and rows, without names or labels.
 
     A row that `init` lacks starts with its share of all events, in every component alike.
@@ -28,6 +22,12 @@ def matched_init(tensor: CountTensor, init: KruskalModel) -> KruskalModel:
     factors = alignment.take(init.factors)
     for mode, rows in enumerate(alignment.rows):
         if rows is not None and (is_new := rows == UNKNOWN).any():
+            if mode in fixed:
+                raise InputError(
+                    f"Mode {tensor.mode_names[mode]!r} is fixed, but init lacks some of the "
+                    f"tensor's labels ({alignment.unknown_labels()}). Do not fix that mode, or use "
+                    "fold_in, which leaves out their events."
+                )
             shares = margin(tensor, mode)[is_new] / tensor.total
             factors[mode][is_new] = np.outer(shares, init.factors[alignment.modes[mode]].sum(0))
             if is_new.all():
@@ -41,6 +41,12 @@ def matched_init(tensor: CountTensor, init: KruskalModel) -> KruskalModel:
     matched = KruskalModel(init.weights, factors)
     if not component_totals(matched).any():
         raise InputError("init is 0 in every cell, which no update can leave. Give positive rates.")
+    for mode in fixed:
+        if not (is_used := matched.factors[mode].any(axis=0)).all():
+            raise InputError(
+                f"Column {is_used.argmin()} of init is 0 in the fixed mode "
+                f"{tensor.mode_names[mode]!r}. Leave that component out, and lower the rank."
+            )
     if pair := _identical_components(matched):
         warn(
             f"Components {pair[0]} and {pair[1]} of init are identical in every mode. Updates "
@@ -66,24 +72,34 @@ def _identical_components(model: KruskalModel) -> tuple[int, int] | None:
     return None
 
 
-def new_start(tensor: CountTensor, options: Options, number: int) -> Start:
-    """Start `number` of a fit: `init` if it is the first and there is one, else random."""
-    if number == 0 and options.init is not None:
-        return start_from(options.init)
+def random_start(tensor: CountTensor, options: Options, rank: int, number: int) -> Start:
+    """Start `number` of a fit. Its fixed modes repeat the columns of `init` up to `rank`."""
     random = np.random.default_rng(np.random.SeedSequence(options.random_state, spawn_key=[number]))
     factors = []
-    for size in tensor.shape:
-        factor = random.random((size, options.rank))
-        np.subtract(1, factor, out=factor)  # never 0
+    for mode, size in enumerate(tensor.shape):
+        if mode in (options.fixed or ()):
+            assert isinstance(options.init, KruskalModel)
+            factor = options.init.factors[mode].take(np.arange(rank), axis=1, mode="wrap")
+        else:
+            factor = random.random((size, rank))
+            np.subtract(1, factor, out=factor)  # never 0
         normalise_columns(factor)
         factors.append(factor)
-    return _fresh(Point(np.full(options.rank, tensor.total / options.rank), factors))
+    return start_at(Point(np.full(rank, tensor.total / rank), factors))
 
 
-def start_from(model: KruskalModel) -> Start:
-    model = normalised(model)
-    return _fresh(Point(model.weights, model.factors))
+def given_start(options: Options) -> Start:
+    assert isinstance(options.init, KruskalModel)
+    model, alpha = normalised(options.init), options.smoothing
+    if alpha:  # its objective must be finite. No smoothed fit has an entry this small.
+        model.weights[model.weights == 0] = alpha
+        for mode, factor in enumerate(model.factors):
+            if mode not in (options.fixed or ()):
+                np.maximum(factor, 0.5 * alpha / (model.weights + alpha * len(factor)), out=factor)
+                normalise_columns(factor)
+    return start_at(Point(model.weights, model.factors))
 
 
-def _fresh(point: Point) -> Start:
+def start_at(point: Point) -> Start:
+    """A start from factors on the driver."""
     return Start(point, [np.zeros(factor.shape, bool) for factor in point.factors])

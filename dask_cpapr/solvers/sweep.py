@@ -1,10 +1,9 @@
 """What the sweeps of all methods share: their outcome, and the scores of a model."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
-from dask_cpapr.engine.phi import largest_violation, log_rates
 from dask_cpapr.engine.placement import Engine
+from dask_cpapr.engine.scores import largest_violation, log_scores
 from dask_cpapr.state import Masks, Point
 
 
@@ -16,17 +15,14 @@ class Sweep(NamedTuple):
     scooches: int
 
 
-def log_likelihood_of(engine: Engine, point: Point) -> float:
-    if point.log_likelihood is not None:
-        return point.log_likelihood
-    (logs,) = engine.attempt(
-        lambda: engine.graph.run(log_rates(engine, point.factors, point.weights))
-    )
-    return float(logs.total - point.weights.sum())
-
-
 def scored(engine: Engine, point: Point) -> Point:
-    return replace(point, log_likelihood=log_likelihood_of(engine, point))
+    """`point` with its log-likelihood and log-prior."""
+    if point.log_likelihood is not None:
+        return point
+    (logs,) = engine.attempt(
+        lambda: engine.graph.run(log_scores(engine, point.factors, point.weights))
+    )
+    return Point(point.weights, point.factors, *logs.total.tolist())
 
 
 def kkt_violation_of(engine: Engine, point: Point, eps: float | None) -> float:

@@ -20,6 +20,7 @@ from dask_cpapr.store.container import (
 from dask_cpapr.store.location import Location
 from dask_cpapr.utils.checks import PathLike, StorageOptions
 from dask_cpapr.utils.labels import Labelled
+from dask_cpapr.utils.missing import MissingCells
 
 _POINTS = {"point": "", "previous": "previous-", "better": "better-"}
 
@@ -57,7 +58,9 @@ def _best_in_checkpoint(container: Container) -> str:
     run = ""
     if "leader-weights" in container:
         _, _, current, _, better = container.read("numbers")  # NaN if unknown
-        if not np.fmax(current, better) > container.read("start-scores").max():
+        objective = np.fmax(*([current, better] + _log_priors(container, "")[[0, 2]]))
+        has_rank = container.array("weights").shape[0] == container.attributes["rank"]
+        if not (has_rank and objective > container.read("start-scores").max()):
             run = "leader-"
     return f"{run}better-" if f"{run}better-weights" in container else run
 
@@ -115,16 +118,28 @@ def read_history(container: Container, name: str = "history") -> list[SweepRecor
 
 
 def put_options(writer: ContainerWriter, options: dict[str, Any]) -> dict[str, Any]:
-    """Write the starting model among `options`, and return the rest as attributes."""
-    if (init := options.get("init")) is not None:
+    """Write the starting model and the missing cells, and return the rest as attributes."""
+    plain = dict(options)
+    if isinstance(init := plain.get("init"), KruskalModel):
         put_factors(writer, init.weights, init.factors, "init-")
-    return {"options": {name: value for name, value in options.items() if name != "init"}}
+        del plain["init"]
+    if (missing := plain.get("missing")) is not None:
+        plain["missing"] = [list(modes) for modes in missing.tables]
+        for number, table in enumerate(missing.tables.values()):
+            writer.put(f"missing-{number}", table)
+    return {"options": plain}
 
 
 def read_options(container: Container) -> dict[str, Any]:
-    has_init = "init-weights" in container
-    init = KruskalModel(*read_factors(container, "init-")) if has_init else None
-    return {**container.attributes["options"], "init": init}
+    attributes = container.attributes
+    options = {"init": None, **attributes["options"]}
+    if "init-weights" in container:
+        options["init"] = KruskalModel(*read_factors(container, "init-"))
+    if listed := options.get("missing"):
+        tables = {tuple(modes): container.read(f"missing-{n}") for n, modes in enumerate(listed)}
+        names, labels = attributes["mode_names"], read_labels(container)
+        options["missing"] = MissingCells(attributes["shape"], names, labels, tables)
+    return options
 
 
 def put_checkpoint(
@@ -146,24 +161,30 @@ def put_checkpoint(
         "tensor": identity,
         "n_iter": state.start.sweeps,
         "seconds": state.seconds,
+        "stage": state.stage,
     }
 
 
 def read_state(container: Container) -> FitState:
+    scores = tuple(container.read("start-scores").tolist())
     return FitState(
         _read_start(container, ""),
-        tuple(container.read("start-scores").tolist()),
+        scores,
         _read_start(container, "leader-") if "leader-weights" in container else None,
         container.attributes["seconds"],
+        container.attributes.get("stage", len(scores)),  # in release 0.1, each stage had a score
     )
 
 
 def _put_start(writer: ContainerWriter, start: Start, prefix: str) -> None:
-    numbers = [start.accepted_sweeps, start.gain]
+    numbers, priors = [start.accepted_sweeps, start.gain], []
     for name, infix in _POINTS.items():
         if (point := getattr(start, name)) is not None:
             put_factors(writer, point.weights, point.factors, prefix + infix)
         numbers.append(point and point.log_likelihood)
+        priors.append(point.log_prior if point else 0.0)
+    if any(priors):
+        writer.put(f"{prefix}log-priors", np.array(priors))
     for mode, mask in enumerate(start.phi_above_one):
         nowhere = np.zeros(start.point.factors[mode].shape, bool)
         writer.put(f"{prefix}phi-above-one-{mode}", nowhere if mask is None else mask)
@@ -171,14 +192,20 @@ def _put_start(writer: ContainerWriter, start: Start, prefix: str) -> None:
     put_history(writer, start.history, f"{prefix}history")
 
 
+def _log_priors(container: Container, prefix: str) -> np.ndarray:
+    name = f"{prefix}log-priors"
+    return container.read(name) if name in container else np.zeros(len(_POINTS))
+
+
 def _read_start(container: Container, prefix: str) -> Start:
     numbers = container.read(f"{prefix}numbers").tolist()
     accepted_sweeps, gain, *likelihoods = (
         None if math.isnan(number) else number for number in numbers
     )
+    scores = zip(likelihoods, _log_priors(container, prefix).tolist(), strict=True)
     points: dict[str, Any] = {
-        name: Point(*read_factors(container, prefix + infix), likelihood)
-        for (name, infix), likelihood in zip(_POINTS.items(), likelihoods, strict=True)
+        name: Point(*read_factors(container, prefix + infix), *own)
+        for (name, infix), own in zip(_POINTS.items(), scores, strict=True)
         if f"{prefix}{infix}weights" in container
     }
     modes = range(len(container.attributes["shape"]))

@@ -34,14 +34,14 @@ def check_labels(labels: Sequence[Any] | None, shape: Sequence[int]) -> Labels:
         return (None,) * len(shape)
     if len(labels) != len(shape):
         raise InputError(f"labels must hold {len(shape)} entries, an array or None per mode.")
-    checked = tuple(None if given is None else _label_array(given) for given in labels)
+    checked = tuple(None if given is None else label_array(given) for given in labels)
     for mode, (array, size) in enumerate(zip(checked, shape, strict=True)):
         if array is not None and array.shape != (size,):
             raise InputError(f"Mode {mode} has {size} rows but {array.size} labels.")
     return checked
 
 
-def _label_array(given: Any) -> np.ndarray:
+def label_array(given: Any) -> np.ndarray:
     array = np.asarray(given)
     if array.dtype.kind == "f":
         return array.astype(np.float64, copy=False)
@@ -113,7 +113,7 @@ class Matcher:
         A mode with no label in common is refused, unless `allow_new_modes`.
         """
         modes = self.modes()
-        rows = [None if m == skip else self._rows(n, m) for n, m in enumerate(modes)]
+        rows = [None if m == skip else self.rows(n, m) for n, m in enumerate(modes)]
         new = [n for n, found in enumerate(rows) if found is not None and found.max() == UNKNOWN]
         if new and (not allow_new_modes or len(new) == len(modes)):
             raise self._no_common_label(new[0], modes[new[0]])
@@ -138,7 +138,8 @@ class Matcher:
             )
         return list(range(len(ours)))
 
-    def _rows(self, mode: int, model_mode: int) -> np.ndarray | None:
+    def rows(self, mode: int, model_mode: int) -> np.ndarray | None:
+        """One entry of `Alignment.rows`."""
         theirs, name = self.model.labels[model_mode], self.target.mode_names[mode]
         if theirs is None or (ours := self.target.labels[mode]) is None:
             if self.target.shape[mode] != self.model.shape[model_mode]:
@@ -150,21 +151,10 @@ class Matcher:
                     "shape= (--shape)."
                 )
             return None
-        if (ours.dtype == object) != (theirs.dtype == object):
-            # One label such as "n/a" makes a whole column text, in one file and not in the next.
-            ours, theirs = _as_text(ours), _as_text(theirs)
+        ours, theirs = _comparable(ours, theirs)
         if np.array_equal(ours, theirs):
             return None
-        import pandas as pd
-
-        index = pd.Index(theirs, dtype=theirs.dtype)
-        if not index.is_unique:
-            twice = index[index.duplicated()].tolist()[0]
-            raise InputError(
-                f"{_sentence(self.model_name)} has the label {brief(twice)} twice in mode "
-                f"{name!r}, so rows cannot be matched by label. Give each row a label of its own."
-            )
-        return index.get_indexer(pd.Index(ours, dtype=ours.dtype))
+        return rows_of_labels(theirs, ours, f"{_sentence(self.model_name)}, in mode {name!r},")
 
     def _no_common_label(self, mode: int, model_mode: int) -> InputError:
         ours, theirs = self.target.labels[mode], self.model.labels[model_mode]
@@ -178,6 +168,26 @@ class Matcher:
             f"fold_in(tensor, model, {self.model.mode_names[model_mode]!r}). To match rows by "
             "position, pass (model.weights, model.factors)."
         )
+
+
+def rows_of_labels(labels: np.ndarray, wanted: np.ndarray, owner: str = "A mode") -> np.ndarray:
+    """The place of each of `wanted` among `labels`, or UNKNOWN."""
+    import pandas as pd
+
+    labels, wanted = _comparable(labels, wanted)
+    index = pd.Index(labels, dtype=labels.dtype)
+    if not index.is_unique:
+        raise InputError(
+            f"{owner} has the label {brief(index[index.duplicated()].tolist()[0])} twice, so rows "
+            "cannot be matched by label. Give each row a label of its own."
+        )
+    return np.asarray(index.get_indexer(pd.Index(wanted, dtype=wanted.dtype)))
+
+
+def _comparable(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    # One label such as "n/a" makes a whole column text, in one file and not in the next.
+    is_mixed = (first.dtype == object) != (second.dtype == object)
+    return (_as_text(first), _as_text(second)) if is_mixed else (first, second)
 
 
 def _sentence(name: str) -> str:

@@ -13,7 +13,8 @@ from reference import assert_same_model, planted_counts
 from dask_cpapr import MemoryLimitError, cp_apr, generate, ingest, open_tensor
 from dask_cpapr.engine.plan import plan_memory
 from dask_cpapr.runtime import executor_for
-from dask_cpapr.solvers.api import check_arguments, job_for
+from dask_cpapr.solvers.api import check_arguments
+from dask_cpapr.solvers.jobs import job_for
 from dask_cpapr.store.arrays import StoredArray
 from dask_cpapr.utils.memory import cgroup_limits
 

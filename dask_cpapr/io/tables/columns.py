@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from dask_cpapr.errors import InputError
-from dask_cpapr.io.options import ReadOptions, Spec, option
+from dask_cpapr.io.options import EveryColumn, ReadOptions, Spec, option
 from dask_cpapr.io.tables.bins import BINS
 from dask_cpapr.io.text import quoted
 from dask_cpapr.utils.checks import check_shape
@@ -50,7 +50,9 @@ def select(
         count = _find(options.count, names, source)
         if count is None:
             raise _no_such_column(options.count, shown, len(names), source)
-    if options.modes is None:
+    if isinstance(options, EveryColumn):
+        modes = [Mode(name, name, at, None) for at, name in enumerate(titles)]
+    elif options.modes is None:
         if count is None:
             raise InputError(
                 f"{source} is a table, so say which columns are its modes with {option('modes')}, "

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from dask_cpapr.errors import InputError
 from dask_cpapr.io.context import PieceWriter
-from dask_cpapr.io.options import ReadOptions, option
+from dask_cpapr.io.options import EveryColumn, ReadOptions, option
 from dask_cpapr.io.tables import counts, dates
 from dask_cpapr.io.tables.bins import BINS
 from dask_cpapr.io.tables.columns import Selection
@@ -87,9 +87,12 @@ class Parser:
             name = next(self.selection.names[at] for at in coded if coded[at].is_empty[row])
             first_empty = Cell(int(cells.numbers[row]), cells.place, name)
             if self.options.on_missing == "error":
+                remedy = f"leave such rows out by giving {option('on_missing')} as warn"
+                if isinstance(self.options, EveryColumn):
+                    remedy = "put such rows in a second table without that column"
                 raise InputError(
                     f"{first_empty}: the cell in column {quoted(name)} is empty. Fill it in, or "
-                    f"leave such rows out by giving {option('on_missing')} as warn."
+                    f"{remedy}."
                 )
         kept = np.flatnonzero(~is_empty) if first_empty else slice(None)
         numbers = cells.numbers[kept]

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from dask_cpapr.errors import InputError
 from dask_cpapr.io.context import ReadContext
-from dask_cpapr.io.options import ReadOptions
+from dask_cpapr.io.options import EveryColumn, ReadOptions
 from dask_cpapr.io.tables.columns import Selection, given_specs, is_among, position_in, select
 from dask_cpapr.io.text import quoted
 
@@ -98,7 +98,7 @@ def find_header(
         raise InputError(f"{source} is empty, so the tensor has no nonzeros.")
     options = context.options
     start = named_row(rows, options)
-    has_header = options.header
+    has_header = isinstance(options, EveryColumn) or options.header
     if start is not None:
         has_header = True
     else:

@@ -1,0 +1,116 @@
+"""Adding components to a model and merging them, on the workers, which hold its factors."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import xlogy
+
+from dask_cpapr.engine.placement import Engine
+from dask_cpapr.model import normalise_columns
+from dask_cpapr.runtime.worker_state import WorkerState
+from dask_cpapr.state import Point
+
+#: The seed of a fit, and the number of one of its streams of random numbers.
+Seed = tuple[int, int]
+
+# The share of the events with which new components start.
+_NEW_SHARE = 0.5
+# A row with less than this share of a column's mean entry is left out when columns are compared.
+_NEGLIGIBLE = 1e-3
+_ENTRIES_AT_ONCE = 2**18
+
+
+def random_columns(seed: Seed, mode: int, shape: tuple[int, int]) -> np.ndarray:
+    """Uniform numbers that are never 0. Every worker draws the same."""
+    stream = np.random.SeedSequence(seed[0], spawn_key=(3, seed[1], mode))
+    values = np.random.default_rng(stream).random(shape)
+    return np.subtract(1, values, out=values)
+
+
+def grown(engine: Engine, point: Point, seed: Seed) -> Point:
+    """`point` with as many random components again. In a fixed mode they repeat its columns."""
+    graph = engine.graph
+    factors = [
+        graph.keep(_grown, graph.resident(factor), mode, seed if mode in engine.job.modes else None)
+        for mode, factor in enumerate(point.factors)
+    ]
+    graph.run()
+    new = np.full(len(point.weights), _NEW_SHARE * engine.job.tensor.total / len(point.weights))
+    weights = np.concatenate([(1 - _NEW_SHARE) * point.weights, new])
+    return Point(weights, [kept[0] for kept in factors])
+
+
+def _grown(_: WorkerState, A: np.ndarray, mode: int, seed: Seed | None) -> np.ndarray:
+    if seed is None:
+        return np.hstack([A, A])
+    new = random_columns(seed, mode, A.shape)
+    normalise_columns(new)
+    return np.hstack([A, new])
+
+
+def merged(engine: Engine, point: Point, rank: int) -> Point:
+    """`point` with its most alike components merged until `rank` are left."""
+    graph, weights = engine.graph, point.weights
+    factors = [graph.resident(factor) for factor in point.factors]
+    if len(engine.job.modes) < len(factors):  # only those with the same fixed columns can merge
+        groups = np.arange(len(weights)) % rank
+    else:
+        (groups,) = graph.run(graph.first("choose-merges", merge_groups, factors, weights, rank))
+    members = groups[:, np.newaxis] == np.arange(rank)
+    mixture = members * np.maximum(weights, np.finfo(float).tiny)[:, np.newaxis]
+    normalise_columns(mixture)
+    first_only = np.eye(len(weights), rank)
+    new = [
+        graph.keep(_mixed, factor, mixture if mode in engine.job.modes else first_only)[0]
+        for mode, factor in enumerate(factors)
+    ]
+    graph.run()
+    return Point(weights @ members, new)
+
+
+def _mixed(_: WorkerState, A: np.ndarray, mixture: np.ndarray) -> np.ndarray:
+    return np.asarray(A @ mixture)
+
+
+def merge_groups(
+    _: WorkerState | None, factors: Sequence[np.ndarray], weights: np.ndarray, rank: int
+) -> np.ndarray:
+    """For each component, which of `rank` groups it joins. The cheapest pair is merged first.
+
+    A merge costs the events of both times the Jensen-Shannon divergence of their columns, summed
+    over all modes but the one where it is largest: components that differ in one mode alone merge
+    without any loss.
+    """
+    events = [np.multiply(factor.T, weights[:, np.newaxis], order="C") for factor in factors]
+    weights, groups = weights.copy(), np.arange(len(weights))
+    costs = np.full((len(weights), len(weights)), np.inf)
+
+    def set_costs(a: int, others: np.ndarray) -> None:
+        most = _overlap(weights[a], weights[others])
+        losses = np.array([most - _column_overlaps(E, a, others) for E in events])
+        costs[a, others] = costs[others, a] = losses.sum(axis=0) - losses.max(axis=0)
+
+    for a in range(len(weights) - 1):
+        set_costs(a, np.arange(a + 1, len(weights)))
+    for _merge in range(len(weights) - rank):
+        a, b = sorted(divmod(int(costs.argmin()), len(weights)))
+        for E in (*events, weights):
+            E[a] += E[b]
+        groups[groups == b], costs[b], costs[:, b] = a, np.inf, np.inf
+        set_costs(a, np.setdiff1d(groups, [a]))
+    return np.asarray(np.unique(groups, return_inverse=True)[1])
+
+
+def _overlap(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """(a + b) times the entropy of the shares of a and b. It is 0 if either is 0."""
+    return np.asarray(xlogy(a + b, a + b) - xlogy(a, a) - xlogy(b, b))
+
+
+def _column_overlaps(events: np.ndarray, a: int, others: np.ndarray) -> np.ndarray:
+    rows = np.flatnonzero(events[a] > _NEGLIGIBLE * events[a].mean())
+    sums, step = np.zeros(len(others)), max(1, _ENTRIES_AT_ONCE // len(events))
+    for start in range(0, len(rows), step):
+        block = events.take(rows[start : start + step], axis=1)
+        which, places = np.nonzero(theirs := block[others])
+        sums += np.bincount(which, _overlap(block[a, places], theirs[which, places]), len(others))
+    return sums

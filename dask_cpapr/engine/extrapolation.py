@@ -1,0 +1,48 @@
+"""The point beyond two models, worked out wherever their factors are."""
+
+from typing import Any
+
+import numpy as np
+
+from dask_cpapr.engine.graph import Resident
+from dask_cpapr.engine.new_rows import SMALL_FACTOR
+from dask_cpapr.engine.placement import Engine
+from dask_cpapr.kernels.layout import aligned_zeros
+from dask_cpapr.runtime.worker_state import WorkerState
+
+_ENTRIES_IN_CACHE = 2**15
+# Extrapolation leaves an entry at least this share of its value: a zero could make a rate 0.
+_LEAST_SHARE = 0.1
+
+
+def beyond(now: np.ndarray, before: np.ndarray, step: float, out: Any = None) -> np.ndarray:
+    """The point `step` times the last change past `now`."""
+    ahead = np.subtract(now, before, out=out)
+    ahead *= step
+    ahead += now
+    return np.maximum(ahead, now * _LEAST_SHARE, out=ahead)
+
+
+def extrapolated(engine: Engine, now: Any, before: Any, step: float) -> Any:
+    """The normalised factor `beyond` two others. Whoever needs it works it out."""
+    graph = engine.graph
+    arguments = graph.resident(now), graph.resident(before), step
+    if engine.job.method != "mu":
+        return graph.keep(_extrapolated, *arguments)[0]
+    factor = _extrapolated(WorkerState(1), now, before, step)
+    if isinstance(arguments[0], Resident):
+        graph.pair(factor, graph.keep(_extrapolated, *arguments)[0])
+    return factor
+
+
+def _extrapolated(state: WorkerState, now: np.ndarray, before: np.ndarray, step: float) -> Any:
+    A, rows = aligned_zeros(now.shape), max(1, _ENTRIES_IN_CACHE // now.shape[1])
+    slices = [slice(start, start + rows) for start in range(0, len(A), rows)]
+
+    def move(at: slice) -> np.ndarray:
+        return np.einsum("ir->r", beyond(now[at], before[at], step, A[at]))
+
+    parts = state.map(move, slices, is_small=A.size < SMALL_FACTOR)
+    sums = sum(parts[1:], parts[0])  # positive, since each column of `now` sums to 1
+    state.map(lambda at: np.divide(A[at], sums, out=A[at]), slices, is_small=A.size < SMALL_FACTOR)
+    return A

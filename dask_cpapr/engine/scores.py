@@ -1,0 +1,114 @@
+"""A model's log-likelihood, log-prior and KKT violation, worked out on the workers."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dask_cpapr.engine.graph import Message, PerWorker, Resident
+from dask_cpapr.engine.objective import RowObjective, objective_on_workers
+from dask_cpapr.engine.observed import ObservedCells
+from dask_cpapr.engine.partitions import Partition, as_index, empty_rows
+from dask_cpapr.engine.phi import Factors, PhiOptions, least_rate, phi_of
+from dask_cpapr.engine.placement import Engine, Precision, Share, other_factors
+from dask_cpapr.engine.tree import Partial, join
+from dask_cpapr.kernels.phi import log_rate_sum
+from dask_cpapr.runtime.worker_state import WorkerState
+
+
+def log_scores(engine: Engine, factors: Sequence[Any], weights: np.ndarray | Resident) -> Message:
+    """Add the steps for a `Partial` whose total holds the log-likelihood and the log-prior."""
+    graph, workers = engine.graph, len(engine.graph.addresses)
+    place = PerWorker({address: (n, workers) for n, address in enumerate(graph.addresses)})
+    model = [graph.resident(factor) for factor in factors], weights
+    terms = engine.observed, engine.smoothing, tuple(engine.job.modes)
+    return graph.reduce(graph.send("log-rates", _log_scores, engine.share, *model, *terms, place))
+
+
+def _log_scores(
+    state: WorkerState,
+    share: Share,
+    factors: Factors,
+    weights: np.ndarray,
+    observed: ObservedCells | None,
+    smoothing: float,
+    modes: Sequence[int],
+    place: tuple[int, int],
+) -> Partial:
+    (number, workers), mode = place, modes[-1]
+    others = other_factors(state, mode, factors, Precision())
+
+    def total(partition: Partition) -> float:
+        B = factors[mode][as_index(partition.rows)] * weights
+        return math.fsum(log_rate_sum(block, others, B) for block in partition)
+
+    likelihood = math.fsum(state.map(total, share[mode, "whole"] + share[mode, "split"]))
+    if number == 0:
+        likelihood -= weights.sum() if observed is None else observed.events(weights, factors)
+    prior = 0.0
+    if smoothing:
+        own = (np.array_split(factors[n], workers)[number] for n in modes)
+        prior = smoothing * math.fsum(np.log(rows).sum() for rows in own)
+    return Partial(total=np.array([likelihood, prior]))
+
+
+def largest_violation(
+    engine: Engine, factors: Sequence[Any], weights: np.ndarray, eps: float | None
+) -> float:
+    """The largest abs(min(B, gradient)) over the modes that the engine reads, in float64."""
+    graph, results = engine.graph, []
+    resident = [graph.resident(factor) for factor in factors]
+    for mode in engine.job.modes:
+        options = PhiOptions(mode, Precision(), least_rate(engine, eps))
+        objective = objective_on_workers(engine, mode, resident, weights)
+        arguments: tuple[Any, ...] = engine.share, resident, weights, objective, options
+        found = graph.reduce(graph.send("kkt-check", _violations, *arguments))
+        rows = {name: graph.resident(group.rows) for name, group in engine.groups[mode].items()}
+        arguments = resident[mode], weights, objective, rows.get("whole"), rows.get("split"), found
+        results.append(graph.first("kkt-violation", _largest_violation, *arguments))
+        if isinstance(objective, Resident):
+            graph.drop(objective)
+    return float(max(graph.run(*results)))
+
+
+def _violations(
+    state: WorkerState,
+    share: Share,
+    factors: Factors,
+    weights: np.ndarray,
+    objective: RowObjective,
+    options: PhiOptions,
+) -> Partial:
+    """The largest violation in whole rows, and the terms of Phi for split ones."""
+    others = other_factors(state, options.mode, factors, options.precision)
+
+    def check(item: tuple[str, Partition]) -> Partial:
+        group, partition = item
+        B = factors[options.mode][as_index(partition.rows)] * weights
+        Phi = phi_of(partition, others, B, options.eps)
+        if group == "whole":
+            return Partial(peak=objective.of_rows(partition.rows).violation(B, Phi))
+        return Partial([(partition.first, (Phi,))])
+
+    items = [(group, p) for group in ("whole", "split") for p in share[options.mode, group]]
+    return join(*state.map(check, items))
+
+
+def _largest_violation(
+    _: WorkerState,
+    A: np.ndarray,
+    weights: np.ndarray,
+    objective: RowObjective,
+    whole: np.ndarray | None,
+    split: np.ndarray | None,
+    found: Partial,
+) -> float:
+    worst = found.peak
+    if split is not None:
+        Phi = found.stacked()[0]
+        worst = max(worst, objective.of_rows(split).violation(A[split] * weights, Phi))
+    if len(empty := empty_rows(len(A), whole, split)):
+        B = A[empty] * weights
+        worst = max(worst, objective.of_rows(empty).violation(B, np.zeros(B.shape)))
+    return worst

@@ -1,0 +1,188 @@
+"""Reading `missing=`: tables that name unobserved cells by their labels."""
+
+import os
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dask_cpapr.errors import InputError, warn
+from dask_cpapr.io.context import ReadContext
+from dask_cpapr.io.files import find_files
+from dask_cpapr.io.options import EveryColumn
+from dask_cpapr.io.sources import is_frame, read_files
+from dask_cpapr.runtime.executor import ThreadExecutor
+from dask_cpapr.store.scratch import TemporaryStore, read_all
+from dask_cpapr.utils.checks import StorageOptions, brief
+from dask_cpapr.utils.display import counted
+from dask_cpapr.utils.labels import UNKNOWN, Labelled, Matcher, label_array, rows_of_labels
+from dask_cpapr.utils.missing import MissingCells, simplest_tables
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_Table = tuple[list[int], np.ndarray]
+
+
+def read_missing(given: Any, storage_options: StorageOptions) -> list[Any]:
+    """The items of `missing=`, with each file and frame as a pandas frame."""
+    items = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+    return [_checked(item, storage_options) for item in items]
+
+
+def missing_cells(
+    items: list[Any], target: Labelled, *, is_quiet: bool = False
+) -> MissingCells | None:
+    """The cells of `target` that the result of `read_missing` names; None if there are none."""
+    found: list[_Table] = []
+    for item in items:
+        if isinstance(item, str):
+            found += _diagonals(target)
+        elif isinstance(item, MissingCells):
+            found += _renumbered(item, target)
+        else:
+            found.append(_table(item, target, is_quiet))
+    if not (tables := simplest_tables(found)):
+        return None
+    return MissingCells(target.shape, target.mode_names, target.labels, tables)
+
+
+def _checked(item: Any, storage_options: StorageOptions) -> Any:
+    if isinstance(item, MissingCells) or (isinstance(item, str) and item == "diagonal"):
+        return item
+    if isinstance(item, str | os.PathLike):
+        return _read_file(item, storage_options)
+    if not is_frame(item):
+        raise InputError(
+            "missing must be a DataFrame or a table's file whose columns are some of the modes, "
+            f"'diagonal', or a list of these, not {brief(item)}."
+        )
+    import pandas as pd
+    import pyarrow as pa
+
+    item = item.compute() if hasattr(item, "__dask_graph__") else item
+    if not isinstance(item, pd.DataFrame | pd.Series):
+        item = pa.table(item).to_pandas()
+    return pd.DataFrame(item)
+
+
+def _read_file(path: Any, storage_options: StorageOptions) -> "pd.DataFrame":
+    import pandas as pd
+
+    folder = TemporaryStore()
+    try:
+        executor = ThreadExecutor(None, progress=False)  # workers may not see the file
+        context = ReadContext(executor, folder.location.parent, EveryColumn())
+        pieces, _, names, labels = read_files(find_files([path], storage_options), context)
+        coords = read_all(pieces).coords
+    except InputError as error:
+        raise InputError(f"The table of missing cells cannot be read. {error}") from error
+    finally:
+        folder.remove()
+    assert names is not None
+    assert labels is not None
+    return pd.DataFrame({n: own[rows] for n, own, rows in zip(names, labels, coords, strict=True)})
+
+
+def _table(frame: "pd.DataFrame", target: Labelled, is_quiet: bool) -> _Table:
+    names = [str(name) for name in frame.columns]
+    if not names or len(set(names) & set(target.mode_names)) < len(names):
+        raise InputError(
+            f"The columns of missing are {names}, but each must name a different mode: "
+            f"{', '.join(map(repr, target.mode_names))}. Rename them, or leave the others out."
+        )
+    modes = [target.mode_names.index(name) for name in names]
+    table = np.column_stack([_rows(frame.iloc[:, at], target, n) for at, n in enumerate(modes)])
+    is_known = (table != UNKNOWN).all(axis=1)
+    if not is_quiet and not is_known.all():
+        row = int(is_known.argmin())
+        at = int((table[row] == UNKNOWN).argmax())
+        labels = target.labels[modes[at]]
+        assert labels is not None
+        example = (
+            f"such as {brief(frame.iloc[row : row + 1, at].tolist()[0])} in {names[at]!r}, whose "
+            f"labels look like {brief(labels.item(0))}"
+        )
+        if not is_known.any():
+            raise InputError(
+                f"Every row of missing has a label that the tensor lacks, {example}. Write the "
+                "labels as the tensor has them."
+            )
+        left_out = counted(int((~is_known).sum()), "row")
+        warn(f"Left out {left_out} of missing for a label that the tensor lacks, {example}.")
+    return modes, table[is_known]
+
+
+def _rows(column: "pd.Series", target: Labelled, mode: int) -> np.ndarray:
+    import pandas as pd
+
+    name, size, labels = target.mode_names[mode], target.shape[mode], target.labels[mode]
+    codes, values = pd.factorize(column)
+    if (codes < 0).any():
+        raise InputError(
+            f"The column {name!r} of missing has an empty cell. To leave a mode open, give those "
+            "rows as a second table without that column: missing=[first, second]."
+        )
+    if not len(codes):
+        return np.zeros(0, np.int64)
+    if labels is not None:
+        tries = (rows_of_labels(labels, wanted) for wanted in _spellings(values))
+        return np.asarray(max(tries, key=lambda rows: (rows != UNKNOWN).sum())[codes])
+    numbers = np.asarray(pd.to_numeric(np.asarray(values, object), errors="coerce"), np.float64)
+    if not (is_row := (numbers >= 0) & (numbers < size) & (numbers % 1 == 0)).all():
+        raise InputError(
+            f"Mode {name!r} has no labels, so missing must give its rows as numbers from 0 to "
+            f"{size - 1}, not {brief(values.tolist()[is_row.argmin()])}."
+        )
+    return np.asarray(numbers.astype(np.int64)[codes])
+
+
+def _spellings(values: "pd.Index") -> Iterator[np.ndarray]:
+    """The labels that `values` could be. A date stands for the period that holds it."""
+    import pandas as pd
+
+    from dask_cpapr.io.tables.bins import BINS
+
+    values = pd.Index(values.tolist())  # without categories, and with the type of its objects
+    yield label_array(values.map(str) if values.dtype.kind in "Mb" else values)
+    if isinstance(values, pd.PeriodIndex):
+        values = values.to_timestamp()
+    if values.inferred_type in ("datetime64", "datetime", "date"):
+        seconds = pd.DatetimeIndex(values).tz_localize(None).to_numpy().astype("M8[s]").view("i8")
+        yield from (bin.labels(bin.period(seconds)) for bin in BINS.values() if not bin.cycle)
+
+
+def _renumbered(cells: MissingCells, target: Labelled) -> Iterator[_Table]:
+    """The tables of `cells`, which may have been made for another tensor, in `target`'s rows."""
+    matcher = Matcher(cells, target, "missing", "the tensor")
+    theirs = matcher.modes()
+    for modes, table in cells.tables.items():
+        found = [matcher.rows(mode, theirs[mode]) for mode in modes]
+        pairs = zip(table.T, found, strict=True)
+        moved = np.column_stack([own if rows is None else rows[own] for own, rows in pairs])
+        yield [theirs[mode] for mode in modes], moved[(moved != UNKNOWN).all(axis=1)]
+
+
+def _diagonals(target: Labelled) -> list[_Table]:
+    """For each group of modes with the same labels, the cells where all of them agree."""
+    groups: list[list[int]] = []
+    for mode in range(len(target.shape)):
+        group = next((group for group in groups if _is_alike(target, mode, group[0])), None)
+        groups.append([mode]) if group is None else group.append(mode)
+    groups = [group for group in groups if len(group) > 1]
+    if any(target.labels[group[0]] is not None for group in groups):
+        groups = [group for group in groups if target.labels[group[0]] is not None]
+    elif not groups or len(groups) > 1 or len(groups[0]) > 2:
+        cause = "Without labels, it is unclear which" if groups else "No two"
+        raise InputError(
+            f"missing='diagonal' needs modes that share their labels. {cause} modes do. Ingest "
+            "with same_labels (--same-labels), or give the cells as a table."
+        )
+    return [(g, np.arange(target.shape[g[0]]).repeat(len(g)).reshape(-1, len(g))) for g in groups]
+
+
+def _is_alike(target: Labelled, first: int, second: int) -> bool:
+    a, b = target.labels[first], target.labels[second]
+    if a is None or b is None:
+        return a is b and target.shape[first] == target.shape[second]
+    return bool(np.array_equal(a, b))

@@ -1,0 +1,42 @@
+"""What a fit asks of the engine."""
+
+import numpy as np
+
+from dask_cpapr.engine.placement import Engine, Precision
+from dask_cpapr.engine.plan import Job
+from dask_cpapr.errors import InputError
+from dask_cpapr.kernels.layout import WIDEST_VECTOR
+from dask_cpapr.model import KruskalModel
+from dask_cpapr.runtime import Executor
+from dask_cpapr.solvers.options import Options
+from dask_cpapr.solvers.stages import longest_trial, widest_rank
+from dask_cpapr.tensor import CountTensor
+
+
+def engine_for(tensor: CountTensor, options: Options, executor: Executor) -> Engine:
+    job = job_for(tensor, options)
+    return Engine(job, executor, _precision(job, options))
+
+
+def job_for(tensor: CountTensor, options: Options) -> Job:
+    # The last complete model and the one in the making. Extrapolation adds the one before,
+    # the extrapolated one and the best; trials add the best start's.
+    models = 5 if options.extrapolate else 2
+    models += (3 if options.extrapolate else 1) if longest_trial(options) else 0
+    models += isinstance(options.init, KruskalModel)
+    models += 3 if options.init == "svd" else 0  # the singular vectors, and their parts on the way
+    modes = [mode for mode in range(tensor.ndim) if mode not in (options.fixed or ())]
+    rank, method, steps = widest_rank(options), options.method, options.max_inner
+    return Job(tensor, rank, modes, method, models, steps, missing=options.missing)
+
+
+def _precision(job: Job, options: Options) -> Precision:
+    if options.dtype == "float64" or job.rank > WIDEST_VECTOR:
+        return Precision()
+    if not 1e-10 * job.tensor.nnz <= job.tensor.total <= 1e13:
+        raise InputError(
+            f"Counts that sum to {job.tensor.total:g} would leave the range of float32. "
+            "Use dtype='float64'."
+        )
+    # Rescaled rows hide the true rates, which only a given `eps` needs.
+    return Precision(np.dtype(np.float32), rescale=not options.eps)

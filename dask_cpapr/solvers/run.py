@@ -1,0 +1,119 @@
+"""Running a fit for a user: progress, callbacks, checkpoints and interrupts."""
+
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from dask_cpapr.engine.graph import ModelLost
+from dask_cpapr.errors import ConvergenceWarning, CPAPRError, FitInterrupted, logger, warn
+from dask_cpapr.result import FitResult, SweepRecord
+from dask_cpapr.runtime.executor import progress_bar
+from dask_cpapr.solvers.checkpoint import Checkpoint
+from dask_cpapr.solvers.fit import Fit
+from dask_cpapr.utils.display import counted
+
+Callback = Callable[[SweepRecord], Any]
+_BAR = "{desc}: sweep {n}/{total} |{bar}| {elapsed}{postfix}"
+
+
+def run_fit(fit: Fit, checkpoint: Checkpoint | None, callback: Callback | None) -> FitResult:
+    """Run `fit` to its end. However that comes, the checkpoint is written first."""
+    options, executor = fit.options, fit.engine.executor
+
+    def after_sweep(fit: Fit) -> bool:
+        start = fit.state.start
+        record = start.records[start.sweeps - 1]
+        bar.set_description_str(fit.stage.title, refresh=False)
+        bar.set_postfix_str(f"KKT violation {record.kkt_violation:.1e}", refresh=False)
+        bar.update(start.sweeps - bar.n)
+        if checkpoint is not None and fit.is_backup_due:
+            fit.score_trial()
+            save()
+        return callback is not None and bool(callback(record))
+
+    def save() -> None:
+        if checkpoint is not None:
+            checkpoint.save(options, fit.back_up())
+            fit.restart_timer()
+
+    def is_saved() -> bool:
+        return checkpoint is not None and checkpoint.holds(fit.state)
+
+    appearance = {"bar_format": _BAR, "initial": fit.state.start.sweeps, "miniters": 0}
+    with _sigterm_as_interrupt(checkpoint is not None):
+        try:
+            with progress_bar(executor.progress, "fit", options.max_iter, **appearance) as bar:
+                stop_reason = fit.run(after_sweep)
+            save()
+            result = fit.result(stop_reason)
+        except KeyboardInterrupt:
+            _fetch_last_sweep(fit)
+            with suppress(KeyboardInterrupt):  # a second Ctrl-C gives up the write, not the model
+                save()
+            result = _interrupted_result(fit, save)
+            raise FitInterrupted(result, is_in_checkpoint=is_saved()) from None
+        except Exception:
+            if checkpoint is not None:
+                _fetch_last_sweep(fit)
+                save()
+            raise
+    if stop_reason in ("max_iter", "max_time"):
+        warn(_not_converged_message(result, is_saved()), ConvergenceWarning)
+    return result
+
+
+def _fetch_last_sweep(fit: Fit) -> None:
+    """Bring the state to the driver. If the workers cannot give it, go back to the last backup."""
+    fit.engine.executor.seconds_to_wait = 0  # whatever ended the fit may have ended the workers
+    try:
+        fit.back_up()
+    except (KeyboardInterrupt, CPAPRError, ModelLost):
+        fit.go_back()
+
+
+def _interrupted_result(fit: Fit, save: Callable[[], None]) -> FitResult:
+    logger.info("Stopping after sweep %d.", fit.state.start.sweeps)
+    try:
+        if fit.state.best_start is not None:
+            fit.score_trial()
+            save()
+        return fit.result("interrupted", is_scored=fit.state.start.sweeps > 0)
+    except (KeyboardInterrupt, CPAPRError):
+        return fit.result("interrupted", is_scored=False)
+
+
+def _not_converged_message(result: FitResult, has_checkpoint: bool) -> str:
+    limit, options = result.stop_reason, result.options
+    remedy = f"Raise {limit} (--{limit.replace('_', '-')})"
+    remedy += " and the checkpoint resumes" if has_checkpoint else ""
+    if options["method"] in ("mu", "rowmu"):
+        remedy += (
+            ", or use method='cd' (--method cd), which reaches a small violation far sooner "
+            "than multiplicative updates do"
+        )
+    else:
+        remedy += ", or try a lower rank: spare components converge slowly"
+    return (
+        f"The fit stopped at {limit}={options[limit]:g}, after {counted(result.n_iter, 'sweep')}, "
+        f"with a KKT violation of {result.kkt_violation:.2g} "
+        f"(tol={options['tol']:g}). {remedy}."
+    )
+
+
+@contextmanager
+def _sigterm_as_interrupt(is_wanted: bool) -> Iterator[None]:
+    """Let SIGTERM end the fit as Ctrl-C does, unless the program has its own use for it."""
+    is_ours = (
+        is_wanted
+        and threading.current_thread() is threading.main_thread()
+        and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    )
+    if is_ours:
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        if is_ours:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)

@@ -1,0 +1,79 @@
+"""Choosing the smoothing by the likelihood of held-out events."""
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+
+from dask_cpapr.errors import logger
+from dask_cpapr.model import KruskalModel
+from dask_cpapr.runtime import Executor
+from dask_cpapr.runtime.executor import progress_bar
+from dask_cpapr.solvers.fit import fit_quietly
+from dask_cpapr.solvers.held_out import SplitSpan, held_out_score, split_events
+from dask_cpapr.solvers.jobs import engine_for
+from dask_cpapr.solvers.options import Options
+from dask_cpapr.store.location import Location
+from dask_cpapr.tensor import CountTensor, require_whole_counts
+
+#: The amounts that are tried. More than the last harms the components.
+AMOUNTS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3)
+USUAL_SMOOTHING = 0.03
+_HELD_OUT = 0.2
+
+
+def chosen_smoothing(
+    tensor: CountTensor,
+    options: Options,
+    executor: Executor,
+    scratch: Location | None,
+    called_at: float,
+) -> float:
+    require_whole_counts(tensor, "smoothing='auto'")
+    # Half of the time is left for the fit itself.
+    deadline = math.inf if options.max_time is None else called_at + options.max_time / 2
+    with split_events(tensor, _HELD_OUT, options.random_state, executor, scratch) as parts:
+        return best_smoothing(*parts, options, executor, deadline)
+
+
+def best_smoothing(
+    training: CountTensor,
+    held_out: Sequence[SplitSpan],
+    options: Options,
+    executor: Executor,
+    deadline: float = math.inf,
+) -> float:
+    """Go from the usual amount towards more, or else less, while the held-out events gain.
+
+    Each fit starts from the best so far, so that all compare one optimum.
+    """
+    quick = Options(options.rank, "cd", max_iter=50, max_inner=2, ftol=1e-5, extrapolate=True)
+    kept = {name: getattr(options, name) for name in ("init", "random_state", "missing", "fixed")}
+    quick = replace(quick, **kept)
+    with (
+        engine_for(training, quick, executor) as engine,
+        progress_bar(executor.progress, "smoothing", None, unit=" fits") as bar,
+    ):
+
+        def tried(place: int, init: KruskalModel | str | None) -> tuple[float, KruskalModel]:
+            left = max(0.0, deadline - time.monotonic())
+            own = replace(quick, smoothing=AMOUNTS[place], init=init, max_time=left)
+            model, _ = fit_quietly(engine, own)
+            bar.update()
+            score = held_out_score(
+                model, training, held_out, executor, is_smoothed=True, missing=options.missing
+            )
+            return score, model
+
+        place = first = AMOUNTS.index(USUAL_SMOOTHING)
+        best, model = tried(place, quick.init)
+        for step in (1, -1):
+            while 0 <= place + step < len(AMOUNTS) and time.monotonic() < deadline:
+                score, other = tried(place + step, model)
+                if not score > best:
+                    break
+                place, best, model = place + step, score, other
+            if place != first:
+                break
+    logger.info("Chose smoothing=%g at rank %d.", AMOUNTS[place], options.rank)
+    return AMOUNTS[place]

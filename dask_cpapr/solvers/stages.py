@@ -1,0 +1,95 @@
+"""The stages of a fit: short trials of starts, the rounds of a search, and the last run.
+
+A stage at the wanted rank ends with a score, and the last stage continues the best of them.
+"""
+
+from typing import NamedTuple
+
+from dask_cpapr.engine.components import grown, merged
+from dask_cpapr.engine.placement import Engine
+from dask_cpapr.engine.svd import EXTRA_VECTORS, svd_point
+from dask_cpapr.model import KruskalModel
+from dask_cpapr.solvers.options import Options
+from dask_cpapr.solvers.starts import given_start, random_start, start_at
+from dask_cpapr.state import Point, Start
+
+_TRIAL_SWEEPS = 10
+# The sweeps at twice the rank, at `_MIDDLE` times the rank, and at the rank.
+_FIRST_ROUND, _LATER_ROUNDS = (12, 5, 8), (8, 4, 8)
+_MIDDLE = 1.4
+
+
+class Stage(NamedTuple):
+    source: str  # of its start: "init", "random", "svd", "grow", "merge" or "best"
+    rank: int
+    sweeps: int  # at most
+    title: str
+    number: int = 0  # of its stream of random numbers
+
+
+def stages_of(options: Options) -> list[Stage]:
+    rank, has_model = options.rank, isinstance(options.init, KruskalModel)
+    sources = ["init" if has_model else "svd" if options.init else "random"]
+    sources += ["random"] * (options.n_init - 1)
+    if options.search and not (options.fixed or "svd" in sources):
+        # The search fits a random start of its own, so a single one is not tried beside it.
+        sources = ["svd"] if sources == ["random"] else [*sources, "svd"]
+    stages = [
+        Stage(source, rank, _TRIAL_SWEEPS, f"start {number + 1}/{len(sources)}", number)
+        for number, source in enumerate(sources)
+    ]
+    for number in range(options.search):
+        wide, middle, last = _LATER_ROUNDS if number else _FIRST_ROUND
+        title = f"search {number + 1}/{options.search}"
+        source = "grow" if number or has_model else "random"
+        stages.append(Stage(source, 2 * rank, wide, title, len(sources) + number))
+        if rank < round(_MIDDLE * rank) < 2 * rank and not options.fixed:
+            stages.append(Stage("merge", round(_MIDDLE * rank), middle, title))
+        stages.append(Stage("merge", rank, last, title))
+    if len(stages) == 1:
+        stages = [stages[0]._replace(sweeps=options.max_iter, title="fit")]
+    else:
+        stages = [stage._replace(sweeps=min(stage.sweeps, options.max_iter)) for stage in stages]
+        stages.append(Stage("best", rank, options.max_iter, "fit"))
+    # A fit holds a whole model from its first moment, and the SVD takes a while.
+    return [Stage("random", rank, 0, "start"), *stages] if sources[0] == "svd" else stages
+
+
+def longest_trial(options: Options) -> int:
+    return max((stage.sweeps for stage in stages_of(options)[:-1]), default=0)
+
+
+def widest_rank(options: Options) -> int:
+    """The most columns that a factor has in any stage."""
+    return max(s.rank + EXTRA_VECTORS * (s.source == "svd") for s in stages_of(options))
+
+
+def new_start(
+    engine: Engine, options: Options, stage: Stage, last: Start | None, best: Start | None
+) -> Start:
+    """The start of `stage`, given the `last` stage's and the `best` so far."""
+    tensor, seed = engine.job.tensor, (options.random_state, stage.number)
+    if stage.source == "init":
+        return given_start(options)
+    if stage.source == "random":
+        return random_start(tensor, options, stage.rank, stage.number)
+    if stage.source == "best":
+        assert best is not None
+        return best
+
+    def build() -> Point:
+        if stage.source == "svd":
+            return svd_point(engine, stage.rank, seed)
+        before = best if stage.source == "grow" else last
+        assert before is not None
+        if stage.source == "grow":
+            return grown(engine, before.best, seed)
+        return merged(engine, before.best, stage.rank)
+
+    def build_for_driver() -> Start:
+        point = build()
+        return start_at(Point(point.weights, engine.graph.fetch(point.factors)))
+
+    if options.method == "mu":
+        return engine.attempt(build_for_driver)
+    return Start(engine.attempt(build), [None] * tensor.ndim)

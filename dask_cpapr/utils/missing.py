@@ -1,0 +1,100 @@
+"""The cells of a tensor that were not observed."""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from dask_cpapr.utils.display import counted
+from dask_cpapr.utils.labels import Labels
+
+#: For each set of modes, ascending, coordinates shaped (rows, modes). A row stands for all cells
+#: that match it.
+Tables = dict[tuple[int, ...], np.ndarray]
+
+
+class MissingCells:
+    """What `missing=` was found to mean for one tensor. `FitResult.options` holds it, and every
+    call that takes `missing=` accepts it."""
+
+    def __init__(
+        self, shape: Sequence[int], mode_names: Sequence[str], labels: Labels, tables: Tables
+    ) -> None:
+        self.shape, self.mode_names, self.labels = tuple(shape), tuple(mode_names), labels
+        self.tables = tables
+
+    @property
+    def rows(self) -> int:
+        return sum(map(len, self.tables.values()))
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, MissingCells)
+            and (self.shape, self.tables.keys()) == (other.shape, other.tables.keys())
+            and all(np.array_equal(table, other.tables[k]) for k, table in self.tables.items())
+        )
+
+    __hash__ = None  # type: ignore[assignment]
+
+    @property
+    def description(self) -> str:
+        return "; ".join(
+            f"{counted(len(table), 'row')} of {', '.join(repr(self.mode_names[n]) for n in modes)}"
+            for modes, table in self.tables.items()
+        )
+
+    def __repr__(self) -> str:
+        return f"<missing cells: {self.description}>"
+
+
+class CellSet:
+    """Tells which cells match a row of some tables."""
+
+    def __init__(self, tables: Tables) -> None:
+        self._tables = tables
+
+    @cached_property
+    def _keys(self) -> dict[tuple[int, ...], list[np.ndarray]]:
+        """For each table, the sorted keys of its first column, of its first two, and so on."""
+        keys: dict[tuple[int, ...], list[np.ndarray]] = {}
+        for modes, table in self._tables.items():
+            places, keys[modes] = np.zeros(len(table), np.int64), []
+            for column in table.T:
+                distinct, places = np.unique(_key(places, column), return_inverse=True)
+                keys[modes].append(distinct)
+        return keys
+
+    def contains(self, coords: np.ndarray | dict[int, np.ndarray]) -> np.ndarray:
+        """For each cell of `coords`, which has an array for each mode that the tables name."""
+        found = np.array(False)
+        for modes, levels in self._keys.items():
+            places, matches = np.array(0, np.int64), np.array(True)
+            for mode, distinct in zip(modes, levels, strict=True):
+                keys = _key(places, coords[mode])
+                places = distinct.searchsorted(keys).clip(max=len(distinct) - 1)
+                matches = matches & (distinct[places] == keys)
+            found = found | matches
+        return np.asarray(found)
+
+
+def _key(places: np.ndarray, column: np.ndarray) -> np.ndarray:
+    # A whole coordinate may not fit in 64 bits, but a place among the prefixes and one index do.
+    return np.asarray((places << 32) + column.astype(np.int64))
+
+
+def simplest_tables(given: Iterable[tuple[Sequence[int], np.ndarray]]) -> Tables:
+    """One sorted table for each set of modes, without the rows that another row covers."""
+    parts: dict[tuple[int, ...], list[np.ndarray]] = {}
+    for modes, table in given:
+        parts.setdefault(tuple(sorted(modes)), []).append(table[:, np.argsort(modes)])
+    tables: Tables = {}
+    for own in sorted(parts, key=lambda modes: (len(modes), modes)):
+        table = np.concatenate(parts[own], dtype=np.int64)
+        table = table[np.lexsort(table.T[::-1])]
+        is_kept = np.ones(len(table), bool)
+        is_kept[1:] = (table[1:] != table[:-1]).any(axis=1)
+        if wider := {modes: rows for modes, rows in tables.items() if set(modes) < set(own)}:
+            is_kept &= ~CellSet(wider).contains(dict(zip(own, table.T, strict=True)))
+        if is_kept.any():
+            tables[own] = table[is_kept]
+    return tables
