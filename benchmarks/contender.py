@@ -87,19 +87,6 @@ def ingest(path: str, store: str, place: dict[str, Any]) -> Figures:
     return figures | {"nnz": tensor.nnz}
 
 
-def generate(recipe: list[Any], store: str, place: dict[str, Any]) -> Figures:
-    import dask_cpapr
-
-    figures: Figures = {}
-    with running_on(place, figures) as common:
-        began = time.perf_counter()
-        tensor, _ = dask_cpapr.generate(
-            *recipe, store=store, overwrite=True, random_state=0, **common
-        )
-        figures["seconds"] = time.perf_counter() - began
-    return figures | {"nnz": tensor.nnz}
-
-
 def pyttb_fit(path: str, rank: int, seed: int, **options: Any) -> Figures:
     import numpy as np
     import pyttb
@@ -136,7 +123,5 @@ def converge(path: str, rank: int, starts: int, **options: Any) -> Figures:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    tasks = {
-        task.__name__: task for task in (fit, ingest, generate, converge, pyttb_fit, pyttb_read)
-    }
+    tasks = {task.__name__: task for task in (fit, ingest, converge, pyttb_fit, pyttb_read)}
     print(json.dumps(tasks[sys.argv[1]](**json.loads(sys.argv[2]))))

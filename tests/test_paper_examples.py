@@ -22,8 +22,8 @@ def script(monkeypatch, tmp_path):
 def test_table_1(script, capsys):
     (found,) = script("table1").main(["--quick"]).values()
     scores = {method: pairs[:, 0].mean() for method, pairs in found.items()}
-    assert len(scores) == 7
-    assert min(scores["apr-8"], scores["apr-true"]) > 0.9
+    assert len(scores) == 8
+    assert min(scores["apr-8"], scores["search"], scores["apr-true"]) > 0.9
     assert scores["apr"] > max(scores["ls"], scores["als"]) > 0.5
     rows = [line.split("|")[2:4] for line in capsys.readouterr().out.splitlines() if "|" in line]
     printed = {name.strip(): score.strip() for name, score in rows[2:]}

@@ -101,15 +101,21 @@ def generate(
     return tensor, model
 
 
-def random_model(shape: Sequence[int], rank: int, total: float, seed: int) -> KruskalModel:
-    """The paper's random model, with weights that sum to `total`."""
+def random_model(
+    shape: Sequence[int], rank: int, total: float, seed: int, *, rows_per_peak: int | None = None
+) -> KruskalModel:
+    """The paper's random model, with weights that sum to `total`.
+
+    One in `rows_per_peak` entries of a column is large; by default one in `rank`.
+    """
     random = _stream(seed, _MODEL_STREAM)
     weights = np.sort(1 - random.random(rank))[::-1]
     factors = []
     for size in shape:
         factor = 1 - random.random((size, rank))  # never 0, so every cell has a rate
         for column in factor.T:
-            column[random.choice(size, max(1, round(size / rank)), replace=False)] *= _TALLEST_PEAK
+            peaks = max(1, round(size / (rows_per_peak or rank)))
+            column[random.choice(size, peaks, replace=False)] *= _TALLEST_PEAK
         normalise_columns(factor)
         factors.append(factor)
     return KruskalModel(weights * (total / weights.sum()), factors)

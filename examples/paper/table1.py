@@ -1,8 +1,8 @@
 """Table 1: how well four methods recover known factors from a common start.
 
-Needs pyttb. Three variants that the paper lacks run too: least squares with the scooch, CP-APR
-continued from the best of eight starts, and CP-APR started from the true model, which shows how
-much of that model the data determine.
+Needs pyttb. Four variants that the paper lacks run too: least squares with the scooch, CP-APR
+continued from the best of eight starts, a search with "cd", and CP-APR started from the true model,
+which shows how much of that model the data determine.
 """
 
 import sys
@@ -31,6 +31,7 @@ NAMES = {
     "kl": "Lee-Seung KL",
     "apr": "CP-APR",
     "apr-8": "CP-APR, 8 starts",
+    "search": "cd, search=4",
     "apr-true": "CP-APR, from the truth",
 }
 # The paper's factor match score and columns recovered, by the number of events.
@@ -42,6 +43,7 @@ PAPER = {
 }
 PAPER_PROBLEMS = 10
 EIGHT_STARTS_TARGET = {480_000: 0.98, 240_000: 0.95, 48_000: 0.88, 24_000: 0.82}
+SEARCH_SHORTFALL = 0.015
 
 
 class Size(NamedTuple):
@@ -63,7 +65,9 @@ def solve(method, tensor, start, seed):
     if method in ("ls", "ls-scooch"):
         kappa = CP_APR["kappa"] if method == "ls-scooch" else 0
         return least_squares.lee_seung(least_squares.SparseTensor(tensor), start, kappa=kappa)
-    if method == "apr-8":
+    if method == "search":
+        model = fit(tensor, rank, method="cd", search=4, max_iter=200, random_state=seed).model
+    elif method == "apr-8":
         model = fit(tensor, rank, n_init=8, random_state=seed, **CP_APR).model
     else:
         model = fit(tensor, rank, init=start, **(LEE_SEUNG_KL if method == "kl" else CP_APR)).model
@@ -96,6 +100,9 @@ def target_rows(events, found):
         yield NAMES["apr"], scores.mean(), least
     if "apr-8" in found:
         yield NAMES["apr-8"], found["apr-8"][:, 0].mean(), EIGHT_STARTS_TARGET[events]
+    if "search" in found and "apr-true" in found:
+        truth = found["apr-true"][:, 0].mean()
+        yield NAMES["search"], found["search"][:, 0].mean(), truth - SEARCH_SHORTFALL
 
 
 def main(argv=None):
