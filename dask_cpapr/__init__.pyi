@@ -2,6 +2,7 @@ from ._version import __version__ as __version__
 from .analysis.anomalies import anomalies as anomalies
 from .analysis.fold_in import fold_in as fold_in
 from .analysis.generator import generate as generate
+from .analysis.intervals import intervals as intervals
 from .analysis.rank import select_rank as select_rank
 from .analysis.scores import factor_match_score as factor_match_score
 from .analysis.scores import log_likelihood as log_likelihood

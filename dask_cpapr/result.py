@@ -9,8 +9,12 @@ from dask_cpapr.utils.checks import PathLike, StorageOptions
 from dask_cpapr.utils.display import counted, html_table
 
 if TYPE_CHECKING:
+    import numpy as np
     import pandas as pd
     from matplotlib.figure import Figure
+
+#: A component whose stability is under this counts as unstable.
+STABLE = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +39,29 @@ class SweepRecord(Mapping[str, Any]):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
+class Intervals:
+    """What `intervals` found.
+
+    Attributes
+    ----------
+    lower, mean, upper : KruskalModel
+        For each weight and factor entry, the ends of its range and its mean over the draws.
+        Only `mean` is a model of the data.
+    level : the chance that a range holds the true value
+    draws : how many draws were counted
+    """
+
+    lower: KruskalModel
+    mean: KruskalModel
+    upper: KruskalModel
+    level: float
+    draws: int
+
+    def __repr__(self) -> str:
+        return f"<Intervals at level {self.level:g}, from {counted(self.draws, 'draw')}>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class FitResult:
     """A fitted model and the account of its fit.
 
@@ -51,6 +78,15 @@ class FitResult:
     options : keywords with which `cp_apr(tensor, **options)` repeats the run
     start_scores : with `n_init` or `search`, the objective after each trial and each round
         That is the log-likelihood, plus the log-prior under smoothing.
+
+    The rest are None or empty unless the result comes from `explore`, or `max_time` left them out.
+
+    stability : for each component, from 0 to 1, how well independent fits find it again
+    intervals : a range for each weight and factor entry
+    ranks : a DataFrame of the ranks that were tried, with their held-out log-likelihood
+    notes : sentences on what limited the exploration
+    explore_options : keywords with which `explore(tensor, **explore_options)` repeats it
+    source : the words that name and read the data, if a command made this result
     """
 
     model: KruskalModel
@@ -62,6 +98,12 @@ class FitResult:
     history: list[SweepRecord]
     options: dict[str, Any]
     start_scores: list[float]
+    stability: "np.ndarray | None" = None
+    intervals: Intervals | None = None
+    ranks: "pd.DataFrame | None" = None
+    notes: tuple[str, ...] = ()
+    explore_options: dict[str, Any] | None = None
+    source: tuple[str, ...] = ()
 
     def save(
         self, path: PathLike, *, overwrite: bool = False, storage_options: StorageOptions = None

@@ -13,6 +13,7 @@ from dask_cpapr.engine.partitions import Partition, RowGroup, row_groups
 from dask_cpapr.engine.plan import Job, plan_memory
 from dask_cpapr.errors import CPAPRError, logger
 from dask_cpapr.kernels.layout import is_padded, padded_factor
+from dask_cpapr.kernels.phi import AnyRank
 from dask_cpapr.runtime.executor import Executor, Worker, WorkersChanged
 from dask_cpapr.runtime.worker_state import WorkerState
 from dask_cpapr.tensor import require_reachable, sorted_copy
@@ -31,10 +32,15 @@ _LOSSES_IN_A_ROW = 8
 
 
 class Precision(NamedTuple):
-    """The form in which kernels take factors; the arguments of `padded_factor`."""
+    """The form in which kernels take factors."""
 
     dtype: np.dtype = np.dtype(np.float64)
     rescale: bool = False
+    is_any_rank: bool = False  # see `AnyRank`
+
+    @property
+    def double(self) -> "Precision":
+        return Precision(is_any_rank=self.is_any_rank)
 
 
 class PartitionId(NamedTuple):
@@ -239,7 +245,7 @@ def other_factors(
             converted = padded_factor(factor, precision.dtype, rescale=precision.rescale)
         state.cache["padded", other] = weakref.ref(factor), precision, converted
         padded.append(converted)
-    return tuple(padded)
+    return AnyRank(padded) if precision.is_any_rank else tuple(padded)
 
 
 def _load_share(

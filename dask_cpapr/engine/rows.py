@@ -15,7 +15,7 @@ from dask_cpapr.engine.new_rows import ModeCounts, NewRows, assemble, for_sendin
 from dask_cpapr.engine.objective import RowObjective, objective_on_workers
 from dask_cpapr.engine.partitions import Partition, as_index
 from dask_cpapr.engine.phi import Factors, PhiOptions, least_rate, partial_phi
-from dask_cpapr.engine.placement import Engine, Precision, Share, other_factors
+from dask_cpapr.engine.placement import Engine, Share, other_factors
 from dask_cpapr.engine.tree import Partial, join
 from dask_cpapr.kernels.layout import Block
 from dask_cpapr.kernels.newton_rows import add_derivatives, newton_rows, newton_update
@@ -56,7 +56,7 @@ def solve_mode(
     graph, groups, total = engine.graph, engine.groups[mode], engine.job.tensor.total
     phi = PhiOptions(mode, engine.precision, least_rate(engine, method.eps))
     if method.name != "rowmu":  # the Hessian divides by the square of the rate
-        phi = PhiOptions(mode, Precision(), max(phi.eps, 1e-150 * max(total, 1) ** 0.5))
+        phi = PhiOptions(mode, engine.precision.double, max(phi.eps, 1e-150 * max(total, 1) ** 0.5))
     options = _ModeOptions(method, phi, engine.job.heavy_row, len(graph.addresses) > 1)
     factors = [graph.resident(factor) for factor in factors]
     has_mask = method.name == "rowmu" and (isinstance(mask, Resident) or np.any(mask))

@@ -22,7 +22,7 @@ def log_scores(engine: Engine, factors: Sequence[Any], weights: np.ndarray | Res
     graph, workers = engine.graph, len(engine.graph.addresses)
     place = PerWorker({address: (n, workers) for n, address in enumerate(graph.addresses)})
     model = [graph.resident(factor) for factor in factors], weights
-    terms = engine.observed, engine.smoothing, tuple(engine.job.modes)
+    terms = engine.observed, engine.smoothing, tuple(engine.job.modes), engine.precision.double
     return graph.reduce(graph.send("log-rates", _log_scores, engine.share, *model, *terms, place))
 
 
@@ -34,10 +34,11 @@ def _log_scores(
     observed: ObservedCells | None,
     smoothing: float,
     modes: Sequence[int],
+    precision: Precision,
     place: tuple[int, int],
 ) -> Partial:
     (number, workers), mode = place, modes[-1]
-    others = other_factors(state, mode, factors, Precision())
+    others = other_factors(state, mode, factors, precision)
 
     def total(partition: Partition) -> float:
         B = factors[mode][as_index(partition.rows)] * weights
@@ -60,7 +61,7 @@ def largest_violation(
     graph, results = engine.graph, []
     resident = [graph.resident(factor) for factor in factors]
     for mode in engine.job.modes:
-        options = PhiOptions(mode, Precision(), least_rate(engine, eps))
+        options = PhiOptions(mode, engine.precision.double, least_rate(engine, eps))
         objective = objective_on_workers(engine, mode, resident, weights)
         arguments: tuple[Any, ...] = engine.share, resident, weights, objective, options
         found = graph.reduce(graph.send("kkt-check", _violations, *arguments))

@@ -4,14 +4,16 @@ The matrix is the tensor summed over all modes but its two longest. Its SVD is r
 Martinsson and Tropp, 2011), so it takes only products with that matrix, of one pass each.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from dask_cpapr.engine.components import Seed, random_columns
-from dask_cpapr.engine.partitions import Partition, as_index
+from dask_cpapr.engine.partitions import Partition
 from dask_cpapr.engine.phi import phi_of
-from dask_cpapr.engine.placement import Engine, Precision, Share, other_factors
+from dask_cpapr.engine.placement import Engine, Precision, other_factors
+from dask_cpapr.engine.row_sums import row_sums
 from dask_cpapr.model import normalise_columns
 from dask_cpapr.runtime.worker_state import WorkerState
 from dask_cpapr.state import Point
@@ -27,9 +29,8 @@ def svd_point(engine: Engine, rank: int, seed: Seed) -> Point:
     left, right = sorted(np.argsort(tensor.shape, kind="stable")[-2:].tolist())
 
     def product(mode: int, other: int, vectors: Any) -> Any:
-        arguments = engine.share, tensor.shape, mode, other, vectors
-        parts = graph.all_gather(graph.send("multiply-rows", _own_rows_of_product, *arguments))
-        return graph.keep(_joined, parts, tensor.shape[mode])[0]
+        arguments = tensor.shape, other, vectors, engine.precision.double
+        return row_sums(engine, "multiply-rows", mode, _product_terms, *arguments)
 
     def orthonormal(vectors: Any) -> Any:
         # One worker decides, since CPUs that differ could choose other signs.
@@ -57,33 +58,20 @@ def _random_vectors(_: WorkerState, seed: Seed, shape: tuple[int, int]) -> np.nd
     return random_columns(seed, 2**16, shape) - 0.5
 
 
-def _own_rows_of_product(
+def _product_terms(
     state: WorkerState,
-    share: Share,
-    shape: tuple[int, ...],
     mode: int,
+    shape: tuple[int, ...],
     other: int,
     vectors: np.ndarray,
-) -> list[tuple[np.ndarray, np.ndarray]]:
-    factors = [
-        vectors if n == other else np.broadcast_to(1.0, (size, vectors.shape[1]))
-        for n, size in enumerate(shape)
-    ]
-    others = other_factors(state, mode, factors, Precision())
-
-    def rows(partition: Partition) -> tuple[np.ndarray, np.ndarray]:
-        # With every rate taken as 1, Phi is the sum of the counts times Pi.
-        B = np.zeros((len(partition.rows), vectors.shape[1]))
-        return partition.rows, phi_of(partition, others, B, eps=1.0)
-
-    return state.map(rows, share[mode, "whole"] + share[mode, "split"])
-
-
-def _joined(_: WorkerState, parts: list[tuple[np.ndarray, np.ndarray]], size: int) -> np.ndarray:
-    whole = np.zeros((size, parts[0][1].shape[1]))
-    for rows, values in parts:
-        whole[as_index(rows)] += values
-    return whole
+    precision: Precision,
+) -> Callable[[Partition], np.ndarray]:
+    width = vectors.shape[1]
+    factors = [np.broadcast_to(1.0, (size, width)) for size in shape]
+    factors[other] = vectors
+    others = other_factors(state, mode, factors, precision)
+    # With every rate taken as 1, Phi is the sum of the counts times Pi.
+    return lambda partition: phi_of(partition, others, np.zeros((len(partition.rows), width)), 1.0)
 
 
 def _times(_: WorkerState, vectors: np.ndarray, matrix: np.ndarray) -> np.ndarray:

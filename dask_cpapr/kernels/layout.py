@@ -9,6 +9,8 @@ CACHE_LINE = 64
 #: Rows up to this width are one vector. Wider ones are walked a panel at a time, in float64.
 WIDEST_VECTOR = 128
 PANEL = 32
+#: Every padded rank in float64 is a multiple of this.
+NARROW_PANEL = 4
 # Kernels take any address. For arrays smaller than this, aligning costs more than it saves.
 _LEAST_ALIGNED = 2**14
 

@@ -11,7 +11,7 @@ import numpy as np
 from numba import types
 
 from dask_cpapr.kernels.jit import block_types, inlined, kernel, reads, writes
-from dask_cpapr.kernels.layout import CACHE_LINE, PANEL, WIDEST_VECTOR, Block
+from dask_cpapr.kernels.layout import CACHE_LINE, NARROW_PANEL, PANEL, WIDEST_VECTOR, Block
 from dask_cpapr.kernels.machine import (
     Pointer,
     flush_denormals,
@@ -38,6 +38,11 @@ from dask_cpapr.kernels.vectors import (
 )
 
 Factors = tuple[np.ndarray, ...]
+
+
+class AnyRank(tuple[np.ndarray, ...]):
+    """Factors in float64, for which one slower kernel is compiled in place of one for each rank."""
+
 
 # In float32, a rate relative to its rows' peaks is kept above this, so that count / rate is finite.
 _LEAST_SINGLE_RATE = 1e-24
@@ -146,12 +151,13 @@ def add_wide_row_phi(
     eps: float,
 ) -> None:
     """`add_row_phi` for rows of several panels."""
-    stride = -(-rank // PANEL) * PANEL
+    panel = width_of(like)
+    stride = -(-rank // panel) * panel
     for p in range(span[0], span[1]):
         if p < span[2]:
             fetch_ahead(like, factors, stride, others, p)
         ratio = counts[p] / max(rate_at(like, factors, stride, others, p, b, rank), eps)
-        for column in range(0, stride, PANEL):
+        for column in range(0, stride, panel):
             where, left = pointer(phi, column), rank - column
             term = pi_at(like, factors, stride, others, p, column) * ratio
             store_first(load_first(like, where, left) + term, where, left)
@@ -162,6 +168,8 @@ def variant_for(block: Block, factors: Factors) -> tuple[Any, ...]:
     stride = factors[0].shape[1]
     is_wide = stride > WIDEST_VECTOR
     kinds = len(factors), factors[0].dtype, *block.dtypes
+    if isinstance(factors, AnyRank) and not is_wide:
+        return True, NARROW_PANEL, *kinds
     return is_wide, PANEL if is_wide else stride, *kinds
 
 
@@ -173,7 +181,7 @@ def leading_types(modes: int, dtype: np.dtype, index: np.dtype, count: np.dtype)
 
 def add_phi(block: Block, factors: Factors, B: np.ndarray, Phi: np.ndarray, eps: float) -> None:
     """Add the block's terms to Phi."""
-    _phi_kernel(*variant_for(block, factors))(*block, factors, B, Phi, eps)
+    _phi_kernel(*variant_for(block, factors))(*block, tuple(factors), B, Phi, eps)
 
 
 @cache
@@ -203,7 +211,7 @@ def _phi_kernel(is_wide: bool, width: int, *kinds: Any) -> Any:
 
 def log_rate_sum(block: Block, factors: Factors, B: np.ndarray) -> float:
     """The sum of count x log(rate) over the block, whose factors must be float64."""
-    return float(_log_kernel(*variant_for(block, factors))(*block, factors, B))
+    return float(_log_kernel(*variant_for(block, factors))(*block, tuple(factors), B))
 
 
 @cache

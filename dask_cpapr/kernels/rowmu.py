@@ -105,7 +105,8 @@ def _solve(
     room = aligned_zeros((longest, stride), dtype), aligned_zeros((2, stride))
     in_order = np.arange(longest, dtype=np.uint32)
     solve = _kernel(*variant_for(block, factors))
-    return tuple(solve(*block, factors, B, phi_above_one, Phis, *room, in_order, *options))
+    outputs = B, phi_above_one, Phis
+    return tuple(solve(*block, tuple(factors), *outputs, *room, in_order, *options))
 
 
 @cache

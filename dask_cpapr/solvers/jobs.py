@@ -13,9 +13,13 @@ from dask_cpapr.solvers.stages import longest_trial, widest_rank
 from dask_cpapr.tensor import CountTensor
 
 
-def engine_for(tensor: CountTensor, options: Options, executor: Executor) -> Engine:
+def engine_for(
+    tensor: CountTensor, options: Options, executor: Executor, *, is_any_rank: bool = False
+) -> Engine:
+    """With `is_any_rank`, the fit is in float64 and compiles nothing that depends on its rank."""
     job = job_for(tensor, options)
-    return Engine(job, executor, _precision(job, options))
+    precision = Precision(is_any_rank=True) if is_any_rank else _precision(job, options)
+    return Engine(job, executor, precision)
 
 
 def job_for(tensor: CountTensor, options: Options) -> Job:

@@ -69,7 +69,7 @@ def check_options(given: dict[str, Any]) -> Options:
         method=method,
         init=init,
         search=whole_number("search", given["search"], least=0),
-        smoothing=_check_smoothing(given["smoothing"]),
+        smoothing=check_smoothing(given["smoothing"]),
         missing=given["missing"],
         fixed=_check_fixed(given["fixed"], init),
         n_init=whole_number("n_init", given["n_init"]),
@@ -84,7 +84,7 @@ def check_options(given: dict[str, Any]) -> Options:
     )
 
 
-def _check_smoothing(smoothing: Any) -> float | str:
+def check_smoothing(smoothing: Any) -> float | str:
     if isinstance(smoothing, str) and smoothing == "auto":
         return smoothing
     is_number = isinstance(smoothing, Real) and not isinstance(smoothing, bool)

@@ -47,7 +47,11 @@ def test_every_flag_reaches_the_fit(store, tmp_path):
     facts = cli("fit", store, "--rank", 3, *words, "--out", tmp_path / "out", "--json").json
     result = load_result(tmp_path / "out")
     given = options | {"rank": 3, "random_state": 5, "n_init": 2, "extrapolate": False}
-    assert result.options == given | {"init": result.options["init"], "fixed": [0, 2], "missing": None}
+    assert result.options == given | {
+        "init": result.options["init"],
+        "fixed": [0, 2],
+        "missing": None,
+    }
     assert_same_model(result.options["init"], load_result(tmp_path / "start").model, 0)
     assert facts["weights"] == result.model.weights.tolist()
     for name in ("converged", "n_iter", "log_likelihood", "kkt_violation"):

@@ -1,0 +1,131 @@
+"""Splitting each count at random among the components, in proportion to their rates.
+
+A nonzero's random numbers come from a hash of a key and its coordinates (SplitMix64), so they do
+not depend on the partitions.
+"""
+
+import math
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from dask_cpapr.kernels.jit import inlined, kernel, reads, shared, writes
+from dask_cpapr.kernels.layout import NARROW_PANEL, Block
+from dask_cpapr.kernels.machine import (
+    Pointer,
+    flush_denormals,
+    pointer,
+    pointers,
+    restore_denormals,
+)
+from dask_cpapr.kernels.phi import Factors, fetch_ahead, fetch_limit, leading_types, pi_at
+from dask_cpapr.kernels.vectors import load_first, store, total, zeros
+
+_STEP, _FIRST, _SECOND = map(
+    np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
+)
+# Up to this count, events are placed one by one. Past this mean, a binomial is taken as normal.
+_FEW_EVENTS, _NEARLY_NORMAL = 8, 30.0
+
+
+def add_split(
+    block: Block, factors: Factors, B: np.ndarray, rows: np.ndarray, key: int, events: np.ndarray
+) -> None:
+    """Add to `events` what each row gives each component. `rows` are the mode's rows of B."""
+    split = _kernel(len(factors), factors[0].dtype, *block.dtypes)
+    room = np.zeros(factors[0].shape[1])
+    split(*block, tuple(factors), B, rows.astype(np.uint64), np.uint64(key), room, events)
+
+
+@inlined
+def _mixed(state: Any) -> Any:
+    state = (state ^ (state >> np.uint64(30))) * _FIRST
+    state = (state ^ (state >> np.uint64(27))) * _SECOND
+    return state ^ (state >> np.uint64(31))
+
+
+@inlined
+def _uniform(state: Any, number: int) -> float:
+    """Number `number` of the stream at `state`, between 0 and 1 and equal to neither."""
+    bits = _mixed(state + np.uint64(number + 1) * _STEP) >> np.uint64(12)
+    return float((np.int64(bits) + 0.5) * 2.0**-52)
+
+
+@shared
+def _binomial(trials: float, chance: float, state: Any, number: int) -> float:
+    rarer, u = min(chance, 1 - chance), _uniform(state, 2 * number)
+    mean, found = trials * rarer, 0.0
+    if mean > _NEARLY_NORMAL:
+        normal = math.sqrt(-2 * math.log(u)) * math.cos(math.tau * _uniform(state, 2 * number + 1))
+        found = min(max(0.0, np.floor(mean + math.sqrt(mean * (1 - rarer)) * normal + 0.5)), trials)
+    elif u > 1 - mean:  # below that bound on the chance of none, no logarithm is needed
+        mass, odds = math.exp(trials * math.log1p(-rarer)), rarer / (1 - rarer)
+        while u > mass > 0 and found < trials:
+            u, found = u - mass, found + 1
+            mass *= odds * (trials - found + 1) / found
+    return found if chance <= 0.5 else trials - found
+
+
+@shared
+def _split_many(
+    count: float, terms: Pointer, rate: float, rank: int, state: Any, events: Pointer
+) -> None:
+    largest = 0
+    for r in range(rank):
+        largest = r if terms[r] > terms[largest] else largest
+    for r in range(rank):  # the largest takes what is left, so that `rate` never cancels
+        if r != largest and count:
+            given = _binomial(count, terms[r] / rate, state, r)
+            events[r] += given
+            count, rate = count - given, rate - terms[r]
+    events[largest] += count
+
+
+@cache
+def _kernel(*kinds: Any) -> Any:
+    def split_counts(
+        others: Any,
+        counts: Any,
+        rows: Any,
+        starts: Any,
+        factors: Any,
+        B: Any,
+        names: Any,
+        key: Any,
+        room: Any,
+        events: Any,
+    ) -> None:
+        mode = flush_denormals()
+        like, tables, terms = zeros(B, NARROW_PANEL), pointers(factors), pointer(room, 0)
+        rank, stride, indices = B.shape[1], len(room), pointer(others, 0)
+        limit = fetch_limit(factors, len(counts))
+        for segment in range(len(rows)):
+            b, given = pointer(B, rows[segment] * rank), pointer(events, rows[segment] * rank)
+            of_row = _mixed(key + names[rows[segment]] * _STEP)
+            for p in range(np.intp(starts[segment]), np.intp(starts[segment + 1])):
+                if p < limit:
+                    fetch_ahead(like, tables, stride, indices, p)
+                sums, state = like, of_row
+                for column in range(0, stride, NARROW_PANEL):
+                    row = load_first(like, pointer(b, column), rank - column)
+                    term = pi_at(like, tables, stride, indices, p, column) * row
+                    store(term, pointer(terms, column))
+                    sums = sums + term
+                for other in range(len(factors)):
+                    state = _mixed(state + np.uint64(others[p, other]) * _STEP)
+                rate = total(sums)
+                if counts[p] > _FEW_EVENTS and rate > 0:
+                    _split_many(float(counts[p]), terms, rate, rank, state, given)
+                    continue
+                for event in range(int(counts[p]) if rate > 0 else 0):
+                    left, chosen = rate * _uniform(state, event), 0
+                    for r in range(rank - 1):  # no branch, which could not be predicted
+                        left -= terms[r]
+                        chosen += left > 0
+                    given[chosen] += 1
+        restore_denormals(mode)
+
+    more = reads(np.uint64, 1), types.uint64, writes(np.float64, 1), writes(np.float64, 2)
+    return kernel(split_counts, *leading_types(*kinds), *more)
