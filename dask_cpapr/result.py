@@ -22,7 +22,7 @@ class SweepRecord(Mapping[str, Any]):
     """One sweep. Fields read as attributes or by name, so `pandas.DataFrame(history)` works."""
 
     iteration: int  # from 1
-    seconds: float  # since the fit began
+    seconds: float  # since the fit began, without the time of compiling
     kkt_violation: float  # the largest that any mode had before its update
     inner_steps: int  # evaluations of Phi, over all modes
     scooches: int
@@ -79,14 +79,14 @@ class FitResult:
     start_scores : with `n_init` or `search`, the objective after each trial and each round
         That is the log-likelihood, plus the log-prior under smoothing.
 
-    The rest are None or empty unless the result comes from `explore`, or `max_time` left them out.
+    The next five come from `explore`, unless `max_time` left them out. Otherwise they are empty.
 
     stability : for each component, from 0 to 1, how well independent fits find it again
     intervals : a range for each weight and factor entry
     ranks : a DataFrame of the ranks that were tried, with their held-out log-likelihood
     notes : sentences on what limited the exploration
     explore_options : keywords with which `explore(tensor, **explore_options)` repeats it
-    source : the words that name and read the data, if a command made this result
+    source : if a command made this result, the files that it was given and how it read them
     """
 
     model: KruskalModel
@@ -103,7 +103,7 @@ class FitResult:
     ranks: "pd.DataFrame | None" = None
     notes: tuple[str, ...] = ()
     explore_options: dict[str, Any] | None = None
-    source: tuple[str, ...] = ()
+    source: dict[str, Any] | None = None
 
     def save(
         self, path: PathLike, *, overwrite: bool = False, storage_options: StorageOptions = None
@@ -114,8 +114,9 @@ class FitResult:
         save_result(self, path, overwrite, storage_options)
 
     def __repr__(self) -> str:
+        stable = "" if self.stability is None else f" ({(self.stability >= STABLE).sum()} stable)"
         return (
-            f"<FitResult rank {self.model.rank}, {self._outcome()}, log-likelihood "
+            f"<FitResult rank {self.model.rank}{stable}, {self._outcome()}, log-likelihood "
             f"{self.log_likelihood:.8g}, KKT violation {self.kkt_violation:.2g}>"
         )
 

@@ -76,6 +76,9 @@ def test_inner_iterations(script, capsys):
     assert found.shape == (2, 3, 3)
     assert found[:, :, 0].min() > 0.8
     assert "2 trials" in capsys.readouterr().out
+    causes = script("inner_iterations").main(["--quick", "--causes"])
+    assert len(causes) == 4
+    assert all(0.8 < score <= cosines for found in causes.values() for score, cosines in found)
 
 
 def test_enron_is_the_papers_tensor(script, shared_data):

@@ -4,25 +4,19 @@ import argparse
 import os
 import time
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from dask_cpapr.cli.execution import add_execution_arguments, add_force_argument, execution_options
+from dask_cpapr.cli.execution import add_execution_arguments, execution_options
 from dask_cpapr.cli.ingest import add_reading_arguments, opened_source
-from dask_cpapr.cli.output import (
-    result_facts,
-    result_line,
-    show,
-    show_components,
-    show_json,
-    show_message,
+from dask_cpapr.cli.output import show_message
+from dask_cpapr.cli.results import (
+    add_result_arguments,
+    check_outputs,
+    deliver,
+    save_result,
+    show_result,
 )
 from dask_cpapr.errors import FitInterrupted, InputError
-
-if TYPE_CHECKING:
-    from dask_cpapr.result import FitResult
-    from dask_cpapr.tensor import CountTensor
-
-_LABELS_SHOWN = 3
 
 
 def _smoothing(text: str) -> float | str:
@@ -59,9 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "source", nargs="+", metavar="SOURCE", help="a store, or any files that ingest takes"
     )
     parser.add_argument("--rank", type=int, required=True, metavar="R", help="components to fit")
-    parser.add_argument("--out", metavar="RESULT", help="save the result here")
-    parser.add_argument("--report", metavar="FILE.html", help="write the result as a page")
-    add_force_argument(parser)
+    add_result_arguments(parser)
     parser.add_argument(
         "--init", metavar="MODEL", help="start from a model, result or ktensor, or from svd"
     )
@@ -157,7 +149,9 @@ def run(arguments: argparse.Namespace) -> None:
         options["init"] = load_model(arguments.init, storage_options=arguments.storage_options)
     check_arguments(arguments.rank, options)  # before a long ingest
     parse_limit(arguments.memory_limit)
-    _check_outputs(arguments)
+    check_outputs(arguments, arguments.checkpoint)
+    if not arguments.checkpoint_every >= 0:
+        raise InputError("--checkpoint-every must be a number of seconds, at least 0.")
     options |= {"checkpoint": arguments.checkpoint, "checkpoint_every": arguments.checkpoint_every}
     with execution_options(arguments) as common, opened_source(arguments, common) as tensor:
         options["fixed"] = modes_named(arguments.fixed or (), tensor.mode_names)
@@ -166,32 +160,13 @@ def run(arguments: argparse.Namespace) -> None:
         except FitInterrupted as interrupt:
             _keep_interrupted(interrupt, arguments)
             raise
-        try:
-            _write_outputs(result, tensor, arguments, common)
-        finally:  # a full disk should not cost the user the answer too
-            _show(result, arguments)
-
-
-def _check_outputs(arguments: argparse.Namespace) -> None:
-    from dask_cpapr.store.container import check_writable
-    from dask_cpapr.store.location import Location, check_apart, check_file_path
-
-    paths = {"--out": arguments.out, "--report": arguments.report}
-    paths["--checkpoint"] = arguments.checkpoint
-    places = {
-        flag: Location.parse(path, arguments.storage_options)
-        for flag, path in paths.items()
-        if path is not None
-    }
-    check_apart(places)
-    if "--checkpoint" in places:
-        check_writable(places["--checkpoint"], "checkpoint", overwrite=True)
-    if "--out" in places:
-        check_writable(places["--out"], "result", arguments.force)
-    if "--report" in places:
-        check_file_path(places["--report"], arguments.force)
-    if not arguments.checkpoint_every >= 0:
-        raise InputError("--checkpoint-every must be a number of seconds, at least 0.")
+        deliver(result, tensor, arguments, common, is_kept=arguments.checkpoint is not None)
+    used = result.options
+    if used["rank"] > 1 and used["n_init"] == 1 and not (used["search"] or used["init"]):
+        show_message(
+            "This was one start, and other seeds may find other components. To see which are "
+            "stable, run dask-cpapr explore; for a better optimum, add --search 4."
+        )
 
 
 def _keep_interrupted(interrupt: FitInterrupted, arguments: argparse.Namespace) -> None:
@@ -209,38 +184,6 @@ def _keep_interrupted(interrupt: FitInterrupted, arguments: argparse.Namespace) 
                 "The last checkpoint could not be written. An earlier one, if any, is intact."
             )
         if arguments.out is not None:
-            _save(interrupt.result, arguments)
+            save_result(interrupt.result, arguments)
     finally:
-        _show(interrupt.result, arguments)
-
-
-def _write_outputs(
-    result: "FitResult",
-    tensor: "CountTensor",
-    arguments: argparse.Namespace,
-    common: dict[str, Any],
-) -> None:
-    if arguments.out is not None:
-        _save(result, arguments)
-    if arguments.report is not None:
-        from dask_cpapr.report.page import write_report
-
-        write_report(result, arguments.report, tensor=tensor, overwrite=arguments.force, **common)
-        show_message(f"Wrote the report to {arguments.report}")
-
-
-def _save(result: "FitResult", arguments: argparse.Namespace) -> None:
-    result.save(arguments.out, overwrite=arguments.force, storage_options=arguments.storage_options)
-    show_message(f"Saved the result to {arguments.out}")
-
-
-def _show(result: "FitResult", arguments: argparse.Namespace) -> None:
-    if arguments.json:
-        show_json(result_facts(result))
-        return
-    show_components(result.model, _LABELS_SHOWN)
-    show(result_line(result))
-    if arguments.out is None and arguments.report is None and arguments.checkpoint is None:
-        show_message(
-            "Nothing was saved. Add --out RESULT to keep the model, or --report FILE.html."
-        )
+        show_result(interrupt.result, arguments)

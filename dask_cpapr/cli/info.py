@@ -15,7 +15,7 @@ from dask_cpapr.cli.output import (
     tensor_facts,
 )
 from dask_cpapr.errors import InputError
-from dask_cpapr.utils.display import count_text, shape_text
+from dask_cpapr.utils.display import count_text, events_text, shape_text, stability_text
 
 if TYPE_CHECKING:
     from dask_cpapr.store.container import Container
@@ -162,7 +162,13 @@ def _fit_facts(container: "Container", arguments: argparse.Namespace) -> dict[st
 def _show_fit(facts: dict[str, Any]) -> None:
     show(f"{facts['kind'].capitalize()} of rank {facts['rank']}, {shape_text(facts['shape'])}")
     show(f"Modes: {', '.join(facts['mode_names'])}")
-    show(f"Weights: {'  '.join(map(count_text, facts['weights'].tolist()))}")
+    show(f"Weights: {'  '.join(map(events_text, facts['weights'].tolist()))}")
+    if facts.get("stability") is not None:
+        show(f"Stability: {'  '.join(map(stability_text, facts['stability']))}")
+    if facts.get("ranks"):
+        show(f"Ranks tried: {'  '.join(str(row['rank']) for row in facts['ranks'])}")
+    for note in facts.get("notes", ()):
+        show(note)
     if "options" in facts:
         given = (f"{name}={value}" for name, value in facts["options"].items() if value is not None)
         show(f"Options: {', '.join(given)}")

@@ -1,6 +1,7 @@
 """dask-cpapr ingest, and the reading flags that other commands share."""
 
 import argparse
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
@@ -47,6 +48,12 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
         type=lambda text: text.split(","),
         metavar="A,B",
         help="modes that share one set of labels; once per group",
+    )
+    add(
+        "--mode-names",
+        type=lambda text: text.split(","),
+        metavar="A,B,C",
+        help="names for the modes, in place of the columns'",
     )
     add("--min-count", type=float, metavar="N", help="leave out labels with fewer events")
     add(
@@ -137,6 +144,26 @@ def opened_source(arguments: argparse.Namespace, common: dict[str, Any]) -> Iter
         )[0]
     finally:
         place.remove()
+
+
+def source_of(arguments: argparse.Namespace) -> dict[str, Any]:
+    """`FitResult.source`: the files that a command was given, and how it read them."""
+    from dask_cpapr.io.options import ReadOptions
+    from dask_cpapr.store.container import names_a_store
+    from dask_cpapr.store.location import Location
+
+    def place(path: str) -> str:
+        is_word = path in ("diagonal", "svd") and not os.path.exists(path)
+        return path if is_word else str(Location.parse(path))
+
+    options, init = ReadOptions.among(vars(arguments)), getattr(arguments, "init", None)
+    return {
+        "paths": list(map(place, arguments.source)),
+        "is_store": names_a_store(arguments.source[0], arguments.storage_options),
+        "reading": {name: getattr(options, name) for name in options.given()},
+        "missing": list(map(place, arguments.missing or ())),
+        "init": init and place(init),
+    }
 
 
 def sizes(text: str) -> list[int]:

@@ -15,6 +15,7 @@ from dask_cpapr.cli.output import GuardedStream, show_message
 from dask_cpapr.errors import CPAPRError, logger
 
 COMMANDS = {
+    "explore": "find the patterns in events, and how far each can be trusted",
     "ingest": "sort event tables or a tensor file into a store",
     "info": "describe a store, a result or a checkpoint",
     "fit": "factorize a store, or any file that ingest takes",
@@ -33,8 +34,8 @@ def build_parser(commands: Sequence[str]) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="dask-cpapr",
         description="Poisson tensor factorization (CP-APR) for sparse count data of any size.",
-        epilog="Start with: dask-cpapr fit events.csv -m sender -m receiver -m sent:month "
-        "--rank 10 --report report.html",
+        epilog="Start with: dask-cpapr explore events.csv -m sender -m receiver -m sent:month "
+        "--report report.html",
     )
     parser.add_argument("--version", action="version", version=f"dask-cpapr {__version__}")
     subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")

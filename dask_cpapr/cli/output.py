@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, TextIO
 
-from dask_cpapr.utils.display import count_text, counted, printable
+from dask_cpapr.utils.display import counted, events_text, printable, stability_text
 
 if TYPE_CHECKING:
     from dask_cpapr.model import KruskalModel
@@ -114,6 +114,11 @@ def model_facts(model: "KruskalModel") -> dict[str, Any]:
 def result_facts(result: "FitResult") -> dict[str, Any]:
     names = "converged", "stop_reason", "n_iter", "log_likelihood", "kkt_violation", "start_scores"
     facts = {name: getattr(result, name) for name in names} | model_facts(result.model)
+    if result.explore_options is not None:
+        found, ranks = result.intervals, result.ranks
+        facts |= {"stability": result.stability, "notes": result.notes}
+        facts["ranks"] = None if ranks is None else ranks.to_dict("records")
+        facts["weight_intervals"] = found and [found.lower.weights, found.upper.weights]
     return facts | {"options": plain_options(result.options)}
 
 
@@ -135,21 +140,43 @@ def result_line(result: "FitResult") -> str:
     )
 
 
-def show_components(model: "KruskalModel", k: int) -> None:
-    """Each component's share of the events, and its `k` largest rows in each mode."""
+def show_components(
+    model: "KruskalModel", k: int, result: "FitResult | None" = None, most: int | None = None
+) -> None:
+    """Each component's share of the events, and its `k` largest rows in each mode.
+
+    If `result` knows their stability, the stable ones come first.
+    """
     from dask_cpapr.model import normalised, top_labels
+    from dask_cpapr.result import STABLE
 
     events = normalised(model).weights
     names = [printable(name) for name in model.mode_names]
-    width = max(map(len, names))
-    for component, count in enumerate(events.tolist()):
-        share = count / (events.sum() or 1)
-        show(f"Component {component}: {count_text(count)} events ({share:.1%})")
+    width, order = max(map(len, names)), list(range(model.rank))
+    stability, bounds = (result.stability, result.intervals) if result else (None, None)
+    if stability is not None:
+        order.sort(key=lambda component: stability[component] < STABLE)
+    for component in order[:most]:
+        count = float(events[component])
+        line = f"Component {component}: {events_text(count)} events"
+        line += f" ({count / (events.sum() or 1):.1%})"
+        if bounds is not None:
+            low, high = (events_text(b.weights[component]) for b in (bounds.lower, bounds.upper))
+            line += f", likely {low} to {high}"
+        if stability is not None:
+            verdict = "stable" if stability[component] >= STABLE else "unstable"
+            line += f"; {verdict} ({stability_text(stability[component])})"
+        show(line)
         for mode, name in enumerate(names if count else ()):
             found = top_labels(model, mode, component, k)
             largest = [f"{printable(label)} ({_percent(part)})" for label, part in found if part]
             show(f"  {name:<{width}}  {', '.join(largest)}")
         show()
+    if most is not None and model.rank > most:
+        rest = counted(model.rank - most, "component")
+        show(f"The report and dask-cpapr top list the other {rest}.")
+    if stability is not None:
+        show(f"Stable components: {(stability >= STABLE).sum()} of {model.rank}.")
 
 
 def _percent(share: float) -> str:

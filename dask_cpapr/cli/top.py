@@ -14,11 +14,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from dask_cpapr.io.ingest import load_model
+    from dask_cpapr.store.container import names_a_store, open_container
+    from dask_cpapr.store.location import Location
+    from dask_cpapr.store.models import load_result
     from dask_cpapr.utils.checks import whole_number
 
     k = whole_number("-k", arguments.k)
-    model = load_model(arguments.result, storage_options=arguments.storage_options)
+    path, where = arguments.result, {"storage_options": arguments.storage_options}
+    is_result = names_a_store(path, **where)
+    is_result = is_result and open_container(Location.parse(path, **where)).kind == "result"
+    result = load_result(path, **where) if is_result else None
+    model = result.model if result else load_model(path, **where)
     if arguments.json:
-        show_json(model_facts(model) | {"top": model.top(k).to_dict("records")})
+        facts = model_facts(model) | {"top": model.top(k).to_dict("records")}
+        is_explored = result is not None and result.stability is not None
+        show_json(facts | {"stability": result.stability} if result and is_explored else facts)
     else:
-        show_components(model, k)
+        show_components(model, k, result)

@@ -12,6 +12,7 @@ from dask_cpapr.engine.observed import ObservedCells
 from dask_cpapr.engine.partitions import Partition, RowGroup, row_groups
 from dask_cpapr.engine.plan import Job, plan_memory
 from dask_cpapr.errors import CPAPRError, logger
+from dask_cpapr.kernels.jit import compile_seconds
 from dask_cpapr.kernels.layout import is_padded, padded_factor
 from dask_cpapr.kernels.phi import AnyRank
 from dask_cpapr.runtime.executor import Executor, Worker, WorkersChanged
@@ -111,6 +112,13 @@ class Engine:
             f"One sweep lost a worker {_LOSSES_IN_A_ROW} times. If they run out of memory, as "
             "their logs will tell, lower memory_limit (--memory-limit)."
         )
+
+    def compile_seconds(self) -> float:
+        """The longest that a worker has spent compiling since it joined this job."""
+        asked = self.attempt(
+            lambda: self.graph.run(*self.graph.send("compile-time", _compile_time))
+        )
+        return float(max(asked))
 
     def _follow_workers(self) -> None:
         if not (workers := self.executor.present_workers()):
@@ -279,6 +287,10 @@ def _read_split_rows(
 ) -> list[Partition]:
     partitions = share[mode, "split"]
     return state.map(lambda p: p.keeping(len(p.spans)), partitions) if may_hold else partitions
+
+
+def _compile_time(state: WorkerState) -> float:
+    return compile_seconds() - state.compile_seconds_before
 
 
 def _nothing(_: WorkerState) -> None:

@@ -58,6 +58,7 @@ def ingest(
     timezone: str | None = None,
     sheet: str | None = None,
     on_missing: str = "warn",
+    mode_names: Sequence[str] | None = None,
     scratch: PathLike | None = None,
     overwrite: bool = False,
     client: Any = None,
@@ -97,6 +98,8 @@ def ingest(
         The zone in which times with an offset, and Unix times, are binned; else UTC.
     on_missing : "warn" or "error"
         Whether a row with an empty cell is left out or refused.
+    mode_names : list of str
+        Names for the modes, in place of the columns'.
     scratch : path or URL
         Where the sort spills; beside the store unless given. Workers must reach it.
     overwrite : bool
@@ -144,7 +147,7 @@ def ingest_with_summary(
     is_there = names_a_store(only, storage_options)
     is_there = is_there and is_store(Location.parse(only, storage_options))
     if is_there or isinstance(only, CountTensor):
-        options.refuse(options.given(), "the source is already a store")
+        options.refuse(set(options.given()) - {"mode_names"}, "the source is already a store")
         stored = open_tensor(only, storage_options=storage_options) if is_there else only
         read = partial(_read_again, reopened(stored, storage_options))
     elif paths:
@@ -165,9 +168,13 @@ def _build(
 ) -> tuple[CountTensor, ReadSummary]:
     with building(store, executor, **how) as builder:
         context = ReadContext(executor, builder.scratch, options)
-        parsed = read(context)
+        parsed = _named(read(context), options)
         context.summary.give_warnings()
         return tensor_in(builder.build(*parsed)), context.summary
+
+
+def _named(parsed: ParsedTensor, options: ReadOptions) -> ParsedTensor:
+    return parsed._replace(mode_names=options.mode_names or parsed.mode_names)
 
 
 def _read_again(tensor: CountTensor, context: ReadContext) -> ParsedTensor:
@@ -242,7 +249,7 @@ def read_if_small(
 
 
 def _in_memory(read: Callable[[ReadContext], ParsedTensor], context: ReadContext) -> CountTensor:
-    pieces, shape, mode_names, labels = read(context)
+    pieces, shape, mode_names, labels = _named(read(context), context.options)
     context.summary.give_warnings()
     if not pieces:
         raise InputError(NO_NONZEROS)

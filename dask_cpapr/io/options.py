@@ -1,7 +1,7 @@
 """The keywords that say how a source is read, checked before any work."""
 
 import codecs
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 
 from dask_cpapr.errors import InputError
 from dask_cpapr.utils.checks import brief, check_shape, nonnegative, one_of
+from dask_cpapr.utils.labels import check_mode_names
 
 TABLE_OPTIONS = ("modes", "count", "same_labels", "min_count", "date_format", "timezone", "sheet")
 TENSOR_OPTIONS = ("shape", "index_base")
@@ -37,8 +38,12 @@ class ReadOptions:
     timezone: str | None = None
     sheet: str | None = None
     on_missing: str = "warn"
+    mode_names: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
+        if self.mode_names is not None:
+            names = _several("mode_names", self.mode_names)
+            self.mode_names = list(check_mode_names(names, len(self.modes or names)))
         if self.modes is not None:
             self.modes = [_spec("modes", spec) for spec in _several("modes", self.modes)]
             check_shape([1] * len(self.modes))
@@ -74,7 +79,7 @@ class ReadOptions:
     def given(self) -> list[str]:
         return [field.name for field in fields(self) if getattr(self, field.name) != field.default]
 
-    def refuse(self, names: Sequence[str], reason: str) -> None:
+    def refuse(self, names: Collection[str], reason: str) -> None:
         """Fail if one of `names` was given: it would be ignored."""
         for name in self.given():
             if name in names:

@@ -21,7 +21,7 @@ from dask_cpapr.kernels.machine import (
     restore_denormals,
 )
 from dask_cpapr.kernels.phi import Factors, fetch_ahead, fetch_limit, leading_types, pi_at
-from dask_cpapr.kernels.vectors import load_first, store, total, zeros
+from dask_cpapr.kernels.vectors import load, store, total, zeros
 
 _STEP, _FIRST, _SECOND = map(
     np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
@@ -35,7 +35,7 @@ def add_split(
 ) -> None:
     """Add to `events` what each row gives each component. `rows` are the mode's rows of B."""
     split = _kernel(len(factors), factors[0].dtype, *block.dtypes)
-    room = np.zeros(factors[0].shape[1])
+    room = np.zeros((2, factors[0].shape[1]))
     split(*block, tuple(factors), B, rows.astype(np.uint64), np.uint64(key), room, events)
 
 
@@ -99,22 +99,24 @@ def _kernel(*kinds: Any) -> Any:
     ) -> None:
         mode = flush_denormals()
         like, tables, terms = zeros(B, NARROW_PANEL), pointers(factors), pointer(room, 0)
-        rank, stride, indices = B.shape[1], len(room), pointer(others, 0)
-        limit = fetch_limit(factors, len(counts))
+        rank, stride, indices = B.shape[1], room.shape[1], pointer(others, 0)
+        b, limit = pointer(room, stride), fetch_limit(factors, len(counts))
         for segment in range(len(rows)):
-            b, given = pointer(B, rows[segment] * rank), pointer(events, rows[segment] * rank)
+            given = pointer(events, rows[segment] * rank)
+            for r in range(rank):
+                b[r] = B[rows[segment], r]
             of_row = _mixed(key + names[rows[segment]] * _STEP)
             for p in range(np.intp(starts[segment]), np.intp(starts[segment + 1])):
                 if p < limit:
                     fetch_ahead(like, tables, stride, indices, p)
                 sums, state = like, of_row
                 for column in range(0, stride, NARROW_PANEL):
-                    row = load_first(like, pointer(b, column), rank - column)
+                    row = load(like, pointer(b, column))
                     term = pi_at(like, tables, stride, indices, p, column) * row
                     store(term, pointer(terms, column))
                     sums = sums + term
                 for other in range(len(factors)):
-                    state = _mixed(state + np.uint64(others[p, other]) * _STEP)
+                    state = (state + np.uint64(others[p, other])) * _FIRST
                 rate = total(sums)
                 if counts[p] > _FEW_EVENTS and rate > 0:
                     _split_many(float(counts[p]), terms, rate, rank, state, given)
@@ -127,5 +129,5 @@ def _kernel(*kinds: Any) -> Any:
                     given[chosen] += 1
         restore_denormals(mode)
 
-    more = reads(np.uint64, 1), types.uint64, writes(np.float64, 1), writes(np.float64, 2)
+    more = reads(np.uint64, 1), types.uint64, writes(np.float64, 2), writes(np.float64, 2)
     return kernel(split_counts, *leading_types(*kinds), *more)

@@ -2,6 +2,7 @@
 
 import hashlib
 import pickle
+import time
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -15,6 +16,7 @@ from numba.core.compiler_lock import global_compiler_lock
 
 # Not "nnan" or "ninf": a log-likelihood can be infinite. Not parallel: Dask owns the threads.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "nsz"}}
+_DURATIONS: list[float] = []
 
 
 def inlined(function: Callable[..., Any]) -> Any:
@@ -42,11 +44,19 @@ def kernel(function: Any, *arguments: Any, variant: object = None) -> Any:
     """
     identity = repr((arguments, variant, _surroundings())).encode()
     function.__qualname__ = f"{function.__name__}_{hashlib.sha256(identity).hexdigest()[:16]}"
+    began = time.monotonic()
     try:
         return numba.njit([arguments], nogil=True, cache=True, **_OPTIONS)(function)
     except (RuntimeError, OSError, EOFError, pickle.UnpicklingError):
         # There is no writable folder for the cache, or its file is damaged.
         return numba.njit([arguments], nogil=True, **_OPTIONS)(function)
+    finally:
+        _DURATIONS.append(time.monotonic() - began)
+
+
+def compile_seconds() -> float:
+    """How long this process has spent compiling kernels, or loading them from the cache."""
+    return sum(_DURATIONS)
 
 
 def reads(dtype: Any, ndim: int) -> Any:

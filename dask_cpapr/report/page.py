@@ -18,8 +18,8 @@ from dask_cpapr.analysis.anomalies import anomalies
 from dask_cpapr.errors import InputError
 from dask_cpapr.io.ingest import as_tensor
 from dask_cpapr.model import KruskalModel
-from dask_cpapr.report import summary as account
-from dask_cpapr.report.charts import Chart, convergence_chart, mode_chart
+from dask_cpapr.report import repeat, summary
+from dask_cpapr.report.charts import Chart, convergence_chart, mode_chart, rank_chart
 from dask_cpapr.report.search import LEAST_PART, SearchIndex, build_index, label_text
 from dask_cpapr.report.views import (
     ModelView,
@@ -27,17 +27,16 @@ from dask_cpapr.report.views import (
     TopRow,
     check_result,
     convergence_view,
-    events_text,
     share_text,
 )
-from dask_cpapr.result import FitResult
+from dask_cpapr.result import STABLE, FitResult
 from dask_cpapr.runtime import executor_for
 from dask_cpapr.solvers.observed import MissingCellsWarning
 from dask_cpapr.store.location import Location, check_file_path, whole_file
 from dask_cpapr.store.models import load_result
 from dask_cpapr.tensor import CountTensor, has_whole_counts
 from dask_cpapr.utils.checks import PathLike, StorageOptions
-from dask_cpapr.utils.display import printable, shape_text
+from dask_cpapr.utils.display import counted, events_text, printable, shape_text, stability_text
 from dask_cpapr.utils.labels import Matcher
 
 _PAGE_BYTES = 4_500_000  # the index takes what the rest leaves
@@ -71,6 +70,7 @@ def write_report(
     path: PathLike,
     *,
     tensor: Any = None,
+    title: str | None = None,
     overwrite: bool = False,
     client: Any = None,
     memory_limit: int | str | None = None,
@@ -85,6 +85,7 @@ def write_report(
     path : a path or fsspec URL
     tensor : the tensor that was fitted, in any form that `cp_apr` takes, optional
         With it the report lists the most surprising counts, and counts thin rows exactly.
+    title : the page's heading; by default the names of the modes
     overwrite : whether to replace a file at `path`
     client, memory_limit, storage_options, progress : as for `cp_apr`
 
@@ -98,6 +99,8 @@ def write_report(
     if isinstance(result, str | os.PathLike):
         result = load_result(result, storage_options=storage_options)
     result = check_result(result)
+    if not isinstance(title, str | None):
+        raise InputError(f"title must be a string, not a {type(title).__name__}.")
     surprises = None
     where: dict[str, Any] = {"client": client, "memory_limit": memory_limit}
     if tensor is not None:
@@ -112,7 +115,7 @@ def write_report(
                 _Anomaly(labels, count, expected, _chance_text(log_p))
                 for labels, count, expected, log_p in table.itertuples(name=None)
             ]
-    page = _render(result, tensor, surprises)
+    page = _render(result, tensor, title, surprises)
     with whole_file(location, overwrite) as file:
         file.write(page)
 
@@ -132,26 +135,39 @@ def _check_was_fitted(tensor: CountTensor, model: KruskalModel) -> None:
 
 
 def _render(
-    result: FitResult, tensor: CountTensor | None, surprises: list[_Anomaly] | None
+    result: FitResult,
+    tensor: CountTensor | None,
+    title: str | None,
+    surprises: list[_Anomaly] | None,
 ) -> bytes:
-    view, convergence = ModelView(result.model), convergence_view(result)
-    shown = view.by_weight[:_MOST_COMPONENTS]
-    script = _asset("search.js")
+    view, convergence = ModelView(result.model, result), convergence_view(result)
+    shown = view.order[:_MOST_COMPONENTS]
+    script, source = _asset("search.js") + _asset("folding.js"), repeat.source_of(result, tensor)
+    ranks = None
+    if result.ranks is not None and len(result.ranks) > 1:
+        columns = (result.ranks[name].to_numpy() for name in ("rank", "held_out_log_likelihood"))
+        ranks = rank_chart(next(columns), next(columns), result.model.rank)
     content = {
         "result": result,
         "tensor": tensor,
         "view": view,
-        "fitted": account.what_was_fitted(result, view, tensor),
-        "ending": account.how_it_ended(result),
-        "cautions": account.cautions(result, view, shown, tensor),
+        "given_title": title,
+        "found": summary.what_was_found(result, view),
+        "rank_choice": summary.how_the_rank_was_chosen(result),
+        "rank_chart": ranks,
+        "totals": [(mode, mode_chart(mode, None, _POINTS)) for mode in view.modes if mode.is_time],
+        "least_stability": STABLE,
+        "fitted": summary.what_was_fitted(result, view, tensor),
+        "ending": summary.how_it_ended(result),
+        "cautions": summary.cautions(result, view, shown, tensor),
         "convergence": {
             name: convergence_chart(convergence, x)
             for name, x in (("sweep", convergence.sweeps), ("seconds", convergence.seconds))
             if len(x)
         },
         "anomalies": surprises,
-        "python_call": account.python_call(result.options),
-        "command_line": account.command_line(result.options),
+        "python_call": repeat.python_call(result, source),
+        "command_line": repeat.command_line(result, source),
         "least_part": LEAST_PART,
         "version": __version__,
         "style": Markup(_asset("page.css")),
@@ -220,7 +236,8 @@ def _template() -> jinja2.Template:
         shape=shape_text,
         share=share_text,
         events=events_text,
-        counted=account.counted,
+        stability=stability_text,
+        counted=counted,
         number="{:,}".format,
     )
     return environment.from_string(_asset("page.html"))

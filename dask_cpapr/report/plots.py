@@ -11,7 +11,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.textpath import text_to_path
 from matplotlib.ticker import EngFormatter, MaxNLocator, NullLocator, StrMethodFormatter
-from matplotlib.transforms import Affine2D
 
 from dask_cpapr.errors import InputError, warn
 from dask_cpapr.model import as_model
@@ -27,7 +26,7 @@ from dask_cpapr.result import FitResult
 from dask_cpapr.utils.checks import mode_number, whole_number
 from dask_cpapr.utils.display import printable
 
-BLUE, PALE_BLUE, GREY, PALE_GREY, ORANGE = "#1f5fa8", "#c5dbf3", "#6b7280", "#dcdfe4", "#c2570c"
+BLUE, PALE_BLUE, GREY, ORANGE = "#1f5fa8", "#c5dbf3", "#6b7280", "#c2570c"
 _MOST_LETTERS = 200
 
 _MOST_COMPONENTS = 100
@@ -120,14 +119,15 @@ def plot_components(
 ) -> Figure:
     """A row of panels per component, with a panel per mode.
 
-    A mode of dates is a line of the component's events over those of the whole model in grey.
+    A mode of dates is a line of the component's events, with a band if `explore` gave intervals.
     Any other mode with labels is a bar chart of its top `k`. A mode without labels is a profile
     of the component's events by index.
 
     Parameters
     ----------
     model : KruskalModel, FitResult, (weights, factors), or a pyttb or TensorLy model
-    components : the numbers of those to show, from 0. By default all by weight, up to 100.
+    components : the numbers of those to show, from 0. By default up to 100, by weight
+        and with unstable ones last.
     modes : the names or numbers of those to show. By default all.
     k : the most bars in a panel
 
@@ -137,8 +137,9 @@ def plot_components(
     >>> len(figure.axes)
     2
     """
+    result = model if isinstance(model, FitResult) else None
     model, k = as_model(model), whole_number("k", k)
-    view = ModelView(model)
+    view = ModelView(model, result)
     rows = _chosen_components(components, view)
     columns = view.modes
     if modes is not None:
@@ -161,6 +162,7 @@ def plot_components(
             else:
                 _draw_line(axes, mode, component)
         heading = f"Component {component}\n{share_text(view.shares[component])} of events"
+        heading += "\nunstable" if view.is_unstable[component] else ""
         row[0].set_ylabel(heading, rotation=0, ha="left", va="top", size=9.5, usetex=False)
         row[0].yaxis.set_label_coords((0.1 - _LEFT) / widths[0], 1)
     for mode, axes in zip(columns, panels[0], strict=True):
@@ -170,13 +172,17 @@ def plot_components(
 
 
 def plot_convergence(result: FitResult) -> Figure:
-    """The KKT violation of a fit by sweep and by time, with the tolerance as a dashed line.
+    """The KKT violation of a fit by sweep and by time, and its log-likelihood by sweep.
 
-    The scale is logarithmic, so a violation of 0 lies on the lower edge.
+    The violation's scale is logarithmic, so 0 lies on the lower edge. The log-likelihood is drawn
+    if the fit computed it, which it does with `extrapolate` or `ftol`.
     """
     convergence = convergence_view(check_result(result))
-    figure = NotebookFigure(figsize=(9, 3.4), layout="constrained")
-    by_sweep, by_time = figure.subplots(1, 2, sharey=True)
+    is_scored = bool(np.isfinite(convergence.log_likelihoods).any())
+    figure = NotebookFigure(figsize=(12 if is_scored else 9, 3.6), layout="constrained")
+    by_sweep, by_time, *third = figure.subplots(1, 2 + is_scored)
+    by_time.sharey(by_sweep)
+    by_time.tick_params(labelleft=False)
     by_sweep.set_yscale("log")
     by_sweep.set(ylim=(10.0**convergence.lowest, 10.0**convergence.highest), ylabel="KKT violation")
     by_sweep.yaxis.set_minor_locator(NullLocator())
@@ -198,8 +204,17 @@ def plot_convergence(result: FitResult) -> Figure:
             axes.set_xticks([])
         axes.set_xlabel(name)
         hide_frame(axes)
-    if convergence.tol:
-        by_time.legend(frameon=False, loc="upper right")
+    for axes in third:
+        axes.sharex(by_sweep)
+        axes.plot(convergence.sweeps, convergence.log_likelihoods, color=BLUE, marker=marker, ms=3)
+        axes.set(xlabel="sweep", ylabel="log-likelihood")
+        axes.yaxis.set_major_formatter(StrMethodFormatter("{x:,.12g}"))
+        hide_frame(axes)
+    if convergence.tol:  # above the panel, where it covers no line
+        by_time.legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
+    if len(convergence.sweeps) and not is_scored:
+        note = "For a curve of the log-likelihood, fit with ftol=0."
+        by_sweep.set_title(note, loc="left", size=_SMALL, color=GREY)
     return figure
 
 
@@ -211,14 +226,14 @@ def _listed(name: str, given: Any) -> list[Any]:
 
 
 def _chosen_components(components: Any, view: ModelView) -> list[int]:
-    rank = len(view.by_weight)
+    rank = len(view.order)
     if components is None:
         if rank > _MOST_COMPONENTS:
             warn(
                 f"Only the {_MOST_COMPONENTS} largest of {rank:,} components are plotted. "
                 "Choose others with components=."
             )
-        return view.by_weight[:_MOST_COMPONENTS]
+        return view.order[:_MOST_COMPONENTS]
     chosen = [whole_number("A component", c, least=0) for c in _listed("components", components)]
     if max(chosen) >= rank:
         raise InputError(f"There is no component {max(chosen)}. They count from 0 to {rank - 1}.")
@@ -259,16 +274,11 @@ def _draw_bars(axes: Axes, top_rows: list[TopRow], bars: int, width: float, font
 
 
 def _draw_line(axes: Axes, mode: ModeView, component: int) -> None:
-    places, own, total, divisor = mode.curves(component, _MOST_POINTS)
-    top = own.max()
+    places, own, band = mode.curves(component, _MOST_POINTS)
+    top = max(curve.max() for curve in (own, *band))
     axes.plot(places, own, color=BLUE, lw=1.3 if len(own) < 300 else 0.6, zorder=3)
-    if mode.is_time:
-        top = max(top, total.max() / divisor)
-        shrunk = Affine2D().scale(1, 1 / divisor) + axes.transData
-        axes.plot(places, total, color=PALE_GREY, lw=0.8, transform=shrunk)
-        axes.fill_between(places, total / divisor, color=PALE_GREY, lw=0)
-        note = "grey: all events" + (f" ÷ {divisor:,}" if divisor > 1 else "")
-        axes.text(1, 1.02, note, size=7, color=GREY, ha="right", transform=axes.transAxes)
+    if band:
+        axes.fill_between(places, band[0], band[1], color=PALE_BLUE, lw=0)
     axes.set(xlim=(0, places[-1]), ylim=(0, 1.04 * top or 1))
     axes.set_xticks(*zip(*mode.ticks(letters=46), strict=True))
     axes.yaxis.set_major_locator(MaxNLocator(3))

@@ -1,23 +1,18 @@
 """A fit in plain words: how it ended, what to beware of, and how to repeat it."""
 
 import math
-import shlex
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
-from dask_cpapr.model import KruskalModel
-from dask_cpapr.report.views import ModelView, events_text
+from dask_cpapr.report.views import ModelView, share_text
 from dask_cpapr.result import FitResult
 from dask_cpapr.tensor import CountTensor, thin_rows
-from dask_cpapr.utils.display import count_text, counted
+from dask_cpapr.utils.display import count_text, counted, events_text
 from dask_cpapr.utils.labels import Matcher
-from dask_cpapr.utils.missing import MissingCells
 
 _ALIKE = 0.9  # the product over the modes of the cosines between two components
 _MOST_NAMED = 10
-_FLAGS = {"random_state": "seed", "n_init": "starts"}
 _ENDINGS = {
     "max_iter": ("It reached its limit", "Raise max_iter to go further."),
     "max_time": ("It ran out of time", "Raise max_time to go further."),
@@ -73,37 +68,37 @@ def cautions(
     return found
 
 
-def python_call(options: dict[str, Any]) -> list[str]:
-    """The lines of the call that repeats the run."""
-    words = [
-        f"{name}=result.options[{name!r}]" if _is_object(value) else f"{name}={value!r}"
-        for name, value in _given(options)
-    ]
-    return ["dask_cpapr.cp_apr(", *(f"    {word}," for word in ["tensor", *words]), ")"]
+def what_was_found(result: FitResult, view: ModelView) -> str | None:
+    """How many components are stable; None if that was not measured."""
+    if view.stability is None:
+        return None
+    stable, rank = int((~view.is_unstable).sum()), result.model.rank
+    if not stable:
+        return (
+            "No component is stable: independent fits found other patterns. Rely on none of them."
+        )
+    if stable == rank:
+        which = "The one component is" if rank == 1 else f"All {rank:,} components are"
+        return f"{which} stable: independent fits found {'it' if rank == 1 else 'them'} again."
+    share = share_text(view.shares[~view.is_unstable].sum())
+    return (
+        f"{stable:,} of the {rank:,} components {'is' if stable == 1 else 'are'} stable, with "
+        f"{share} of the events. Independent fits did not find the rest again."
+    )
 
 
-def command_line(options: dict[str, Any]) -> list[str]:
-    """The lines of the command that repeats the run; none if that needs a model or a table."""
-    if any(map(_is_object, options.values())):
-        return []
-    words = ["dask-cpapr fit STORE"]
-    for name, value in _given(options):
-        flag = _FLAGS.get(name, name.replace("_", "-"))
-        if isinstance(value, bool):
-            words.append(f"--{'' if value else 'no-'}{flag}")
-        else:
-            words.append(f"--{flag} {shlex.quote(str(value))}")
-    return " \\\n    ".join(words).split("\n")
-
-
-def _is_object(value: Any) -> bool:
-    return isinstance(value, KruskalModel | MissingCells)
-
-
-def _given(options: dict[str, Any]) -> list[tuple[str, Any]]:
-    given = [(name, value) for name, value in options.items() if value is not None]
-    given = [(name, value) for name, value in given if value or name not in ("search", "smoothing")]
-    return sorted(given, key=lambda option: option[0] != "rank")
+def how_the_rank_was_chosen(result: FitResult) -> str | None:
+    if result.ranks is None or result.explore_options is None:
+        return None
+    smoothing = f"The smoothing is {result.options['smoothing']:g}."
+    tried = result.ranks["rank"].tolist()
+    if result.explore_options["rank"] is not None:
+        return f"The rank, {result.model.rank:,}, was given. {smoothing}"
+    return (
+        f"Models were fitted to four fifths of the events, at rank {_listed(tried)}. Rank "
+        f"{result.model.rank:,} predicted the other fifth best, and was then fitted to all events. "
+        f"{smoothing}"
+    )
 
 
 def _row_cautions(

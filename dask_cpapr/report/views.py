@@ -12,7 +12,7 @@ import numpy as np
 
 from dask_cpapr.errors import InputError
 from dask_cpapr.model import KruskalModel, component_totals, top_rows
-from dask_cpapr.result import FitResult
+from dask_cpapr.result import STABLE, FitResult, Intervals
 from dask_cpapr.utils.checks import brief
 
 _TIME_UNIT = re.compile(r"(^|[^a-z])(year|quarter|month|week|weekday|day|hour|minute)$")
@@ -28,21 +28,26 @@ class TopRow(NamedTuple):
     row: int
     label: str
     share: float  # of the component
+    bounds: tuple[float, float] | None = None  # of that share
 
 
 class Curves(NamedTuple):
     """Events along an ordered mode. A point that stands for several rows is their highest."""
 
     places: np.ndarray
-    component: np.ndarray
-    total: np.ndarray
-    divisor: int  # by which to shrink the total, so that the component does not lie flat under it
+    events: np.ndarray
+    band: tuple[np.ndarray, ...] = ()  # their lower and upper bounds, if known
 
 
 class ModeView:
     """One mode: a line over time, a profile over its indices, or a list of labels."""
 
-    def __init__(self, model: KruskalModel, mode: int, events: np.ndarray) -> None:
+    def __init__(
+        self, model: KruskalModel, mode: int, events: np.ndarray, intervals: Intervals | None
+    ) -> None:
+        self._bounds = (
+            [b.factors[mode] for b in (intervals.lower, intervals.upper)] if intervals else []
+        )
         self.name = model.mode_names[mode]
         self.factor = model.factors[mode]
         self.labels = model.labels[mode]
@@ -69,15 +74,27 @@ class ModeView:
         shares = column[rows] / (column.sum() or 1)
         least = min(5e-4, shares[0] / 100)
         found = zip(rows.tolist(), shares.tolist(), strict=True)
-        return [TopRow(row, self.label(row), share) for row, share in found if share > least]
+        return [
+            TopRow(row, self.label(row), share, self._bounds_at(row, component))
+            for row, share in found
+            if share > least
+        ]
 
-    def curves(self, component: int, most_points: int) -> Curves:
+    def _bounds_at(self, row: int, component: int) -> tuple[float, float] | None:
+        found = [float(bound[row, component]) for bound in self._bounds]
+        return (found[0], found[1]) if found else None
+
+    def curves(self, component: int | None, most_points: int) -> Curves:
+        """The events of one component, or with None those of all."""
         assert self.places is not None
         step = math.ceil((self.places[-1] + 1) / most_points)
-        points = self.places // step
-        own = highest_by(points, self.factor[:, component] * self.scale[component])
-        total = highest_by(points, self.totals)
-        return Curves(np.arange(len(own)) * step, own, total, _divisor(own.max(), total.max()))
+        columns = [self.totals]
+        if component is not None:
+            columns = [
+                f[:, component] * self.scale[component] for f in (self.factor, *self._bounds)
+            ]
+        events, *band = (highest_by(self.places // step, column) for column in columns)
+        return Curves(np.arange(len(events)) * step, events, tuple(band))
 
     def ticks(self, letters: int) -> list[tuple[int, str]]:
         """Places and their labels, as many as fit in a line of `letters`."""
@@ -129,12 +146,21 @@ class ModeView:
 class ModelView:
     """A model in events, whether or not its columns sum to 1."""
 
-    def __init__(self, model: KruskalModel) -> None:
+    def __init__(self, model: KruskalModel, result: FitResult | None = None) -> None:
+        """`result` adds what `explore` found out about the model."""
+        self.stability, self.intervals = (
+            (result.stability, result.intervals) if result else (None, None)
+        )
         self.events = component_totals(model)
         self.total = float(self.events.sum())
         self.shares = self.events / (self.total or 1)
-        self.by_weight: list[int] = np.argsort(-self.events, kind="stable").tolist()
-        self.modes = [ModeView(model, mode, self.events) for mode in range(len(model.factors))]
+        self.is_unstable = np.zeros(model.rank, bool)
+        if self.stability is not None:
+            self.is_unstable = self.stability < STABLE
+        #: The components by falling weight, the stable ones first.
+        self.order: list[int] = np.lexsort((-self.events, self.is_unstable)).tolist()
+        modes = range(len(model.factors))
+        self.modes = [ModeView(model, mode, self.events, self.intervals) for mode in modes]
 
 
 def highest_by(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -153,19 +179,10 @@ def share_text(share: float) -> str:
     return f"{share:.1%}" if share >= 0.001 else f"{100 * share:.1g}%"
 
 
-def events_text(events: float) -> str:
-    """An expected number of events, which is rarely whole."""
-    return f"{events:,.0f}" if 9.95 <= events < 1e15 else f"{events:.2g}"
-
-
 def _round_up(least: float) -> int:
     """The first of 1, 2, 5, 10, 20 and so on that is not below `least`."""
     power = 10 ** math.floor(math.log10(max(1, least)))
     return next(power * digit for digit in (1, 2, 5, 10) if power * digit >= least)
-
-
-def _divisor(peak: float, total_peak: float) -> int:
-    return _round_up(total_peak / peak / 4) if peak > total_peak * 1e-9 else 1
 
 
 def _places(name: str, labels: np.ndarray | None, size: int) -> np.ndarray | None:
@@ -226,6 +243,7 @@ class ConvergenceView(NamedTuple):
     lowest: int
     highest: int
     tol: float
+    log_likelihoods: np.ndarray  # NaN where a sweep was not scored
 
 
 def check_result(result: Any) -> FitResult:
@@ -247,4 +265,6 @@ def convergence_view(result: FitResult) -> ConvergenceView:
     lowest = math.ceil(min(powers, default=0)) - 1
     highest = math.floor(max(powers, default=0)) + 1
     held = np.nan_to_num(violations, nan=np.inf).clip(10.0**lowest, 10.0**highest)
-    return ConvergenceView(sweeps, seconds, held, lowest, highest, tol)
+    likelihoods = np.array([each.log_likelihood for each in result.history], dtype=float)
+    likelihoods[np.isinf(likelihoods)] = np.nan
+    return ConvergenceView(sweeps, seconds, held, lowest, highest, tol, likelihoods)

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 from dask.sizeof import sizeof
 
+from dask_cpapr.kernels.jit import compile_seconds
 from dask_cpapr.runtime.executor import WorkersChanged
 
 _POLL_SECONDS = 0.05
@@ -29,6 +30,7 @@ class WorkerState:
         self.values: dict[int, Any] = {}
         self.cache: dict[Any, Any] = {}  # for what can be worked out or read again
         self.anchors: set[Any] = set()
+        self.compile_seconds_before = compile_seconds()
         self._pool = ThreadPoolExecutor(threads, "cpapr") if threads > 1 else None
         self._lock = threading.Lock()
         self._running = self._newest = 0

@@ -11,10 +11,12 @@ import numpy as np
 from dask_cpapr.engine.graph import ModelLost, is_on_driver
 from dask_cpapr.engine.placement import Engine
 from dask_cpapr.errors import CPAPRError, logger
+from dask_cpapr.kernels.jit import compile_seconds
 from dask_cpapr.model import KruskalModel
 from dask_cpapr.result import FitResult
 from dask_cpapr.solvers.extrapolation import next_sweep
 from dask_cpapr.solvers.options import Options
+from dask_cpapr.solvers.rows import WARM_UP_SWEEPS
 from dask_cpapr.solvers.stages import Stage, new_start, stages_of
 from dask_cpapr.solvers.sweep import kkt_violation_of, scored
 from dask_cpapr.state import FitState, Point, Start
@@ -42,6 +44,11 @@ class Fit:
         self._began = time.monotonic()
         self._called_at = self._began if called_at is None else called_at
         self._seconds_before = self.state.seconds
+        self._compiled_before, self._compiled_on_workers, self._is_new = (
+            compile_seconds(),
+            0.0,
+            True,
+        )
         self._backup_every, self._backed_up_at = backup_every, self._began
         # Only a row method on a cluster keeps its model where it can be lost.
         self._may_lose_model = options.method != "mu" and not engine.executor.in_process
@@ -88,7 +95,8 @@ class Fit:
                 self._end_stage()
                 continue
             start = next_sweep(self.engine, self.state.start, self.options, self._clock)
-            self.state, has_swept = replace(self.state, start=start, seconds=self._clock()), True
+            seconds = start.records[start.sweeps - 1].seconds
+            self.state, has_swept = replace(self.state, start=start, seconds=seconds), True
             if after_sweep(self):
                 return "callback"
             if self._may_lose_model and self.is_backup_due:
@@ -203,7 +211,16 @@ class Fit:
         return self._checked[1]
 
     def _clock(self) -> float:
-        return self._seconds_before + time.monotonic() - self._began
+        """The seconds of fitting so far, without those of compiling."""
+        now, executor = time.monotonic(), self.engine.executor
+        # A start meets its last new kernel after the warm-up, and a resumed one in its first sweep.
+        if not executor.in_process and (self._is_new or self.state.start.sweeps <= WARM_UP_SWEEPS):
+            self._compiled_on_workers = max(
+                self._compiled_on_workers, self.engine.compile_seconds()
+            )
+        self._is_new, compiled = False, compile_seconds() - self._compiled_before
+        fitting = now - self._began - compiled - self._compiled_on_workers
+        return max(self.state.seconds, self._seconds_before + fitting)
 
 
 def _views(arrays: Sequence[Any]) -> list[Any]:

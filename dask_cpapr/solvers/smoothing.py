@@ -2,8 +2,9 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 from dask_cpapr.errors import logger
 from dask_cpapr.model import KruskalModel
@@ -19,7 +20,7 @@ from dask_cpapr.tensor import CountTensor, require_whole_counts
 #: The amounts that are tried. More than the last harms the components.
 AMOUNTS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3)
 USUAL_SMOOTHING = 0.03
-_HELD_OUT = 0.2
+HELD_OUT = 0.2
 
 
 def chosen_smoothing(
@@ -32,7 +33,7 @@ def chosen_smoothing(
     require_whole_counts(tensor, "smoothing='auto'")
     # Half of the time is left for the fit itself.
     deadline = math.inf if options.max_time is None else called_at + options.max_time / 2
-    with split_events(tensor, _HELD_OUT, options.random_state, executor, scratch) as parts:
+    with split_events(tensor, HELD_OUT, options.random_state, executor, scratch) as parts:
         return best_smoothing(*parts, options, executor, deadline)
 
 
@@ -43,10 +44,7 @@ def best_smoothing(
     executor: Executor,
     deadline: float = math.inf,
 ) -> float:
-    """Go from the usual amount towards more, or else less, while the held-out events gain.
-
-    Each fit starts from the best so far, so that all compare one optimum.
-    """
+    """The amount under which short fits to the training events predict the others best."""
     quick = Options(options.rank, "cd", max_iter=50, max_inner=2, ftol=1e-5, extrapolate=True)
     kept = {name: getattr(options, name) for name in ("init", "random_state", "missing", "fixed")}
     quick = replace(quick, **kept)
@@ -55,25 +53,38 @@ def best_smoothing(
         progress_bar(executor.progress, "smoothing", None, unit=" fits") as bar,
     ):
 
-        def tried(place: int, init: KruskalModel | str | None) -> tuple[float, KruskalModel]:
+        def trial(alpha: float, start: Any) -> tuple[KruskalModel, float]:
             left = max(0.0, deadline - time.monotonic())
-            own = replace(quick, smoothing=AMOUNTS[place], init=init, max_time=left)
-            model, _ = fit_quietly(engine, own)
+            model, _ = fit_quietly(
+                engine, replace(quick, smoothing=alpha, init=start, max_time=left)
+            )
             bar.update()
-            score = held_out_score(
+            return model, held_out_score(
                 model, training, held_out, executor, is_smoothed=True, missing=options.missing
             )
-            return score, model
 
-        place = first = AMOUNTS.index(USUAL_SMOOTHING)
-        best, model = tried(place, quick.init)
-        for step in (1, -1):
-            while 0 <= place + step < len(AMOUNTS) and time.monotonic() < deadline:
-                score, other = tried(place + step, model)
-                if not score > best:
-                    break
-                place, best, model = place + step, score, other
-            if place != first:
+        alpha = walk_amounts(trial, quick.init, lambda: time.monotonic() >= deadline)
+    logger.info("Chose smoothing=%g at rank %d.", alpha, options.rank)
+    return alpha
+
+
+def walk_amounts(
+    trial: Callable[[float, Any], tuple[KruskalModel, float]],
+    start: Any,
+    is_late: Callable[[], bool],
+) -> float:
+    """Go from the usual amount towards more, or else less, while the score of `trial` rises.
+
+    Each trial starts from the best model so far, so that all compare one optimum.
+    """
+    place = first = AMOUNTS.index(USUAL_SMOOTHING)
+    model, best = trial(USUAL_SMOOTHING, start)
+    for step in (1, -1):
+        while 0 <= place + step < len(AMOUNTS) and not is_late():
+            other, score = trial(AMOUNTS[place + step], model)
+            if not score > best:
                 break
-    logger.info("Chose smoothing=%g at rank %d.", AMOUNTS[place], options.rank)
+            place, best, model = place + step, score, other
+        if place != first:
+            break
     return AMOUNTS[place]

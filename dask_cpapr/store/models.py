@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dask_cpapr.model import KruskalModel
-from dask_cpapr.result import FitResult, SweepRecord
+from dask_cpapr.result import FitResult, Intervals, SweepRecord
 from dask_cpapr.state import FitState, Point, Start
 from dask_cpapr.store.container import (
     Container,
@@ -22,6 +22,7 @@ from dask_cpapr.utils.checks import PathLike, StorageOptions
 from dask_cpapr.utils.labels import Labelled
 from dask_cpapr.utils.missing import MissingCells
 
+_BOUNDS = ("lower", "mean", "upper")
 _POINTS = {"point": "", "previous": "previous-", "better": "better-"}
 
 
@@ -81,25 +82,64 @@ def save_result(
         scores = [result.log_likelihood, result.kkt_violation, *result.start_scores]
         writer.put("scores", np.array(scores))
         outcome = {name: getattr(result, name) for name in ("converged", "stop_reason", "n_iter")}
+        outcome |= _put_exploration(writer, result)
         writer.commit(
             put_model(writer, result.model) | put_options(writer, result.options) | outcome
         )
+
+
+def _put_exploration(writer: ContainerWriter, result: FitResult) -> dict[str, Any]:
+    attributes: dict[str, Any] = {"notes": list(result.notes), "source": result.source}
+    if result.stability is not None:
+        writer.put("stability", result.stability)
+    if (found := result.intervals) is not None:
+        attributes["intervals"] = {"level": found.level, "draws": found.draws}
+        for name in _BOUNDS:
+            bound = getattr(found, name)
+            put_factors(writer, bound.weights, bound.factors, f"{name}-")
+    if result.ranks is not None:
+        attributes["ranks"] = result.ranks.to_dict("list")
+    if result.explore_options is not None:  # its missing cells are those of `options`
+        attributes["explore_options"] = result.explore_options | {"missing": None}
+    return attributes
+
+
+def _read_exploration(container: Container, model: KruskalModel, missing: Any) -> dict[str, Any]:
+    attributes = container.attributes
+    found = {"notes": tuple(attributes.get("notes", ())), "source": attributes.get("source")}
+    if "stability" in container:
+        found["stability"] = container.read("stability")
+    if "intervals" in attributes:
+        names: dict[str, Any] = {"mode_names": model.mode_names, "labels": model.labels}
+        bounds = (KruskalModel(*read_factors(container, f"{n}-"), **names) for n in _BOUNDS)
+        found["intervals"] = Intervals(
+            next(bounds), next(bounds), next(bounds), **attributes["intervals"]
+        )
+    if "ranks" in attributes:
+        import pandas as pd
+
+        found["ranks"] = pd.DataFrame(attributes["ranks"])
+    if "explore_options" in attributes:
+        found["explore_options"] = attributes["explore_options"] | {"missing": missing}
+    return found
 
 
 def load_result(path: PathLike, *, storage_options: StorageOptions = None) -> FitResult:
     """Read what `FitResult.save` wrote."""
     container = open_container(Location.parse(path, storage_options), "result")
     log_likelihood, kkt_violation, *start_scores = container.read("scores").tolist()
+    model, options = read_model(container), read_options(container)
     return FitResult(
-        model=read_model(container),
+        model=model,
         converged=container.attributes["converged"],
         stop_reason=container.attributes["stop_reason"],
         n_iter=container.attributes["n_iter"],
         log_likelihood=log_likelihood,
         kkt_violation=kkt_violation,
         history=read_history(container),
-        options=read_options(container),
+        options=options,
         start_scores=start_scores,
+        **_read_exploration(container, model, options.get("missing")),
     )
 
 

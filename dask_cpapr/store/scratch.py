@@ -90,6 +90,11 @@ class TemporaryStore:
         weakref.finalize(owner, lambda: self.remove())  # the closure is what holds `self`
 
 
+def is_temporary(store: Location) -> bool:
+    """Whether this is the place of a `TemporaryStore`."""
+    return bool(re.search(r"/dask-cpapr-[0-9a-f]{8}-\d+-[0-9a-f]{16}/tensor.zarr$", store.url))
+
+
 class Piece(Protocol):
     """Nonzeros that a worker can get for itself; small to send, unless they are in memory."""
 

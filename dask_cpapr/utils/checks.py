@@ -38,8 +38,8 @@ def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
     return value
 
 
-def check_rank(rank: Any) -> int:
-    checked = whole_number("rank", rank)
+def check_rank(rank: Any, name: str = "rank") -> int:
+    checked = whole_number(name, rank)
     if checked > MAX_RANK:
         raise AbsurdSizeError(
             f"Rank {checked:,} is above the limit of {MAX_RANK:,}. Pick a smaller rank; "

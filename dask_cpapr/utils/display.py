@@ -39,3 +39,13 @@ def html_table(caption: str, header: Sequence[str], rows: Iterable[Sequence[obje
         f"<p><b>{escape(printable(caption))}</b></p>"
         f"<table><thead>{line('th', header)}</thead><tbody>{body}</tbody></table></div>"
     )
+
+
+def events_text(events: float) -> str:
+    """An expected number of events, which is rarely whole."""
+    return f"{events:,.0f}" if 9.95 <= events < 1e15 else f"{events:.2g}"
+
+
+def stability_text(stability: float) -> str:
+    """Rounded down, so that no unstable component shows the score of a stable one."""
+    return f"{int(100 * stability + 1e-9) / 100:.2f}"

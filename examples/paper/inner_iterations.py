@@ -2,11 +2,14 @@
 
 import sys
 import time
+from collections import defaultdict
 
 import numpy as np
 from experiment import MACHINE_EPSILON, fit, parser_for, positive, print_table, random_start
 
 import dask_cpapr
+from dask_cpapr.analysis.generator import random_model, sample
+from dask_cpapr.analysis.scores import best_matching
 
 INNER_STEPS = (1, 5, 10)
 SETTINGS = {
@@ -42,12 +45,41 @@ def trial(shape, rank, events, seed):
     return rows
 
 
+def causes(shape, rank, events, trials):
+    """The median and mean score with "cd", when one thing about the experiment is changed."""
+    scores = defaultdict(list)
+    for seed in range(trials):
+        for peaks, rows_per_peak in (("1 in R", None), ("10%", 10)):
+            truth = random_model(shape, rank, events, seed, rows_per_peak=rows_per_peak)
+            tensor = sample(truth, events, seed=seed)
+            starts = {"the truth": {"init": truth}}
+            if rows_per_peak is None:
+                starts["random"] = {"init": random_start(shape, rank, seed)}
+                starts["search=1"] = {"search": 1, "random_state": seed}
+            for name, options in starts.items():
+                model = fit(tensor, rank, method="cd", max_iter=200, **options).model
+                found = best_matching(
+                    (truth.weights, truth.factors), (model.weights, model.factors)
+                )
+                scores[peaks, name].append((found.scores.mean(), found.cosines.prod(0).mean()))
+    rows = [
+        [*case, *(f"{x:.3f}" for f in (np.median, np.mean) for x in f(found, axis=0))]
+        for case, found in scores.items()
+    ]
+    header = ["large entries", "start", "median", "by cosines alone", "mean", "by cosines alone"]
+    print_table(header, rows)
+    return scores
+
+
 def main(argv=None):
     parser = parser_for(__doc__)
     parser.add_argument("--trials", type=positive, help="default: 100, as in the paper")
+    parser.add_argument("--causes", action="store_true", help="look for what limits the score")
     arguments = parser.parse_args(argv)
     problem = ((50, 40, 30), 3, 3000) if arguments.quick else ((500, 400, 300), 5, 60_000)
     trials = arguments.trials or (2 if arguments.quick else 100)
+    if arguments.causes:
+        return causes(*problem, trials)
     found = np.array([trial(*problem, seed) for seed in range(trials)])
 
     print("Shape {}, rank {}, {:,} events,".format(*problem), f"{trials} trials.")

@@ -83,11 +83,13 @@ def is_among(spec: Spec, names: Sequence[str]) -> bool:
     return _folded(str(spec)) in folded or _folded(_split_bin(str(spec))[0]) in folded
 
 
-def label_sets(modes: Sequence[Mode], groups: Sequence[Sequence[Spec]] | None) -> list[list[int]]:
+def label_sets(
+    modes: Sequence[Mode], groups: Sequence[Sequence[Spec]] | None, new_names: Sequence[str] | None
+) -> list[list[int]]:
     """The modes, grouped by the set of labels that they share."""
     sets = [{number} for number in range(len(modes))]
     for group in groups or ():
-        members = {_member(spec, modes) for spec in group}
+        members = {_member(spec, modes, new_names or ()) for spec in group}
         joined = set().union(*(found for found in sets if found & members))
         sets = [found for found in sets if not found & members] + [joined]
         if len({modes[number].bin for number in joined}) > 1:
@@ -96,13 +98,14 @@ def label_sets(modes: Sequence[Mode], groups: Sequence[Sequence[Spec]] | None) -
     return sorted(sorted(found) for found in sets)
 
 
-def _member(spec: Spec, modes: Sequence[Mode]) -> int:
+def _member(spec: Spec, modes: Sequence[Mode], new_names: Sequence[str]) -> int:
     if isinstance(spec, int) and 0 <= spec < len(modes):
         return spec
     for spellings in (
         [mode.name for mode in modes],
         [mode.spec for mode in modes],
         [_split_bin(mode.spec)[0] for mode in modes],
+        list(new_names[: len(modes)]),
     ):
         if spellings.count(str(spec)) == 1:
             return spellings.index(str(spec))

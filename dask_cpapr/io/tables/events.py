@@ -25,7 +25,7 @@ def read_tables(tables: Sequence[Table], context: ReadContext) -> ParsedTensor:
     if not any(mode.bin for mode in modes):
         options.refuse(["date_format", "timezone"], "no mode is a date bin, such as sent:month")
     dates.check_date_options(options)
-    sets = label_sets(modes, options.same_labels)
+    sets = label_sets(modes, options.same_labels, options.mode_names)
     for table in tables:
         if options.modes is None and _names(table.selection.modes) != _names(modes):
             raise InputError(

@@ -59,6 +59,9 @@ function search() {
     const component = Number(card.id.replace("component-", ""));
     card.classList.toggle("unmatched", query !== "" && !homes.has(component));
   }
+  for (const group of document.querySelectorAll(".group")) {
+    group.open = query !== "" && group.querySelector("article:not(.unmatched)") !== null;
+  }
   for (const label of document.querySelectorAll(".bars bdi, .peak bdi")) {
     label.classList.toggle("matched", query !== "" && folded(label.textContent).includes(query));
   }

@@ -1,0 +1,341 @@
+"""`explore`: the rank, the smoothing, a good optimum, stabilities and intervals in one call."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dask_cpapr.analysis import intervals
+from dask_cpapr.analysis.rank_search import RankSearch
+from dask_cpapr.analysis.scores import best_matching
+from dask_cpapr.errors import ConvergenceWarning, FitInterrupted, warn
+from dask_cpapr.io.ingest import as_tensor, check_tensor_first
+from dask_cpapr.io.missing import missing_cells, read_missing
+from dask_cpapr.model import KruskalModel, model_bytes
+from dask_cpapr.result import FitResult, Intervals
+from dask_cpapr.runtime import Executor, executor_for
+from dask_cpapr.runtime.executor import progress_bar
+from dask_cpapr.solvers.api import check_arguments
+from dask_cpapr.solvers.fit import Fit
+from dask_cpapr.solvers.held_out import SplitSpan, held_out_score, split_events
+from dask_cpapr.solvers.jobs import engine_for
+from dask_cpapr.solvers.observed import observed_part, warn_of_unobserved_rows
+from dask_cpapr.solvers.options import Options
+from dask_cpapr.solvers.smoothing import HELD_OUT, USUAL_SMOOTHING, walk_amounts
+from dask_cpapr.store.location import Location
+from dask_cpapr.tensor import CountTensor, margin, require_whole_counts
+from dask_cpapr.utils.checks import PathLike, StorageOptions, check_rank, check_seed, nonnegative
+from dask_cpapr.utils.missing import MissingCells
+
+# Each stage's title, and the share of `max_time` and of the progress bar at which it ends.
+_STAGES = {"rank": 0.35, "smoothing": 0.42, "optimum": 0.62, "stability": 0.82, "intervals": 1.0}
+_BAR = "{desc} |{bar}| {percentage:.0f}% {elapsed}"
+_TRIAL = {"max_iter": 40, "ftol": 1e-5}
+_SEARCH_ROUNDS, _INDEPENDENT_FITS = 3, 2
+# Up to this many nonzeros, compiling kernels for each rank would take longer than it saves.
+_FEW_NONZEROS = 10**6
+_LEAST_DRAWS = 50
+# Ranks are compared under this smoothing. With less, small components are missed more often.
+_RANK_SMOOTHING = 0.1
+# The share of the events that each independent fit does not see.
+_LEFT_OUT = 0.3
+# A search holds about a dozen models of twice the rank.
+_MODELS_AT_ONCE = 32
+
+
+def explore(
+    tensor: Any,
+    *,
+    rank: int | None = None,
+    max_rank: int = 50,
+    max_time: float | None = None,
+    missing: Any = None,
+    random_state: Any = None,
+    scratch: PathLike | None = None,
+    client: Any = None,
+    memory_limit: int | str | None = None,
+    storage_options: StorageOptions = None,
+    progress: bool | None = None,
+) -> FitResult:
+    """Find the patterns in a tensor of counts, and how far each can be trusted.
+
+    It chooses the rank and the smoothing on held-out events, and searches for a good optimum on
+    all events. It then checks which components independent fits find again, and samples intervals.
+
+    Parameters
+    ----------
+    tensor : whatever `cp_apr` takes, with whole counts
+    rank : the number of components, if it is not to be chosen
+    max_rank : the highest rank to try
+    max_time : about how many seconds to take; `result.notes` and a warning say what was left out
+    missing : the cells that were not observed, as for `cp_apr`
+    random_state : the seed; `result.explore_options` has the one that was used
+    scratch : where a large tensor's training events are stored; beside it unless given
+    client, memory_limit, storage_options, progress : as for `cp_apr`
+
+    Returns
+    -------
+    FitResult
+        With `stability` for each component, of which under 0.8 counts as unstable; `intervals`;
+        `ranks`, the table of the ranks that were tried; and `notes`.
+
+    Raises
+    ------
+    KeyboardInterrupt
+        On Ctrl-C. If the optimum had been found by then, the exception's `result` has it.
+
+    Examples
+    --------
+    >>> tensor, _ = generate((30, 25, 20), rank=3, events=10_000, random_state=0)
+    >>> result = explore(tensor, random_state=0)
+    >>> result.model.rank, bool((result.stability > 0.8).all())
+    (3, True)
+    """
+    return explore_since(time.monotonic(), dict(locals()))
+
+
+def check_exploration(given: dict[str, Any]) -> dict[str, Any]:
+    """The keywords that say what to explore, checked before any data is read."""
+    rank, max_time = given["rank"], given["max_time"]
+    return {
+        "rank": None if rank is None else check_rank(rank),
+        "max_rank": check_rank(given["max_rank"], "max_rank"),
+        "max_time": None if max_time is None else nonnegative("max_time", max_time),
+        "random_state": check_seed(given["random_state"]),
+    }
+
+
+def explore_since(began: float, keywords: dict[str, Any]) -> FitResult:
+    """`explore(**keywords)`, with `max_time` counted from the `time.monotonic()` value `began`."""
+    given = (explore.__kwdefaults__ or {}) | keywords
+    check_tensor_first(given["tensor"])
+    asked, storage_options = check_exploration(given), given["storage_options"]
+    scratch = Location.optional(given["scratch"], storage_options)
+    items = read_missing(given["missing"], storage_options)
+    executor = executor_for(given["client"], given["memory_limit"], given["progress"])
+    tensor = as_tensor(given["tensor"], executor, storage_options)
+    require_whole_counts(tensor, "explore")
+    if (missing := missing_cells(items, tensor)) is not None:
+        warn_of_unobserved_rows(missing, range(tensor.ndim), is_smoothed=True)
+    with progress_bar(executor.progress, "explore", 1000, bar_format=_BAR, miniters=0) as bar:
+        executor.progress = False  # this bar is the only one
+        schedule = _Schedule(bar, began, asked["max_time"])
+        with observed_part(tensor, missing, executor, scratch) as observed:
+            exploration = _Exploration(observed, missing, asked, executor, scratch, schedule)
+            result = exploration.run()
+    for note in exploration.limits:
+        warn(note, ConvergenceWarning)
+    return result
+
+
+class _Schedule:
+    """The stage that is under way, its deadline, and its part of the progress bar."""
+
+    def __init__(self, bar: Any, began: float, max_time: float | None) -> None:
+        self._bar, self._began, self._max_time = bar, began, max_time
+        self._end = self._place = 0.0
+        self.has_run_late = False
+
+    def begin(self, stage: str) -> None:
+        self._place, self._end, self.has_run_late = self._end, _STAGES[stage], False
+        self.say(stage)
+
+    def say(self, text: str) -> None:
+        self._bar.set_description_str(text, refresh=False)
+
+    def is_late(self) -> bool:
+        if self._max_time is not None:
+            self.has_run_late |= time.monotonic() >= self._began + self._end * self._max_time
+        return self.has_run_late
+
+    def step(self, *_: Any) -> bool:
+        """Note a sweep or a draw, and say whether to stop. How many will come is not known, so the
+        bar covers a small part of what the stage has left."""
+        self._place += (self._end - self._place) / 120
+        self._bar.update(int(1000 * self._place) - self._bar.n)
+        return self.is_late()
+
+
+class _Exploration:
+    def __init__(
+        self,
+        tensor: CountTensor,
+        missing: MissingCells | None,
+        asked: dict[str, Any],
+        executor: Executor,
+        scratch: Location | None,
+        schedule: _Schedule,
+    ) -> None:
+        self._tensor, self._missing, self._asked = tensor, missing, asked
+        self._executor, self._scratch, self._schedule = executor, scratch, schedule
+        self._seed: int = asked["random_state"]
+        self._skipped: list[str] = []
+        self.limits: list[str] = []
+
+    def run(self) -> FitResult:
+        with self._split(0) as (training, held_out):
+            model, ranks = self._choose_rank(training, held_out)
+            rank, alpha = model.rank, self._choose_smoothing(model, training, held_out)
+        del model
+        asked = self._asked | {"missing": self._missing}
+        result = replace(self._optimum(rank, alpha), ranks=ranks, explore_options=asked)
+        try:
+            result = replace(result, stability=self._stability(result))
+            result = replace(result, intervals=self._intervals(result))
+        except KeyboardInterrupt:
+            left = "intervals" if result.stability is not None else "stability and the intervals"
+            notes = (*self.limits, f"The run was interrupted, so it lacks the {left}.")
+            raise FitInterrupted(replace(result, notes=notes)) from None
+        if self._skipped:
+            self.limits.append(
+                f"To keep to max_time={self._asked['max_time']:g}, {'; '.join(self._skipped)}. "
+                "Raise max_time (--max-time) for the whole answer."
+            )
+        return replace(result, notes=tuple(self.limits))
+
+    @contextmanager
+    def _split(self, number: int) -> Iterator[tuple[CountTensor, list[SplitSpan]]]:
+        seed, fraction = self._seed_for(number), _LEFT_OUT if number else HELD_OUT
+        with split_events(self._tensor, fraction, seed, self._executor, self._scratch) as parts:
+            yield parts
+
+    def _seed_for(self, number: int) -> int:
+        return int(np.random.SeedSequence(self._seed, spawn_key=(5, number)).generate_state(1)[0])
+
+    def _options(self, rank: int, **keywords: Any) -> Options:
+        common = {"method": "cd", "random_state": self._seed, "missing": self._missing}
+        return check_arguments(rank, common | keywords)
+
+    @contextmanager
+    def _fit(self, tensor: CountTensor, options: Options) -> Iterator[tuple[Fit, str]]:
+        is_small = self._tensor.nnz <= _FEW_NONZEROS
+        with engine_for(tensor, options, self._executor, is_any_rank=is_small) as engine:
+            fit = Fit(engine, options)
+            reason = fit.run(self._schedule.step)
+            yield fit, "max_time" if reason == "callback" else reason
+
+    def _model(self, tensor: CountTensor, options: Options) -> KruskalModel:
+        with self._fit(tensor, options) as (fit, _):
+            return fit.model_at(fit.best_so_far()[1], np.arange(options.rank))
+
+    def _trial(
+        self, training: CountTensor, held_out: list[SplitSpan], alpha: float, start: KruskalModel
+    ) -> tuple[KruskalModel, float]:
+        options = self._options(start.rank, init=start, smoothing=alpha, **_TRIAL)
+        model, how = self._model(training, options), {"is_smoothed": True}
+        return model, held_out_score(
+            model, training, held_out, self._executor, missing=self._missing, **how
+        )
+
+    def _choose_rank(
+        self, training: CountTensor, held_out: list[SplitSpan]
+    ) -> tuple[KruskalModel, pd.DataFrame]:
+        """The model of the training events at the chosen rank, and the table of ranks."""
+        self._schedule.begin("rank")
+
+        def trial(start: KruskalModel) -> tuple[KruskalModel, float]:
+            self._schedule.say(f"trying rank {start.rank}")
+            return self._trial(training, held_out, _RANK_SMOOTHING, start)
+
+        if (rank := self._asked["rank"]) is not None:
+            options = self._options(rank, smoothing=_RANK_SMOOTHING, max_iter=10)
+            model, score = trial(self._model(training, options))
+            return model, _table({rank: score})
+        totals = [margin(training, mode)[:, np.newaxis] for mode in range(training.ndim)]
+        margins = KruskalModel([training.total], [rows / training.total for rows in totals])
+        most = self._highest_rank()
+        search = RankSearch(trial, most, self._seed)
+        is_whole = search.run(margins, self._schedule.is_late)
+        rank = search.best_rank
+        if not is_whole or self._schedule.has_run_late:
+            self._skipped.append(
+                f"the choice of rank stopped after trying up to {max(search.scores)}"
+            )
+        elif rank == 1 and most > 1:
+            self.limits.append(
+                "The data is too thin, or too even, to support more than its margins: no rank "
+                "above 1 predicts held-out events better. Use coarser labels or date bins, leave "
+                "out rare labels with min_count (--min-count), or add events."
+            )
+        elif rank == most:
+            limit = "max_rank" if most == self._asked["max_rank"] else "what memory allows"
+            self.limits.append(
+                f"The rank ran into {limit}, which is {most}: more components may predict held-out "
+                "events better still. That is common where events come in clumps. Rely on the "
+                "stable components, or give rank (--rank) or a higher max_rank (--max-rank)."
+            )
+        return search.models[rank], _table(search.scores)
+
+    def _highest_rank(self) -> int:
+        """`max_rank`, or the rank at which the largest fit would fill the driver's memory."""
+        fitting = self._executor.driver_room // (
+            _MODELS_AT_ONCE * model_bytes(self._tensor.shape, 1)
+        )
+        return int(min(self._asked["max_rank"], max(1, fitting)))
+
+    def _choose_smoothing(
+        self, model: KruskalModel, training: CountTensor, held_out: list[SplitSpan]
+    ) -> float:
+        self._schedule.begin("smoothing")
+        if self._schedule.is_late():
+            self._skipped.append(f"the smoothing was not chosen but set to {USUAL_SMOOTHING:g}")
+            return USUAL_SMOOTHING
+        trial = partial(self._trial, training, held_out)
+        return walk_amounts(trial, model, self._schedule.is_late)
+
+    def _optimum(self, rank: int, alpha: float) -> FitResult:
+        self._schedule.begin("optimum")
+        self._schedule.say(f"searching at rank {rank}")
+        rounds = _SEARCH_ROUNDS if rank > 1 else 0
+        options = self._options(rank, smoothing=alpha, search=rounds)
+        with self._fit(self._tensor, options) as (fit, reason):
+            if reason == "max_time":
+                self._skipped.append("the search for an optimum stopped early")
+            return fit.result(reason)
+
+    def _stability(self, result: FitResult) -> np.ndarray | None:
+        """Each component's mean score with its match in fits to random parts of the events."""
+        self._schedule.begin("stability")
+        model, scores = result.model, []
+        own = {"smoothing": result.options["smoothing"], "search": result.options["search"] and 2}
+        for number in range(1, _INDEPENDENT_FITS + 1):
+            if self._schedule.is_late():
+                break
+            options = self._options(
+                model.rank, random_state=self._seed_for(number), **own, **_TRIAL
+            )
+            with self._split(number) as (part, _):
+                other = self._model(part, options)
+            weights = other.weights / (1 - _LEFT_OUT)
+            if not self._schedule.has_run_late:
+                matching = best_matching((model.weights, model.factors), (weights, other.factors))
+                scores.append(matching.scores)
+        if len(scores) < _INDEPENDENT_FITS:
+            cut = "rests on one independent fit" if scores else "was not measured"
+            self._skipped.append(f"the stability {cut}")
+        return np.mean(scores, axis=0) if scores else None
+
+    def _intervals(self, result: FitResult) -> Intervals | None:
+        self._schedule.begin("intervals")
+        found = None
+        if not self._schedule.is_late():
+            options = self._options(
+                result.model.rank, init=result.model, smoothing=intervals.SMOOTHING
+            )
+            how = intervals.LEVEL, intervals.DRAWS, self._schedule.step
+            found = intervals.sampled(self._tensor, options, self._executor, *how)
+        if found is None or found.draws < _LEAST_DRAWS:
+            self._skipped.append("the intervals were left out")
+            return None
+        if found.draws < intervals.DRAWS:
+            self._skipped.append(f"the intervals rest on {found.draws} draws")
+        return found
+
+
+def _table(scores: dict[int, float]) -> pd.DataFrame:
+    return pd.DataFrame(sorted(scores.items()), columns=["rank", "held_out_log_likelihood"])
