@@ -11,7 +11,8 @@ from pathlib import Path
 
 import dask_cpapr
 
-RANK = 8
+# Timetables repeat, so each further component predicts some more flights. Twelve are easy to read.
+MAX_RANK = 12
 
 
 def ingest_flights(folder: Path) -> dask_cpapr.CountTensor:
@@ -35,9 +36,10 @@ if __name__ == "__main__":
     folder = Path(sys.argv[1] if len(sys.argv) > 1 else "demo-output").resolve()
     tensor = ingest_flights(folder)
     print(tensor)
-    print("Fitting. The first run on a machine also compiles the kernels.", flush=True)
-    result = dask_cpapr.cp_apr(tensor, RANK, method="cd", n_init=8, random_state=0)
+    print("Exploring. The first run on a machine also compiles the kernels.", flush=True)
+    result = dask_cpapr.explore(tensor, max_rank=MAX_RANK, random_state=0)
     describe(result)
     result.save(folder / "flights-result.zarr", overwrite=True)
-    dask_cpapr.write_report(result, folder / "flights.html", tensor=tensor, overwrite=True)
-    print(f"Open the report: {folder / 'flights.html'}")
+    page, title = folder / "flights.html", "Flights from New York in 2013"
+    dask_cpapr.write_report(result, page, tensor=tensor, title=title, overwrite=True)
+    print(f"Open the report: {page}")

@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 from distributed import Client, LocalCluster
-from flights import RANK, describe, ingest_flights
+from flights import describe, ingest_flights
 
 import dask_cpapr
 
@@ -20,4 +20,4 @@ if __name__ == "__main__":  # the workers import this file, and must not run it
     with cluster, Client(cluster):  # from here on, every call uses this client
         tensor = ingest_flights(folder)
         print(tensor, flush=True)
-        describe(dask_cpapr.cp_apr(tensor, RANK, method="cd", random_state=0))
+        describe(dask_cpapr.cp_apr(tensor, rank=8, method="cd", random_state=0))

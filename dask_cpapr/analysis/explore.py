@@ -334,7 +334,17 @@ class _Exploration:
             return None
         if found.draws < intervals.DRAWS:
             self._skipped.append(f"the intervals rest on {found.draws} draws")
-        return found
+        return _holding(found, result.model)
+
+
+def _holding(found: Intervals, model: KruskalModel) -> Intervals:
+    """`found`, widened where the fitted value lies outside. An optimum is no typical draw."""
+    for bound, widen in ((found.lower, np.minimum), (found.upper, np.maximum)):
+        for own, fitted in zip(
+            (bound.weights, *bound.factors), (model.weights, *model.factors), strict=True
+        ):
+            widen(own, fitted, out=own)
+    return found
 
 
 def _table(scores: dict[int, float]) -> pd.DataFrame:

@@ -16,6 +16,8 @@ from dask_cpapr.model import KruskalModel, normalise_columns
 Trial = Callable[[KruskalModel], tuple[KruskalModel, float]]
 
 _FIRST_GROWTH = 4
+# What a component must add to the held-out log-likelihood. One that fits noise can add a little.
+_LEAST_GAIN = 5
 
 
 class RankSearch:
@@ -23,13 +25,11 @@ class RankSearch:
         self._trial, self._max_rank, self._seed = trial, max_rank, seed
         self.scores: dict[int, float] = {}
         self.models: dict[int, KruskalModel] = {}
+        self._merges: set[tuple[int, int]] = set()  # from which rank to which
 
     @property
     def best_rank(self) -> int:
-        """The best of those allowed, and of equals the smallest."""
-        return max(
-            sorted(r for r in self.scores if r <= self._max_rank), key=self.scores.__getitem__
-        )
+        return max(self.scores, key=lambda rank: self.scores[rank] - _LEAST_GAIN * rank)
 
     def run(self, margins: KruskalModel, is_late: Callable[[], bool]) -> bool:
         """Search from the rank-1 model. Says whether it ended before `is_late`."""
@@ -41,7 +41,9 @@ class RankSearch:
         return True
 
     def _try(self, start: KruskalModel) -> None:
-        self.models[start.rank], self.scores[start.rank] = self._trial(start)
+        model, score = self._trial(start)
+        if not score <= self.scores.get(start.rank, np.nan):
+            self.models[start.rank], self.scores[start.rank] = model, score
         below = self._neighbours()[0]
         self.models = {rank: model for rank, model in self.models.items() if rank >= below}
 
@@ -56,12 +58,19 @@ class RankSearch:
         if best == widest < self._max_rank:
             rank = min(max(2 * best, _FIRST_GROWTH), self._max_rank)
             return _grown(self.models[best], rank, self._seed)
-        if max(best - below, above - best) < 2:
-            return None
         if best == self._max_rank and best - below <= best // 10:
             return None  # the score still rises, and its last steps are mostly noise
-        rank = (below + best) // 2 if best - below >= above - best else (best + above + 1) // 2
-        return _merged(self.models[above], rank)
+        if max(best - below, above - best) < 2:
+            # The rank below may have lost only by a poor optimum, so it starts again from the best.
+            source, rank = best, below
+        elif best - below >= above - best:
+            source, rank = above, (below + best) // 2
+        else:
+            source, rank = above, (best + above + 1) // 2
+        if source == rank or (source, rank) in self._merges:
+            return None
+        self._merges.add((source, rank))
+        return _merged(self.models[source], rank)
 
 
 def _grown(model: KruskalModel, rank: int, seed: int) -> KruskalModel:

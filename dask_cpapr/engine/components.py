@@ -1,4 +1,4 @@
-"""Adding components to a model and merging them, on the workers, which hold its factors."""
+"""Adding, merging and smoothing a model's components, on the workers, which hold its factors."""
 
 from collections.abc import Sequence
 
@@ -46,6 +46,19 @@ def _grown(_: WorkerState, A: np.ndarray, mode: int, seed: Seed | None) -> np.nd
     new = random_columns(seed, mode, A.shape)
     normalise_columns(new)
     return np.hstack([A, new])
+
+
+def smoothed(engine: Engine, point: Point, alpha: float) -> Point:
+    """`point` with `alpha` more events in every entry of the modes that are fitted."""
+    graph, factors = engine.graph, list(point.factors)
+    for n in engine.job.modes:
+        (factors[n],) = graph.keep(_smoothed, graph.resident(factors[n]), point.weights, alpha)
+    graph.run()
+    return Point(np.maximum(point.weights, alpha), factors)
+
+
+def _smoothed(_: WorkerState, A: np.ndarray, weights: np.ndarray, alpha: float) -> np.ndarray:
+    return np.asarray((A * weights + alpha) / (weights + alpha * len(A)))
 
 
 def merged(engine: Engine, point: Point, rank: int) -> Point:

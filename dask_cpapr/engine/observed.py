@@ -27,7 +27,7 @@ class _Relation(NamedTuple):
     step: int | None  # the step whose sums belong to these coordinates; None if all are 1
 
 
-class _Step(NamedTuple):
+class _ModeSum(NamedTuple):
     """Sums over one mode: of its factor's `rows` times earlier sums, in runs between `edges`."""
 
     mode: int
@@ -39,7 +39,7 @@ class _Step(NamedTuple):
 class _Term(NamedTuple):
     sign: int
     open_modes: list[int]
-    steps: list[_Step]
+    steps: list[_ModeSum]
     last: list[_Relation]  # of the wanted mode or of none
 
 
@@ -100,7 +100,7 @@ class ObservedCells:
 def _term(relations: list[_Relation], wanted: int, ndim: int) -> _Term | None:
     """The steps for the cells that lie in all `relations`; None if there are none."""
     sign, named = (-1) ** len(relations), {n for relation in relations for n in relation.modes}
-    steps: list[_Step] = []
+    steps: list[_ModeSum] = []
 
     def width(mode: int) -> tuple[int, int]:
         having = [relation for relation in relations if mode in relation.modes]
@@ -117,7 +117,7 @@ def _term(relations: list[_Relation], wanted: int, ndim: int) -> _Term | None:
     return _Term(sign, sorted(set(range(ndim)) - named - {wanted}), steps, relations)
 
 
-def _sum_over(mode: int, relations: list[_Relation], number: int) -> tuple[_Step, _Relation]:
+def _sum_over(mode: int, relations: list[_Relation], number: int) -> tuple[_ModeSum, _Relation]:
     import pandas as pd
 
     def frame(relation: _Relation) -> pd.DataFrame:
@@ -146,7 +146,7 @@ def _sum_over(mode: int, relations: list[_Relation], number: int) -> tuple[_Step
         (r.step, joined[f"step {r.step}"].to_numpy()) for r in relations if r.step is not None
     ]
     edges = np.append(np.flatnonzero(is_first), len(coords))
-    step = _Step(mode, joined[str(mode)].to_numpy(), earlier, edges)
+    step = _ModeSum(mode, joined[str(mode)].to_numpy(), earlier, edges)
     return step, _Relation(kept, coords[is_first], number)
 
 

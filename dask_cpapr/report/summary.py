@@ -96,8 +96,8 @@ def how_the_rank_was_chosen(result: FitResult) -> str | None:
         return f"The rank, {result.model.rank:,}, was given. {smoothing}"
     return (
         f"Models were fitted to four fifths of the events, at rank {_listed(tried)}. Rank "
-        f"{result.model.rank:,} predicted the other fifth best, and was then fitted to all events. "
-        f"{smoothing}"
+        f"{result.model.rank:,} predicted the other fifth best, or as well as any higher one, and "
+        f"was then fitted to all events. {smoothing}"
     )
 
 

@@ -38,7 +38,6 @@ class Fit:
     ) -> None:
         self.engine = engine
         self.options = options
-        engine.smoothing = options.smoothing
         self._stages = stages_of(options)
         self.state = state or FitState(new_start(engine, options, self._stages[0], None, None))
         self._began = time.monotonic()
@@ -59,6 +58,11 @@ class Fit:
     @property
     def stage(self) -> Stage:
         return self._stages[self.state.stage]
+
+    @property
+    def _can_be_best(self) -> bool:
+        stage = self.stage
+        return stage.rank == self.options.rank and stage.sweeps > 0 and stage.source != "smooth"
 
     @property
     def is_backup_due(self) -> bool:
@@ -85,6 +89,7 @@ class Fit:
     def _sweep_until_stop(self, after_sweep: Callable[["Fit"], bool]) -> str:
         has_swept = False
         while True:
+            self.engine.smoothing = self.stage.smoothing(self.engine.job.tensor, self.options)
             reason = self._reason_to_end_start()
             if reason is not None and self.stage is self._stages[-1]:
                 return reason
@@ -157,6 +162,7 @@ class Fit:
     def best_so_far(self, *, is_scored: bool = True) -> tuple[Start, Point]:
         """The best start of the wanted rank, and its best point."""
         start, best_start = self.state.start, self.state.best_start
+        self.engine.smoothing = self.options.smoothing
         point = scored(self.engine, start.best) if is_scored else start.best
         if best_start is not None and not self._beats_earlier_starts(point):
             start = best_start
@@ -164,7 +170,7 @@ class Fit:
         return start, point
 
     def _beats_earlier_starts(self, point: Point) -> bool:
-        is_known = point.objective is not None and len(point.weights) == self.options.rank
+        is_known = point.objective is not None and self._can_be_best
         return is_known and (point.objective or 0.0) > max(self.state.start_scores)
 
     def model_at(self, point: Point, order: np.ndarray) -> KruskalModel:
@@ -194,7 +200,7 @@ class Fit:
 
     def _end_stage(self) -> None:
         state, best_start, scores = self.state, self.state.best_start, self.state.start_scores
-        if self.stage.rank == self.options.rank and self.stage.sweeps:
+        if self._can_be_best:
             start = replace(state.start, point=scored(self.engine, state.start.point))
             if best_start is None or self._beats_earlier_starts(start.best):
                 best_start = start

@@ -1,30 +1,40 @@
 """The stages of a fit: short trials of starts, the rounds of a search, and the last run.
 
-A stage at the wanted rank ends with a score, and the last stage continues the best of them.
+A stage with the wanted rank and smoothing ends with a score. The last stage continues the best.
 """
 
 from typing import NamedTuple
 
-from dask_cpapr.engine.components import grown, merged
+from dask_cpapr.engine.components import grown, merged, smoothed
 from dask_cpapr.engine.placement import Engine
 from dask_cpapr.engine.svd import EXTRA_VECTORS, svd_point
 from dask_cpapr.model import KruskalModel
 from dask_cpapr.solvers.options import Options
 from dask_cpapr.solvers.starts import given_start, random_start, start_at
 from dask_cpapr.state import Point, Start
+from dask_cpapr.tensor import CountTensor
 
 _TRIAL_SWEEPS = 10
 # The sweeps at twice the rank, at `_MIDDLE` times the rank, and at the rank.
 _FIRST_ROUND, _LATER_ROUNDS = (12, 5, 8), (8, 4, 8)
 _MIDDLE = 1.4
+# A search ends with a few smoothed sweeps, which move thin rows out of poor optima of their own.
+_SMOOTHED_SWEEPS, _SMOOTHING = 6, 0.3
 
 
 class Stage(NamedTuple):
-    source: str  # of its start: "init", "random", "svd", "grow", "merge" or "best"
+    source: (
+        str  # of its start: "init", "random", "svd", "grow", "merge", "smooth", "last" or "best"
+    )
     rank: int
     sweeps: int  # at most
     title: str
     number: int = 0  # of its stream of random numbers
+
+    def smoothing(self, tensor: CountTensor, options: Options) -> float:
+        if self.source == "smooth":
+            return _SMOOTHING * min(1, tensor.total / tensor.nnz)
+        return float(options.smoothing)
 
 
 def stages_of(options: Options) -> list[Stage]:
@@ -46,6 +56,8 @@ def stages_of(options: Options) -> list[Stage]:
         if rank < round(_MIDDLE * rank) < 2 * rank and not options.fixed:
             stages.append(Stage("merge", round(_MIDDLE * rank), middle, title))
         stages.append(Stage("merge", rank, last, title))
+    if options.search and not options.smoothing:
+        stages += [Stage(source, rank, _SMOOTHED_SWEEPS, title) for source in ("smooth", "last")]
     if len(stages) == 1:
         stages = [stages[0]._replace(sweeps=options.max_iter, title="fit")]
     else:
@@ -80,8 +92,12 @@ def new_start(
     def build() -> Point:
         if stage.source == "svd":
             return svd_point(engine, stage.rank, seed)
-        before = best if stage.source == "grow" else last
+        before = best if stage.source in ("grow", "smooth") else last
         assert before is not None
+        if stage.source == "last":
+            return Point(before.best.weights.copy(), before.best.factors)
+        if stage.source == "smooth":
+            return smoothed(engine, before.best, stage.smoothing(tensor, options))
         if stage.source == "grow":
             return grown(engine, before.best, seed)
         return merged(engine, before.best, stage.rank)

@@ -35,9 +35,8 @@ def test_a_row_per_component_and_a_panel_per_mode():
     assert smaller.get_ylabel() == "Component 0\n25% of events"
     assert texts(smaller.get_yticklabels()) == ["Ann", "Joanna"]
     assert [bar.get_width() for bar in smaller.patches] == [0.75, 0.25]
-    own, total = months.lines
+    (own,) = months.lines
     assert own.get_ydata().tolist() == [150, 150, 0, 900]  # March has no label, and no events
-    assert total.get_ydata().tolist() == [350, 350, 0, 900]
     assert aisles.lines[0].get_ydata().tolist() == [0, 600, 600]
 
 
@@ -45,8 +44,8 @@ def test_a_small_component_is_not_flattened_by_the_total():
     model = shop()
     model.weights[0] = 10
     (axes,) = drawn(plot_components(model, components=0, modes="sent:month"))
-    assert texts(axes.texts) == ["grey: all events ÷ 50"]
-    assert axes.get_ylim()[1] == pytest.approx(1.04 * 900 / 50)
+    (line,) = axes.lines
+    assert axes.get_ylim()[1] == pytest.approx(1.04 * line.get_ydata().max())
 
 
 @pytest.mark.parametrize(

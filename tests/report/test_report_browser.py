@@ -100,6 +100,7 @@ def test_markup_in_labels_appears_as_typed_and_runs_nothing(visit, cases, tmp_pa
     page = visit(dask_cpapr.cp_apr(tensor, 1, random_state=0), tensor)
     labels = {label for row in rows[1:] for label in row.split(",")}
     assert set(page.locator(".bars bdi").all_inner_texts()) == labels
+    page.get_by_role("link", name="Anomalies").click()
     assert set(page.locator("td bdi").all_inner_texts()) == labels
     assert page.inner_text("h1") == "</title><i>user × page"
     assert page.title().startswith("</title><i>user")

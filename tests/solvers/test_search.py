@@ -71,13 +71,13 @@ def test_a_search_ends_at_a_kkt_point_above_all_that_it_tried(method):
 
     assert result.converged
     assert reference.kkt_violation(X, result.model) < 1e-4
-    assert len(result.start_scores) == 4
+    assert len(result.start_scores) == 5
     assert reference.log_likelihood(X, result.model) >= max(result.start_scores) - 1e-6
 
 
 @pytest.mark.parametrize("method", ["mu", "cd"])
 def test_a_cluster_searches_as_threads_do(method, client):
-    options = {"method": method, "search": 2, "random_state": 0, "max_iter": 4, "smoothing": 0.1}
+    options = {"method": method, "search": 2, "random_state": 0, "max_iter": 4}
     found, expected = cp_apr(X, 3, client=client, **options), cp_apr(X, 3, **options)
     assert found.start_scores == pytest.approx(expected.start_scores, rel=1e-10)
     reference.assert_same_model(found.model, expected.model, 1e-8)
