@@ -26,11 +26,13 @@ from dask_cpapr.solvers.held_out import SplitSpan, held_out_score, split_events
 from dask_cpapr.solvers.jobs import engine_for
 from dask_cpapr.solvers.observed import observed_part, warn_of_unobserved_rows
 from dask_cpapr.solvers.options import Options
-from dask_cpapr.solvers.smoothing import HELD_OUT, USUAL_SMOOTHING, walk_amounts
+from dask_cpapr.solvers.smoothing import AMOUNTS, HELD_OUT, USUAL_SMOOTHING, walk_amounts
 from dask_cpapr.store.location import Location
-from dask_cpapr.tensor import CountTensor, margin, require_whole_counts
+from dask_cpapr.tensor import CountTensor, require_whole_counts
 from dask_cpapr.utils.checks import PathLike, StorageOptions, check_rank, check_seed, nonnegative
 from dask_cpapr.utils.missing import MissingCells
+
+_Split = tuple[CountTensor, list[SplitSpan]]  # the training events and the others
 
 # Each stage's title, and the share of `max_time` and of the progress bar at which it ends.
 _STAGES = {"rank": 0.35, "smoothing": 0.42, "optimum": 0.62, "stability": 0.82, "intervals": 1.0}
@@ -40,8 +42,8 @@ _SEARCH_ROUNDS, _INDEPENDENT_FITS = 3, 2
 # Up to this many nonzeros, compiling kernels for each rank would take longer than it saves.
 _FEW_NONZEROS = 10**6
 _LEAST_DRAWS = 50
-# Ranks are compared under this smoothing. With less, small components are missed more often.
-_RANK_SMOOTHING = 0.1
+# Ranks are compared under this smoothing, unless it would add more than this share to the events.
+_RANK_SMOOTHING, _MOST_ADDED = 0.1, 0.3
 # The share of the events that each independent fit does not see.
 _LEFT_OUT = 0.3
 # A search holds about a dozen models of twice the rank.
@@ -178,9 +180,9 @@ class _Exploration:
         self.limits: list[str] = []
 
     def run(self) -> FitResult:
-        with self._split(0) as (training, held_out):
-            model, ranks = self._choose_rank(training, held_out)
-            rank, alpha = model.rank, self._choose_smoothing(model, training, held_out)
+        with self._split(0) as split:
+            model, ranks = self._choose_rank(split)
+            rank, alpha = model.rank, self._choose_smoothing(model, split)
         del model
         asked = self._asked | {"missing": self._missing}
         result = replace(self._optimum(rank, alpha), ranks=ranks, explore_options=asked)
@@ -199,7 +201,7 @@ class _Exploration:
         return replace(result, notes=tuple(self.limits))
 
     @contextmanager
-    def _split(self, number: int) -> Iterator[tuple[CountTensor, list[SplitSpan]]]:
+    def _split(self, number: int) -> Iterator[_Split]:
         seed, fraction = self._seed_for(number), _LEFT_OUT if number else HELD_OUT
         with split_events(self._tensor, fraction, seed, self._executor, self._scratch) as parts:
             yield parts
@@ -224,33 +226,28 @@ class _Exploration:
             return fit.model_at(fit.best_so_far()[1], np.arange(options.rank))
 
     def _trial(
-        self, training: CountTensor, held_out: list[SplitSpan], alpha: float, start: KruskalModel
+        self, split: _Split, rank: int, alpha: float, start: KruskalModel | None
     ) -> tuple[KruskalModel, float]:
-        options = self._options(start.rank, init=start, smoothing=alpha, **_TRIAL)
-        model, how = self._model(training, options), {"is_smoothed": True}
+        model = self._model(split[0], self._options(rank, init=start, smoothing=alpha, **_TRIAL))
         return model, held_out_score(
-            model, training, held_out, self._executor, missing=self._missing, **how
+            model, *split, self._executor, is_smoothed=True, missing=self._missing
         )
 
-    def _choose_rank(
-        self, training: CountTensor, held_out: list[SplitSpan]
-    ) -> tuple[KruskalModel, pd.DataFrame]:
+    def _choose_rank(self, split: _Split) -> tuple[KruskalModel, pd.DataFrame]:
         """The model of the training events at the chosen rank, and the table of ranks."""
         self._schedule.begin("rank")
 
-        def trial(start: KruskalModel) -> tuple[KruskalModel, float]:
-            self._schedule.say(f"trying rank {start.rank}")
-            return self._trial(training, held_out, _RANK_SMOOTHING, start)
+        def trial(rank: int, start: KruskalModel | None) -> tuple[KruskalModel, float]:
+            self._schedule.say(f"trying rank {rank}")
+            most = _MOST_ADDED * split[0].total / (rank * sum(self._tensor.shape))
+            return self._trial(split, rank, min(_RANK_SMOOTHING, max(most, AMOUNTS[0])), start)
 
         if (rank := self._asked["rank"]) is not None:
-            options = self._options(rank, smoothing=_RANK_SMOOTHING, max_iter=10)
-            model, score = trial(self._model(training, options))
+            model, score = trial(rank, None)
             return model, _table({rank: score})
-        totals = [margin(training, mode)[:, np.newaxis] for mode in range(training.ndim)]
-        margins = KruskalModel([training.total], [rows / training.total for rows in totals])
         most = self._highest_rank()
-        search = RankSearch(trial, most, self._seed)
-        is_whole = search.run(margins, self._schedule.is_late)
+        search = RankSearch(trial, most)
+        is_whole = search.run(self._schedule.is_late)
         rank = search.best_rank
         if not is_whole or self._schedule.has_run_late:
             self._skipped.append(
@@ -278,14 +275,12 @@ class _Exploration:
         )
         return int(min(self._asked["max_rank"], max(1, fitting)))
 
-    def _choose_smoothing(
-        self, model: KruskalModel, training: CountTensor, held_out: list[SplitSpan]
-    ) -> float:
+    def _choose_smoothing(self, model: KruskalModel, split: _Split) -> float:
         self._schedule.begin("smoothing")
         if self._schedule.is_late():
             self._skipped.append(f"the smoothing was not chosen but set to {USUAL_SMOOTHING:g}")
             return USUAL_SMOOTHING
-        trial = partial(self._trial, training, held_out)
+        trial = partial(self._trial, split, model.rank)
         return walk_amounts(trial, model, self._schedule.is_late)
 
     def _optimum(self, rank: int, alpha: float) -> FitResult:

@@ -51,26 +51,38 @@ def test_components_beyond_the_planted_rank_are_unstable(planted):
     assert (forced.stability >= 0.8).tolist() == [True, True, True, False, False]
 
 
+def model_of(rank):
+    return KruskalModel(np.ones(rank), [np.full((3, rank), 1 / 3)] * 2)
+
+
 @pytest.mark.parametrize("best", [1, 2, 3, 4, 8, 9, 20, 33, 44, 50])
 def test_the_search_finds_the_peak_of_the_scores_in_few_trials(best):
-    def trial(start):
-        tried.append(start.rank)
-        return start, min(100 * (start.rank - best), best - start.rank)
+    def trial(rank, start):
+        assert start is None or start.rank == rank
+        tried.append(rank)
+        return model_of(rank), min(100 * (rank - best), rank - best)  # spare ones gain a little
 
-    tried, search = [], RankSearch(trial, 50, 0)
-    assert search.run(KruskalModel([1], [np.full((3, 1), 1 / 3)] * 2), lambda: False)
+    tried, search = [], RankSearch(trial, 50)
+    assert search.run(lambda: False)
     assert search.best_rank == best
     assert len(tried) <= 15
 
 
 def test_a_rank_that_lost_by_a_poor_optimum_is_tried_again():
-    def trial(start):
-        is_poor = start.rank == 8 and 8 not in search.scores
-        return start, min(100 * (start.rank - 8), 8 - start.rank) - 50 * is_poor
+    def trial(rank, start):
+        return model_of(rank), min(100 * (rank - 8), 8 - rank) - 50 * (rank == 8 and start is None)
 
-    search = RankSearch(trial, 50, 0)
-    search.run(KruskalModel([1], [np.full((3, 1), 1 / 3)] * 2), lambda: False)
+    search = RankSearch(trial, 50)
+    search.run(lambda: False)
     assert search.best_rank == 8
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The rank ran into")
+def test_thin_real_data_gets_the_many_components_that_predict_it(shared_data, tmp_path):
+    events, modes = shared_data / "icews" / "events.tsv.gz", ["1", "2", "3", "4:month"]
+    tensor = dask_cpapr.ingest(events, tmp_path / "icews.zarr", modes=modes, header=False)
+    assert explore(tensor, max_rank=16, random_state=0).model.rank >= 15
 
 
 def test_it_says_when_the_rank_ran_into_its_limit_or_the_data_is_too_thin(planted):

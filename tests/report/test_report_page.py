@@ -33,7 +33,7 @@ def test_it_opens_with_the_verdict_and_goes_on_by_weight(page_of):
     assert "The fit converged after 3 sweeps (0.75 s)" in header
     assert re.findall('<(?:section|article) id="(.*?)"', page) == [
         *["components", "component-1", "component-0"],
-        *["convergence", "warnings", "options"],
+        *["totals", "convergence", "warnings", "options"],
     ]
     card = text_of(page, "component-0")
     assert card.startswith("Component 0 25% of events (400) person Ann 75% Joanna 25% sent:month")
