@@ -74,18 +74,26 @@ def _read_file(path: Any, storage_options: StorageOptions) -> "pd.DataFrame":
         executor = ThreadExecutor(None, progress=False)  # workers may not see the file
         context = ReadContext(executor, folder.location.parent, EveryColumn())
         pieces, _, names, labels = read_files(find_files([path], storage_options), context)
-        coords = read_all(pieces).coords
+        coords = read_all(pieces).coords if pieces else None
     except InputError as error:
         raise InputError(f"The table of missing cells cannot be read. {error}") from error
     finally:
         folder.remove()
     assert names is not None
     assert labels is not None
+    if coords is None:
+        return pd.DataFrame(columns=list(names))
     return pd.DataFrame({n: own[rows] for n, own, rows in zip(names, labels, coords, strict=True)})
 
 
 def _table(frame: "pd.DataFrame", target: Labelled, is_quiet: bool) -> _Table:
-    names = [str(name) for name in frame.columns]
+    from dask_cpapr.io.tables.columns import folded_name
+
+    known = {folded_name(name): name for name in target.mode_names}
+    names = [
+        name if name in target.mode_names else known.get(folded_name(name), name)
+        for name in map(str, frame.columns)
+    ]
     if not names or len(set(names) & set(target.mode_names)) < len(names):
         raise InputError(
             f"The columns of missing are {names}, but each must name a different mode: "

@@ -88,7 +88,7 @@ class ReadOptions:
 
 @dataclass
 class EveryColumn(ReadOptions):
-    """Read a table with a header and no empty cell, and take each of its columns as a mode."""
+    """Read a table with a header and no empty cell, and take each named column as a mode."""
 
     def __post_init__(self) -> None:
         self.on_missing = "error"

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import dask.config
 import numpy as np
+import pandas as pd
 import pytest
 import reference
 from dask.utils import key_split
@@ -24,6 +25,9 @@ from dask_cpapr import (
     log_likelihood,
     open_tensor,
 )
+from dask_cpapr.engine.new_rows import ModeCounts, NewRows, assemble, for_sending
+from dask_cpapr.engine.objective import PLAIN
+from dask_cpapr.runtime.worker_state import WorkerState
 from dask_cpapr.store.arrays import StoredArray
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_cpapr.ConvergenceWarning")
@@ -98,11 +102,24 @@ def test_the_driver_reads_no_nonzeros(client, tensor, monkeypatch):
     assert_same_model(result.model, reference.algorithm_3(X, INIT, max_iter=2, max_inner=4))
 
 
+FIBRES = pd.DataFrame({"mode0": np.arange(6000), "mode1": np.arange(6000) % 4000})
+OBJECTIVE = {"smoothing": 0.1, "missing": FIBRES}
+
+
 @pytest.mark.parametrize(
-    ("method", "extrapolate", "most"),
-    [("rowmu", False, 0.1), ("cd", True, 0.1), ("mu", False, 12), ("mu", True, 12)],
+    ("options", "most"),
+    [
+        ({"method": "rowmu", "extrapolate": False}, 0.1),
+        ({"method": "cd"}, 0.1),
+        ({"method": "cd", **OBJECTIVE}, 0.1),
+        # Its models are twice as large, and a change of stage adds rounds but moves none of them.
+        ({"method": "cd", "search": 2, "max_iter": 2}, 0.5),
+        ({"method": "mu"}, 12),
+        ({"method": "mu", "extrapolate": True, **OBJECTIVE}, 12),
+    ],
 )
-def test_the_bytes_that_reach_the_driver(client, monkeypatch, tmp_path, method, extrapolate, most):
+@pytest.mark.filterwarnings("ignore:Counts in missing cells")
+def test_the_bytes_that_reach_the_driver(client, monkeypatch, tmp_path, options, most):
     tensor, truth = generate((6000, 4000, 5000), 16, 100_000, store=tmp_path / "s", random_state=0)
     model_bytes, moved, totals = sum(f.nbytes for f in truth.factors), Counter(), []
 
@@ -121,8 +138,9 @@ def test_the_bytes_that_reach_the_driver(client, monkeypatch, tmp_path, method, 
 
     for name in ("write_to_fd", "read_from_fd"):
         monkeypatch.setattr(IOStream, name, counting(getattr(IOStream, name)))
-    options = {"method": method, "extrapolate": extrapolate, "tol": 0, "random_state": 0}
-    cp_apr(tensor, 16, max_iter=8, client=client, callback=to_other_processes, **options)
+    options = {"max_iter": 8, "tol": 0, "random_state": 0, "checkpoint_every": 1e9} | options
+    options["init"] = truth if "search" in options else None  # or a random start is sent later
+    cp_apr(tensor, 16, client=client, callback=to_other_processes, **options)
     assert totals[0] > model_bytes  # the start was sent, so the counting works
     assert max(np.diff(totals)) <= most * model_bytes
 
@@ -221,3 +239,17 @@ def test_factors_too_large_for_a_worker_are_refused(client, tmp_path):
     (tmp_path / "wide.tns").write_text("1 1 1\n1000000 1000000 1\n")
     with pytest.raises(MemoryLimitError, match="the worker at tcp://127.0.0.1.*Lower the rank"):
         cp_apr(tmp_path / "wide.tns", 32, client=client)
+
+
+def test_a_worker_sends_its_new_rows_in_few_pieces():
+    B = np.random.default_rng(0).random((48, 3)).round()
+    starts = range(0, 48, 8)  # every other partition is another worker's
+    pieces = [NewRows.of("whole", at, B[at : at + 4], None, ModeCounts()) for at in starts]
+
+    (sent,) = for_sending(WorkerState(1), pieces)
+
+    own = np.concatenate([np.arange(at, at + 4) for at in starts])
+    assert sent.values.size == np.count_nonzero(B[own])
+    A, weights, *_ = assemble(WorkerState(1), [sent], np.arange(48), None, 48, PLAIN)
+    np.testing.assert_allclose((A * weights)[own], B[own])
+    assert not np.delete(A, own, axis=0).any()

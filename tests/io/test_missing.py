@@ -70,6 +70,13 @@ def test_files_and_other_frames_keep_their_labels(mail, form, columns, tmp_path)
     assert tables(given, mail) == expected
 
 
+def test_a_file_may_have_other_case_unnamed_columns_or_no_rows(mail, tmp_path):
+    (path := tmp_path / "missing.csv").write_text(",SENDER,Sent,\n0,ann,2001-02,\n")
+    assert tables(path, mail) == {(0, 2): [[2, 1]]}
+    path.write_text("sender,sent\n")
+    assert missing_cells(read_missing(path, None), mail) is None
+
+
 def test_the_diagonal_joins_the_modes_that_share_labels(mail):
     assert tables("diagonal", mail) == {(0, 1): [[0, 0], [1, 1], [2, 2], [3, 3]]}
     square = KruskalModel([1], [np.ones((2, 1)), np.ones((3, 1)), np.ones((2, 1))])

@@ -7,10 +7,11 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
+import reference
 from matplotlib import font_manager
 from report_helpers import MONTHS, result_of, shop, with_labels
 
-from dask_cpapr import InputError, KruskalModel, plot_components, plot_convergence
+from dask_cpapr import InputError, KruskalModel, cp_apr, plot_components, plot_convergence
 from dask_cpapr.report import plots
 from dask_cpapr.report.plots import plot_ranks
 
@@ -199,3 +200,12 @@ assert figure._repr_png_().startswith(b"\\x89PNG")
 assert list(dict.items(matplotlib.rcParams)) == before and "matplotlib.pyplot" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_the_convergence_plot_has_the_likelihood_and_a_legend_clear_of_the_lines():
+    result = cp_apr(reference.planted_counts(), 3, method="cd", random_state=0)
+    _, by_time, likelihood = drawn(plot_convergence(result))
+
+    scores = [record.log_likelihood for record in result.history]
+    assert likelihood.lines[0].get_ydata().tolist() == scores
+    assert by_time.get_legend().get_window_extent().y0 >= by_time.get_window_extent().y1 - 1

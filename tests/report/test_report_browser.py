@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from report_helpers import MONTHS, result_of, shop
 
 import dask_cpapr
 from dask_cpapr import KruskalModel, write_report
+from dask_cpapr.result import Intervals
 
 BROWSERS = ("chromium", "chromium-browser", "google-chrome")
 OFFLINE = [
@@ -131,3 +133,44 @@ def test_nothing_is_cut_off_or_overlaps(visit, width):
     )
     assert len(gaps) > 10
     assert min(gaps) > 2
+
+
+def explored(rank=30):
+    """A result as `explore` gives it, in which every third component is unstable."""
+    random = np.random.default_rng(0)
+    labels = [[f"user{n}" for n in range(40)], [f"2024-{month:02}" for month in range(1, 13)]]
+    factors = [random.dirichlet(np.ones(len(own)), rank).T for own in labels]
+    model, lower, upper = (
+        KruskalModel(np.arange(rank, 0, -1) * 100 * by, [f * by for f in factors], labels=labels)
+        for by in (1, 0.5, 2)
+    )
+    stability = np.where(np.arange(rank) % 3, 0.95, 0.799)
+    return replace(
+        result_of(model), stability=stability, intervals=Intervals(lower, model, upper, 0.95, 300)
+    )
+
+
+def test_stable_components_come_first_with_bands_and_the_rest_say_that_they_are_not(visit):
+    page = visit(explored())
+
+    assert "20 of the 30 components are stable" in page.locator("header").inner_text()
+    cards = page.locator("article").evaluate_all("cards => cards.map(card => card.id)")
+    assert [int(card.split("-")[1]) for card in cards] == sorted(range(30), key=lambda r: not r % 3)
+    first = page.locator("#component-1")
+    assert "(2,900; likely 1,450 to 5,800) Stable (0.95)" in " ".join(first.inner_text().split())
+    band, line = (first.locator(shape).bounding_box() for shape in ("polygon", "polyline"))
+    assert band["y"] < line["y"] - 10
+    assert not page.locator("#component-0").is_visible()
+    page.get_by_text("10 unstable components").click()
+    assert "Unstable: do not rely on it (0.79)" in page.locator("#component-0").inner_text()
+
+
+def test_a_phone_gets_a_short_page_whose_links_unfold_it(visit):
+    page = visit(explored(), viewport={"width": 390, "height": 844})
+
+    assert page.evaluate("document.documentElement.scrollHeight") < 4000
+    assert not page.locator("#command").is_visible()
+    page.get_by_role("link", name="Repeat the run").click()
+    assert page.locator("#command").is_visible()
+    page.evaluate("dispatchEvent(new Event('beforeprint'))")
+    assert page.locator("#component-27 .bars").is_visible()

@@ -9,6 +9,7 @@ import threading
 import time
 
 import dask.config
+import pandas as pd
 import pytest
 from distributed import WorkerPlugin
 from helpers import held_by_workers, local_cluster, wait_until
@@ -99,18 +100,29 @@ def test_all_workers_are_killed_and_new_ones_join(own_client, tensor, caplog, me
     assert len(gone_back) == (method == "cd")
 
 
-def test_a_worker_that_has_lost_its_state_at_the_same_address_gets_it_back(client, tensor):
-    def forget():
+def forgetter():
+    def forget():  # nested, so that it is pickled whole
         from dask_cpapr.runtime.worker_state import _STATES
 
         for state in _STATES.values():
             state.values.clear()
             state.cache.clear()
 
-    first = min(client.nthreads())
-    assert (
-        len(fit_with(client, tensor, {4: lambda: client.run(forget, workers=[first])}, "cd")) == 2
-    )
+    return forget
+
+
+def test_a_worker_that_has_lost_its_state_at_the_same_address_gets_it_back(client, tensor):
+    disturbances = {4: lambda: client.run(forgetter(), workers=[min(client.nthreads())])}
+    assert len(fit_with(client, tensor, disturbances, "cd")) == 2
+
+
+@pytest.mark.filterwarnings("ignore:Counts in missing cells")
+@pytest.mark.parametrize("lost", [1, 2])
+def test_a_search_with_missing_cells_survives_a_loss_between_its_stages(client, tensor, lost):
+    workers = sorted(client.nthreads())[:lost]
+    missing = pd.DataFrame({"mode0": range(100), "mode2": 3})
+    disturbances = {6: lambda: client.run(forgetter(), workers=workers)}
+    assert fit_with(client, tensor, disturbances, "cd", search=1, missing=missing, smoothing=0.1)
 
 
 def test_a_worker_joins_and_another_retires(own_client, tensor):

@@ -51,7 +51,7 @@ def select(
         if count is None:
             raise _no_such_column(options.count, shown, len(names), source)
     if isinstance(options, EveryColumn):
-        modes = [Mode(name, name, at, None) for at, name in enumerate(titles)]
+        modes = [Mode(name, name, at, None) for at, name in enumerate(titles) if names[at].strip()]
     elif options.modes is None:
         if count is None:
             raise InputError(
@@ -79,8 +79,8 @@ def position_in(spec: Spec) -> int | None:
 
 
 def is_among(spec: Spec, names: Sequence[str]) -> bool:
-    folded = {_folded(name) for name in names}
-    return _folded(str(spec)) in folded or _folded(_split_bin(str(spec))[0]) in folded
+    folded = {folded_name(name) for name in names}
+    return folded_name(str(spec)) in folded or folded_name(_split_bin(str(spec))[0]) in folded
 
 
 def label_sets(
@@ -119,7 +119,7 @@ def _mode(spec: Spec, names: Sequence[str], titles: Sequence[str], source: objec
     stem, bin = _split_bin(str(spec))
     for wanted, its_bin in [(spec, None), *([(stem, bin)] if bin else [])]:
         if (column := _find(wanted, names, source)) is not None:
-            is_named = _folded(str(wanted)) == _folded(names[column])
+            is_named = folded_name(str(wanted)) == folded_name(names[column])
             name = str(wanted).strip() if is_named else ""
             return Mode(name or titles[column], str(spec), column, its_bin)
     stem, colon, tail = str(spec).rpartition(":")
@@ -130,7 +130,7 @@ def _mode(spec: Spec, names: Sequence[str], titles: Sequence[str], source: objec
 
 def _find(spec: Spec, names: Sequence[str], source: object) -> int | None:
     exact = [at for at, name in enumerate(names) if name == str(spec)]
-    near = [at for at, name in enumerate(names) if _folded(name) == _folded(str(spec))]
+    near = [at for at, name in enumerate(names) if folded_name(name) == folded_name(str(spec))]
     if len(found := exact or near) > 1:
         raise InputError(
             f"{source} has {len(found)} columns called {quoted(str(spec))}. Give one by its "
@@ -168,7 +168,7 @@ def _position(text: str) -> int | None:
     return int(text) if text.isascii() and text.isdigit() and len(text) < 10 else None
 
 
-def _folded(name: str) -> str:
+def folded_name(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
 
 

@@ -5,7 +5,7 @@ from functools import partial
 
 from dask_cpapr.errors import InputError
 from dask_cpapr.io.context import ParsedTensor, ReadContext
-from dask_cpapr.io.options import TENSOR_OPTIONS, option
+from dask_cpapr.io.options import TENSOR_OPTIONS, EveryColumn, option
 from dask_cpapr.io.tables import counts, dates
 from dask_cpapr.io.tables.columns import Mode, label_sets
 from dask_cpapr.io.tables.interpretations import InterpretationChecks
@@ -34,6 +34,8 @@ def read_tables(tables: Sequence[Table], context: ReadContext) -> ParsedTensor:
             )
     blocks = _parse(tables, context)
     if not any(block.rows for own in blocks for block in own):
+        if isinstance(options, EveryColumn):
+            return ParsedTensor([], [0] * len(modes), _names(modes), [[]] * len(modes))
         cause = "an empty cell in every row" if any(blocks) else "no rows"
         raise InputError(f"{first.name} has {cause}, so the tensor has no nonzeros.")
     chosen = {

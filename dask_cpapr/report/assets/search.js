@@ -60,7 +60,7 @@ function search() {
     card.classList.toggle("unmatched", query !== "" && !homes.has(component));
   }
   for (const group of document.querySelectorAll(".group")) {
-    group.open = query !== "" && group.querySelector("article:not(.unmatched)") !== null;
+    if (query && group.querySelector("article:not(.unmatched)")) group.open = true;
   }
   for (const label of document.querySelectorAll(".bars bdi, .peak bdi")) {
     label.classList.toggle("matched", query !== "" && folded(label.textContent).includes(query));
