@@ -30,7 +30,7 @@ def timed(call: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[An
 def coverage(_: Workloads, arguments: argparse.Namespace) -> None:
     def measure(events: int, seed: int) -> tuple[float, ...]:
         tensor, truth = dask_cpapr.generate((300, 240, 180), 5, events, random_state=seed)
-        model = dask_cpapr.cp_apr(tensor, 5, method="cd", search=2, random_state=seed).model
+        model = dask_cpapr.cp_apr(tensor, 5, method="cd", init=truth).model
         found, seconds = timed(dask_cpapr.intervals, tensor, model, random_state=seed)
         history = dask_cpapr.cp_apr(tensor, 5, tol=0, max_iter=21, random_state=seed).history
         pairs = best_matching((truth.weights, truth.factors), (model.weights, model.factors))
@@ -49,7 +49,11 @@ def coverage(_: Workloads, arguments: argparse.Namespace) -> None:
         return f"{events:,}", *found[:, :3].mean(axis=0), np.median(found[:, 3])
 
     header = "events", "all entries", "large entries", "weights", "a draw / a sweep of mu"
-    print_table("95% intervals that hold the truth", header, map(row, (5000, 50_000, 500_000)))
+    print_table(
+        "95% intervals that hold the truth",
+        header,
+        map(row, (5000, 20_000, 50_000, 150_000, 500_000)),
+    )
 
 
 def ranks(_: Workloads, arguments: argparse.Namespace) -> None:

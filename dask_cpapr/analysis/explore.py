@@ -12,7 +12,8 @@ import pandas as pd
 
 from dask_cpapr.analysis import intervals
 from dask_cpapr.analysis.rank_search import RankSearch
-from dask_cpapr.analysis.scores import best_matching
+from dask_cpapr.analysis.schedule import BAR_STEPS, Schedule
+from dask_cpapr.analysis.scores import best_matching, objective_of
 from dask_cpapr.errors import ConvergenceWarning, FitInterrupted, warn
 from dask_cpapr.io.ingest import as_tensor, check_tensor_first
 from dask_cpapr.io.missing import missing_cells, read_missing
@@ -34,8 +35,6 @@ from dask_cpapr.utils.missing import MissingCells
 
 _Split = tuple[CountTensor, list[SplitSpan]]  # the training events and the others
 
-# Each stage's title, and the share of `max_time` and of the progress bar at which it ends.
-_STAGES = {"rank": 0.35, "smoothing": 0.42, "optimum": 0.62, "stability": 0.82, "intervals": 1.0}
 _BAR = "{desc} |{bar}| {percentage:.0f}% {elapsed}"
 _TRIAL = {"max_iter": 40, "ftol": 1e-5}
 _SEARCH_ROUNDS, _INDEPENDENT_FITS = 3, 2
@@ -124,43 +123,15 @@ def explore_since(began: float, keywords: dict[str, Any]) -> FitResult:
     require_whole_counts(tensor, "explore")
     if (missing := missing_cells(items, tensor)) is not None:
         warn_of_unobserved_rows(missing, range(tensor.ndim), is_smoothed=True)
-    with progress_bar(executor.progress, "explore", 1000, bar_format=_BAR, miniters=0) as bar:
+    with progress_bar(executor.progress, "explore", BAR_STEPS, bar_format=_BAR, miniters=0) as bar:
         executor.progress = False  # this bar is the only one
-        schedule = _Schedule(bar, began, asked["max_time"])
+        schedule = Schedule(bar, began, asked["max_time"])
         with observed_part(tensor, missing, executor, scratch) as observed:
             exploration = _Exploration(observed, missing, asked, executor, scratch, schedule)
             result = exploration.run()
     for note in exploration.limits:
         warn(note, ConvergenceWarning)
     return result
-
-
-class _Schedule:
-    """The stage that is under way, its deadline, and its part of the progress bar."""
-
-    def __init__(self, bar: Any, began: float, max_time: float | None) -> None:
-        self._bar, self._began, self._max_time = bar, began, max_time
-        self._end = self._place = 0.0
-        self.has_run_late = False
-
-    def begin(self, stage: str) -> None:
-        self._place, self._end, self.has_run_late = self._end, _STAGES[stage], False
-        self.say(stage)
-
-    def say(self, text: str) -> None:
-        self._bar.set_description_str(text, refresh=False)
-
-    def is_late(self) -> bool:
-        if self._max_time is not None:
-            self.has_run_late |= time.monotonic() >= self._began + self._end * self._max_time
-        return self.has_run_late
-
-    def step(self, *_: Any) -> bool:
-        """Note a sweep or a draw, and say whether to stop. How many will come is not known, so the
-        bar covers a small part of what the stage has left."""
-        self._place += (self._end - self._place) / 120
-        self._bar.update(int(1000 * self._place) - self._bar.n)
-        return self.is_late()
 
 
 class _Exploration:
@@ -171,7 +142,7 @@ class _Exploration:
         asked: dict[str, Any],
         executor: Executor,
         scratch: Location | None,
-        schedule: _Schedule,
+        schedule: Schedule,
     ) -> None:
         self._tensor, self._missing, self._asked = tensor, missing, asked
         self._executor, self._scratch, self._schedule = executor, scratch, schedule
@@ -182,10 +153,10 @@ class _Exploration:
     def run(self) -> FitResult:
         with self._split(0) as split:
             model, ranks = self._choose_rank(split)
-            rank, alpha = model.rank, self._choose_smoothing(model, split)
-        del model
+            alpha = self._choose_smoothing(model, split)
         asked = self._asked | {"missing": self._missing}
-        result = replace(self._optimum(rank, alpha), ranks=ranks, explore_options=asked)
+        result = replace(self._optimum(model, alpha), ranks=ranks, explore_options=asked)
+        del model
         try:
             result = replace(result, stability=self._stability(result))
             result = replace(result, intervals=self._intervals(result))
@@ -283,27 +254,31 @@ class _Exploration:
         trial = partial(self._trial, split, model.rank)
         return walk_amounts(trial, model, self._schedule.is_late)
 
-    def _optimum(self, rank: int, alpha: float) -> FitResult:
+    def _optimum(self, of_training: KruskalModel, alpha: float) -> FitResult:
+        def fitted(**keywords: Any) -> FitResult:
+            options = self._options(rank, smoothing=alpha, **keywords)
+            with self._fit(self._tensor, options) as (fit, reason):
+                return fit.result(reason)
+
+        rank = of_training.rank
         self._schedule.begin("optimum")
         self._schedule.say(f"searching at rank {rank}")
-        rounds = _SEARCH_ROUNDS if rank > 1 else 0
-        options = self._options(rank, smoothing=alpha, search=rounds)
-        with self._fit(self._tensor, options) as (fit, reason):
-            if reason == "max_time":
-                self._skipped.append("the search for an optimum stopped early")
-            return fit.result(reason)
+        result = fitted(search=_SEARCH_ROUNDS if rank > 1 else 0)
+        if result.stop_reason != "max_time":
+            return result
+        self._skipped.append("the search for an optimum stopped early")
+        return max(result, fitted(init=of_training), key=objective_of)
 
     def _stability(self, result: FitResult) -> np.ndarray | None:
         """Each component's mean score with its match in fits to random parts of the events."""
         self._schedule.begin("stability")
         model, scores = result.model, []
-        own = {"smoothing": result.options["smoothing"], "search": result.options["search"] and 2}
+        own = {"smoothing": result.options["smoothing"], "search": 2 if model.rank > 1 else 0}
+        own |= _TRIAL
         for number in range(1, _INDEPENDENT_FITS + 1):
             if self._schedule.is_late():
                 break
-            options = self._options(
-                model.rank, random_state=self._seed_for(number), **own, **_TRIAL
-            )
+            options = self._options(model.rank, random_state=self._seed_for(number), **own)
             with self._split(number) as (part, _):
                 other = self._model(part, options)
             weights = other.weights / (1 - _LEFT_OUT)
@@ -319,9 +294,9 @@ class _Exploration:
         self._schedule.begin("intervals")
         found = None
         if not self._schedule.is_late():
-            options = self._options(
-                result.model.rank, init=result.model, smoothing=intervals.SMOOTHING
-            )
+            # On thin data, a stronger prior than the fit's would let small components die.
+            alpha = min(max(result.options["smoothing"], USUAL_SMOOTHING), intervals.SMOOTHING)
+            options = self._options(result.model.rank, init=result.model, smoothing=alpha)
             how = intervals.LEVEL, intervals.DRAWS, self._schedule.step
             found = intervals.sampled(self._tensor, options, self._executor, *how)
         if found is None or found.draws < _LEAST_DRAWS:

@@ -30,6 +30,9 @@ LEVEL, DRAWS, SMOOTHING = 0.95, 300, 0.1
 #: Draws that are not counted, while the sampler leaves the fitted model.
 BURN_IN = 50
 _MOST_LOSSES = 3
+# A prior that favours zeros leaves the upper end too low for an entry with few events. So that end
+# allows for this many more, as the exact interval of a Poisson count allows for one more.
+_ALLOWANCE = 0.05
 
 
 def intervals(
@@ -116,14 +119,14 @@ def sampled(
 ) -> Intervals | None:
     """Sample from `options.init` until `after_draw` gives a true value. None if no draw counted."""
     missing: MissingCells | None = options.missing
-    # The start, two draws, two sets of moments, and the three models of the result.
+    # The start, two draws, and three sets of moments; later the three models of the result.
     job = Job(tensor, options.rank, range(tensor.ndim), "rowmu", models=9, missing=missing)
     with Engine(job, executor) as engine:
         engine.smoothing = options.smoothing
         for _ in range(_MOST_LOSSES):
             try:
-                moments, counted = _run_chain(engine, options, draws, after_draw)
-                return _intervals(tensor, moments, counted, level) if counted else None
+                parts = _run_chain(engine, options, draws, after_draw)
+                return _intervals(tensor, parts, level) if parts else None
             except ModelLost:
                 logger.warning("The workers that held the draws are gone. Sampling starts again.")
     raise CPAPRError(f"All workers were lost {_MOST_LOSSES} times while sampling. See their logs.")
@@ -131,34 +134,53 @@ def sampled(
 
 def _run_chain(
     engine: Engine, options: Options, draws: int, after_draw: Callable[[], Any]
-) -> tuple[list[Moments], int]:
+) -> dict[int, list[Moments]]:
+    """By the number of draws counted, the moments halfway and at the end."""
     point = given_start(options).point
     chain, made = Chain(point.weights, point.factors, [None] * len(point.factors)), 0
+    kept, is_over = {}, False
     del point
 
     def draw() -> Chain:
         return next_draw(engine, chain, options.random_state, made, counts=made >= BURN_IN)
 
-    while made < BURN_IN + draws:
+    while not is_over:
         chain, made = engine.attempt(draw), made + 1
-        if after_draw():
-            break
-    return engine.attempt(lambda: engine.graph.fetch(chain.moments)), max(0, made - BURN_IN)
+        is_over = bool(after_draw()) or made == BURN_IN + draws
+        if made > BURN_IN and (is_over or made == BURN_IN + draws // 2):
+            kept[made - BURN_IN] = chain.moments
+    return engine.attempt(lambda: {n: engine.graph.fetch(own) for n, own in kept.items()})
 
 
-def _intervals(tensor: CountTensor, moments: list[Moments], draws: int, level: float) -> Intervals:
-    weights = _range(moments[-1].weights / draws, level)
-    factors = [[part.clip(max=1) for part in _range(m.factor / draws, level)] for m in moments]
+def _intervals(tensor: CountTensor, parts: dict[int, list[Moments]], level: float) -> Intervals:
+    early, draws = min(parts), max(parts)
+
+    def range_of(
+        sums: np.ndarray, early_sums: np.ndarray, allowance: float = 0.0
+    ) -> tuple[np.ndarray, ...]:
+        mean, square = sums / draws
+        # Draws in a row are alike. The gap between the halves tells by how much their mean may be
+        # off, and their variance falls short by as much again.
+        variance = square - mean**2 + 2 * (early_sums[0] / early - mean) ** 2
+        return _gamma_range(mean, np.maximum(variance, 1e-30 * square), level, allowance)
+
+    pairs = list(zip(parts[draws], parts[early], strict=True))
+    weights = range_of(parts[draws][-1].weights, parts[early][-1].weights)
+    factors = [
+        [end.clip(max=1) for end in range_of(a.factor, b.factor, _ALLOWANCE)] for a, b in pairs
+    ]
     lower, mean, upper = (
-        KruskalModel(own, parts, mode_names=tensor.mode_names, labels=tensor.labels)
-        for own, *parts in zip(weights, *factors, strict=True)
+        KruskalModel(own, columns, mode_names=tensor.mode_names, labels=tensor.labels)
+        for own, *columns in zip(weights, *factors, strict=True)
     )
     return Intervals(lower, mean, upper, level, draws)
 
 
-def _range(moments: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The quantiles of a Gamma with this mean and mean square, and the mean between them."""
-    mean, square = moments
-    shape = mean**2 / np.maximum(square - mean**2, 1e-30 * square)
-    lower, upper = (gammaincinv(shape, (1 + side * level) / 2) * mean / shape for side in (-1, 1))
+def _gamma_range(
+    mean: np.ndarray, variance: np.ndarray, level: float, allowance: float
+) -> tuple[np.ndarray, ...]:
+    """The quantiles of a Gamma with this mean and variance, and the mean between them."""
+    shape = mean**2 / variance
+    lower = gammaincinv(shape, (1 - level) / 2) * mean / shape
+    upper = gammaincinv(shape + allowance, (1 + level) / 2) * mean / shape
     return np.minimum(lower, mean), mean, np.maximum(upper, mean)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dask_cpapr.analysis.scores import factor_match_score
+from dask_cpapr.analysis.scores import factor_match_score, objective_of
 from dask_cpapr.errors import ConvergenceWarning, InputError, logger, warn
 from dask_cpapr.io.ingest import as_tensor, check_tensor_first
 from dask_cpapr.io.missing import missing_cells, read_missing
@@ -153,15 +153,9 @@ def _best_start(
             warnings.simplefilter("ignore", ConvergenceWarning)
             warnings.simplefilter("ignore", MissingCellsWarning)  # it was given once
             results.append(cp_apr(training, rank, random_state=start, **options))
-    best = max(results, key=_objective)
+    best = max(results, key=objective_of)
     scores = [factor_match_score(best, other) for other in results if other is not best]
     return best, sum(scores) / len(scores) if scores else math.nan
-
-
-def _objective(result: FitResult) -> float:
-    alpha = result.options["smoothing"]
-    logs = sum(np.log(factor).sum() for factor in result.model.factors) if alpha else 0.0
-    return float(result.log_likelihood + alpha * logs)
 
 
 def check_selection(

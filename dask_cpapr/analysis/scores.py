@@ -12,6 +12,7 @@ from dask_cpapr.errors import warn
 from dask_cpapr.io.ingest import as_tensor, check_tensor_first
 from dask_cpapr.io.missing import missing_cells, read_missing
 from dask_cpapr.model import KruskalModel, as_model, normalised
+from dask_cpapr.result import FitResult
 from dask_cpapr.runtime import executor_for
 from dask_cpapr.solvers.observed import expected_events, observed_part
 from dask_cpapr.solvers.sweep import scored
@@ -88,6 +89,13 @@ def log_likelihood(
     )
     in_whole = missing_cells(items, whole, is_quiet=True)
     return found + expected_events(aligned, cells) - expected_events(whole, in_whole)
+
+
+def objective_of(result: FitResult) -> float:
+    """What a fit with no fixed mode maximised: its log-likelihood, and the log-prior."""
+    alpha = result.options["smoothing"]
+    logs = sum(np.log(factor).sum() for factor in result.model.factors) if alpha else 0.0
+    return float(result.log_likelihood + alpha * logs)
 
 
 class Matching(NamedTuple):

@@ -43,11 +43,8 @@ class Fit:
         self._began = time.monotonic()
         self._called_at = self._began if called_at is None else called_at
         self._seconds_before = self.state.seconds
-        self._compiled_before, self._compiled_on_workers, self._is_new = (
-            compile_seconds(),
-            0.0,
-            True,
-        )
+        self._compiled_before, self._compiled_on_workers = compile_seconds(), 0.0
+        self._is_new = True
         self._backup_every, self._backed_up_at = backup_every, self._began
         # Only a row method on a cluster keeps its model where it can be lost.
         self._may_lose_model = options.method != "mu" and not engine.executor.in_process

@@ -17,6 +17,7 @@ import dask_cpapr
 from dask_cpapr import ConvergenceWarning, InputError, KruskalModel, explore, generate
 from dask_cpapr.analysis import intervals
 from dask_cpapr.analysis.rank_search import RankSearch
+from dask_cpapr.analysis.schedule import Schedule
 
 
 @pytest.fixture(scope="module")
@@ -103,6 +104,17 @@ def test_without_time_it_returns_a_model_and_says_what_was_skipped(planted, tmp_
     assert "max_time=0" in cli("info", tmp_path / "result.zarr").out
     assert cli("report", tmp_path / "result.zarr", tmp_path / "page.html").status == 0
     assert "max_time=0" in (tmp_path / "page.html").read_text()
+
+
+def test_a_search_that_has_no_time_falls_back_on_the_model_of_the_rank_trials(planted, monkeypatch):
+    def is_late(schedule):
+        schedule.has_run_late = schedule._end > 0.5
+        return schedule.has_run_late
+
+    monkeypatch.setattr(Schedule, "is_late", is_late)
+    with pytest.warns(ConvergenceWarning, match="search for an optimum stopped early"):
+        result = explore(planted[0], max_time=1, random_state=0)
+    assert dask_cpapr.factor_match_score(planted[1], result) > 0.95
 
 
 def test_an_interrupt_after_the_search_keeps_the_model(planted, result, monkeypatch):

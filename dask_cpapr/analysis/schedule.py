@@ -1,0 +1,37 @@
+"""How `explore` shares its time and its progress bar among its stages."""
+
+import time
+from typing import Any
+
+#: The length of the bar.
+BAR_STEPS = 1000
+# Each stage, and the share of `max_time` and of the bar at which it ends.
+_STAGES = {"rank": 0.35, "smoothing": 0.42, "optimum": 0.62, "stability": 0.82, "intervals": 1.0}
+
+
+class Schedule:
+    """The stage that is under way, its deadline, and its part of the progress bar."""
+
+    def __init__(self, bar: Any, began: float, max_time: float | None) -> None:
+        self._bar, self._began, self._max_time = bar, began, max_time
+        self._end = self._place = 0.0
+        self.has_run_late = False
+
+    def begin(self, stage: str) -> None:
+        self._place, self._end, self.has_run_late = self._end, _STAGES[stage], False
+        self.say(stage)
+
+    def say(self, text: str) -> None:
+        self._bar.set_description_str(text, refresh=False)
+
+    def is_late(self) -> bool:
+        if self._max_time is not None:
+            self.has_run_late |= time.monotonic() >= self._began + self._end * self._max_time
+        return self.has_run_late
+
+    def step(self, *_: Any) -> bool:
+        """Note a sweep or a draw, and say whether to stop. How many will come is not known, so the
+        bar covers a small part of what the stage has left."""
+        self._place += (self._end - self._place) / 120
+        self._bar.update(int(BAR_STEPS * self._place) - self._bar.n)
+        return self.is_late()
