@@ -49,9 +49,16 @@ def test_the_readme_runs(folder):
     assert len(list(folder.glob("*.html"))) == 2
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs(folder):
     assert follow("docs/tutorial.md")["tensor"].total == 336_776
     assert dask_cpapr.load_result(folder / "long.zarr").converged
+
+
+@pytest.mark.filterwarnings("ignore:Counts in missing cells")
+@pytest.mark.parametrize("page", ["docs/explore.md", "docs/methods.md"])
+def test_the_guides_run(folder, page):
+    assert follow(page)["result"].converged
 
 
 def test_plain_zarr_reads_a_store_as_the_page_says(folder):
@@ -62,7 +69,9 @@ def test_plain_zarr_reads_a_store_as_the_page_says(folder):
     np.testing.assert_array_equal(names["counts"], X[X > 0])
 
 
-@pytest.mark.parametrize("script", ["flights.py", "flights_on_cluster.py"])
+@pytest.mark.parametrize(
+    "script", [pytest.param("flights.py", marks=pytest.mark.slow), "flights_on_cluster.py"]
+)
 def test_the_examples_find_the_airlines_hubs(folder, script):
     command = [sys.executable, ROOT / "examples" / script]
     printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout

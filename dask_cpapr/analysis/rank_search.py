@@ -2,7 +2,8 @@
 
 The rank is doubled, with random starts, until that no longer gains. Then the range around
 the best is halved again and again. Those ranks start from the next larger model, merged down, which
-seldom ends at a poor optimum.
+seldom ends at a poor optimum. Merging can lose a small component, so last the rank above the best
+is tried once more, merged in a way that spares small ones.
 """
 
 from collections.abc import Callable
@@ -26,6 +27,8 @@ class RankSearch:
         self.scores: dict[int, float] = {}
         self.models: dict[int, KruskalModel] = {}
         self._merges: set[tuple[int, int]] = set()  # from which rank to which
+        self._has_one_more: set[int] = set()
+        self._from_random: dict[int, KruskalModel] = {}
 
     @property
     def best_rank(self) -> int:
@@ -34,7 +37,7 @@ class RankSearch:
     def run(self, is_late: Callable[[], bool]) -> bool:
         """Search, and say whether that ended before `is_late`."""
         self._try(1, None)
-        while (next_trial := self._next_trial()) is not None:
+        while (next_trial := self._next_trial() or self._one_more()) is not None:
             if is_late():
                 return False
             self._try(*next_trial)
@@ -44,6 +47,8 @@ class RankSearch:
         model, score = self._trial(rank, start)
         if not score <= self.scores.get(rank, np.nan):
             self.models[rank], self.scores[rank] = model, score
+        if start is None:
+            self._from_random[rank] = model
         below = self._neighbours()[0]
         self.models = {rank: model for rank, model in self.models.items() if rank >= below}
 
@@ -71,9 +76,18 @@ class RankSearch:
         self._merges.add((source, rank))
         return rank, _merged(self.models[source], rank)
 
+    def _one_more(self) -> tuple[int, KruskalModel] | None:
+        rank = self.best_rank + 1
+        wider = [own for own in self._from_random if own > rank]
+        if not wider or rank in self._has_one_more:
+            return None
+        self._has_one_more.add(rank)
+        return rank, _merged(self._from_random[min(wider)], rank, is_per_event=True)
 
-def _merged(model: KruskalModel, rank: int) -> KruskalModel:
-    members = merge_groups(None, model.factors, model.weights, rank)[:, None] == np.arange(rank)
+
+def _merged(model: KruskalModel, rank: int, *, is_per_event: bool = False) -> KruskalModel:
+    groups = merge_groups(None, model.factors, model.weights, rank, is_per_event=is_per_event)
+    members = groups[:, np.newaxis] == np.arange(rank)
     factors = [(factor * model.weights) @ members for factor in model.factors]
     for factor in factors:
         normalise_columns(factor)

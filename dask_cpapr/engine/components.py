@@ -86,13 +86,19 @@ def _mixed(_: WorkerState, A: np.ndarray, mixture: np.ndarray) -> np.ndarray:
 
 
 def merge_groups(
-    _: WorkerState | None, factors: Sequence[np.ndarray], weights: np.ndarray, rank: int
+    _: WorkerState | None,
+    factors: Sequence[np.ndarray],
+    weights: np.ndarray,
+    rank: int,
+    *,
+    is_per_event: bool = False,
 ) -> np.ndarray:
     """For each component, which of `rank` groups it joins. The cheapest pair is merged first.
 
     A merge costs the events of both times the Jensen-Shannon divergence of their columns, summed
     over all modes but the one where it is largest: components that differ in one mode alone merge
-    without any loss.
+    without any loss. With `is_per_event`, a cost is a share of the most that it could be, so that
+    small components are not merged merely for being small.
     """
     events = [np.multiply(factor.T, weights[:, np.newaxis], order="C") for factor in factors]
     weights, groups = weights.copy(), np.arange(len(weights))
@@ -101,7 +107,8 @@ def merge_groups(
     def set_costs(a: int, others: np.ndarray) -> None:
         most = _overlap(weights[a], weights[others])
         losses = np.array([most - _column_overlaps(E, a, others) for E in events])
-        costs[a, others] = costs[others, a] = losses.sum(axis=0) - losses.max(axis=0)
+        cost = losses.sum(axis=0) - losses.max(axis=0)
+        costs[a, others] = costs[others, a] = cost / (most + 1e-300) if is_per_event else cost
 
     for a in range(len(weights) - 1):
         set_costs(a, np.arange(a + 1, len(weights)))

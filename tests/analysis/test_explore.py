@@ -66,7 +66,7 @@ def test_the_search_finds_the_peak_of_the_scores_in_few_trials(best):
     tried, search = [], RankSearch(trial, 50)
     assert search.run(lambda: False)
     assert search.best_rank == best
-    assert len(tried) <= 15
+    assert len(tried) <= 16
 
 
 def test_a_rank_that_lost_by_a_poor_optimum_is_tried_again():

@@ -104,6 +104,7 @@ def test_stopping_at_any_stage_gives_the_wanted_rank_and_resumes_to_the_same_end
     reference.assert_same_model(result.model, expected.model, 1e-12)
 
 
+@pytest.mark.slow
 def test_a_search_reaches_the_good_optimum_of_enron(shared_data):
     tensor = shared_data / "enron" / "enron.tns"
     fits = [cp_apr(tensor, 10, method="cd", search=4, random_state=seed) for seed in range(5)]
