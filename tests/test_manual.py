@@ -57,6 +57,7 @@ def test_the_tutorial_runs(folder):
 
 @pytest.mark.filterwarnings("ignore:Counts in missing cells")
 @pytest.mark.parametrize("page", ["docs/explore.md", "docs/methods.md"])
+@pytest.mark.slow
 def test_the_guides_run(folder, page):
     assert follow(page)["result"].converged
 

@@ -50,6 +50,7 @@ def test_the_scooch_frees_a_zero_in_least_squares(script):
     assert freed[row] / freed.sum() == pytest.approx(truth.factors[0][row, 0], rel=0.05)
 
 
+@pytest.mark.slow
 def test_misconvergence(script):
     ((plain, scooched),) = script("misconvergence").main(["--quick"])
     matrix = 1 - np.random.default_rng(0).random((25, 15))

@@ -137,6 +137,7 @@ def test_enron_fits_from_one_command(shared_data):
     assert facts["converged"]
 
 
+@pytest.mark.slow
 def test_icews_fits_by_month_from_one_command(shared_data):
     modes = [word for mode in ("1", "2", "3", "4:month") for word in ("-m", mode)]
     words = ["--rank", 20, "--method", "cd", "--seed", 0, "--json"]

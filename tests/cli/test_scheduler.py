@@ -221,6 +221,7 @@ def test_certificates_are_private_and_never_replaced(tls):
 
 
 @pytest.mark.parametrize("is_cancelled", [False, True])
+@pytest.mark.slow
 def test_a_fit_does_not_wait_for_a_scheduler_that_has_ended(is_cancelled, fit, tmp_path):
     """A batch system signals all processes at once, and soon kills those that linger."""
     file, log, checkpoint = (tmp_path / name for name in ("scheduler.json", "log", "checkpoint"))

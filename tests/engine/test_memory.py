@@ -72,6 +72,7 @@ print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
+@pytest.mark.slow
 def test_the_whole_process_stays_under_the_limit(tmp_path):
     command = [sys.executable, "-c", WHOLE_PROCESS, str(tmp_path / "store")]
     peak = json.loads(subprocess.run(command, capture_output=True, check=True).stdout) * 1024

@@ -36,7 +36,9 @@ def test_it_opens_with_the_verdict_and_goes_on_by_weight(page_of):
         *["totals", "convergence", "warnings", "options"],
     ]
     card = text_of(page, "component-0")
-    assert card.startswith("Component 0 25% of events (400) person Ann 75% Joanna 25% sent:month")
+    assert card.startswith(
+        "Component 0 25% of events (400) Ann · 2024-01 · 0 person Ann 75% Joanna"
+    )
     assert "Peak at 2024-04 (75%)" in text_of(page, "component-1")
     assert text_of(page, "warnings").startswith("Warnings None")
 

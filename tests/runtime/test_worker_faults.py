@@ -90,6 +90,7 @@ def test_a_worker_is_killed_in_a_round(own_client, tensor, method, task):
 
 
 @pytest.mark.parametrize(("method", "task"), [("mu", "partial-phi"), ("cd", "solve-rows")])
+@pytest.mark.slow
 def test_all_workers_are_killed_and_new_ones_join(own_client, tensor, caplog, method, task):
     first = set(own_client.nthreads())
     disturbances = {2: lambda: time.sleep(2), 4: lambda: own_client.run(killer(task))}
