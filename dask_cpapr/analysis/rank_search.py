@@ -74,7 +74,9 @@ class RankSearch:
         if source == rank or (source, rank) in self._merges:
             return None
         self._merges.add((source, rank))
-        return rank, _merged(self.models[source], rank)
+        # A rank that won by keeping a small component must not lose it on the way down.
+        is_per_event = source == best and best in self._has_one_more
+        return rank, _merged(self.models[source], rank, is_per_event=is_per_event)
 
     def _one_more(self) -> tuple[int, KruskalModel] | None:
         rank = self.best_rank + 1
