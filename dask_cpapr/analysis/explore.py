@@ -14,6 +14,7 @@ from dask_cpapr.analysis import intervals
 from dask_cpapr.analysis.rank_search import RankSearch
 from dask_cpapr.analysis.schedule import BAR_STEPS, Schedule
 from dask_cpapr.analysis.scores import best_matching, objective_of
+from dask_cpapr.engine.placement import Engine
 from dask_cpapr.errors import ConvergenceWarning, FitInterrupted, warn
 from dask_cpapr.io.ingest import as_tensor, check_tensor_first
 from dask_cpapr.io.missing import missing_cells, read_missing
@@ -22,7 +23,7 @@ from dask_cpapr.result import FitResult, Intervals
 from dask_cpapr.runtime import Executor, executor_for
 from dask_cpapr.runtime.executor import progress_bar
 from dask_cpapr.solvers.api import check_arguments
-from dask_cpapr.solvers.fit import Fit
+from dask_cpapr.solvers.fit import Fit, fit_quietly
 from dask_cpapr.solvers.held_out import SplitSpan, held_out_score, split_events
 from dask_cpapr.solvers.jobs import engine_for
 from dask_cpapr.solvers.observed import observed_part, warn_of_unobserved_rows
@@ -184,17 +185,13 @@ class _Exploration:
         common = {"method": "cd", "random_state": self._seed, "missing": self._missing}
         return check_arguments(rank, common | keywords)
 
-    @contextmanager
-    def _fit(self, tensor: CountTensor, options: Options) -> Iterator[tuple[Fit, str]]:
+    def _engine(self, tensor: CountTensor, options: Options) -> Engine:
         is_small = self._tensor.nnz <= _FEW_NONZEROS
-        with engine_for(tensor, options, self._executor, is_any_rank=is_small) as engine:
-            fit = Fit(engine, options)
-            reason = fit.run(self._schedule.step)
-            yield fit, "max_time" if reason == "callback" else reason
+        return engine_for(tensor, options, self._executor, is_any_rank=is_small)
 
     def _model(self, tensor: CountTensor, options: Options) -> KruskalModel:
-        with self._fit(tensor, options) as (fit, _):
-            return fit.model_at(fit.best_so_far()[1], np.arange(options.rank))
+        with self._engine(tensor, options) as engine:
+            return fit_quietly(engine, options, self._schedule.step)[0]
 
     def _trial(
         self, split: _Split, rank: int, alpha: float, start: KruskalModel | None
@@ -257,8 +254,10 @@ class _Exploration:
     def _optimum(self, of_training: KruskalModel, alpha: float) -> FitResult:
         def fitted(**keywords: Any) -> FitResult:
             options = self._options(rank, smoothing=alpha, **keywords)
-            with self._fit(self._tensor, options) as (fit, reason):
-                return fit.result(reason)
+            with self._engine(self._tensor, options) as engine:
+                fit = Fit(engine, options)
+                reason = fit.run(self._schedule.step)
+                return fit.result("max_time" if reason == "callback" else reason)
 
         rank = of_training.rank
         self._schedule.begin("optimum")

@@ -2,10 +2,11 @@
 
 import argparse
 import time
+from dataclasses import replace
 
 from dask_cpapr.cli.execution import add_execution_arguments, execution_options
 from dask_cpapr.cli.fit import add_missing_argument, missing_of
-from dask_cpapr.cli.ingest import add_reading_arguments, opened_source
+from dask_cpapr.cli.ingest import add_reading_arguments, opened_source, source_of
 from dask_cpapr.cli.results import (
     add_result_arguments,
     check_outputs,
@@ -38,12 +39,15 @@ def run(arguments: argparse.Namespace) -> None:
     options |= {"missing": missing_of(arguments), "scratch": arguments.scratch}
     parse_limit(arguments.memory_limit)
     check_outputs(arguments)
+    source = source_of(arguments)  # now, since a failed request after the fit would cost it
     with execution_options(arguments) as common, opened_source(arguments, common) as tensor:
         try:
             result = explore_since(began, {"tensor": tensor} | options | common)
         except FitInterrupted as interrupt:
+            interrupt.result = replace(interrupt.result, source=source)
             show_result(interrupt.result, arguments)
             if arguments.out is not None:
                 save_result(interrupt.result, arguments)
             raise
+        result = replace(result, source=source)
         deliver(result, tensor, arguments, common)

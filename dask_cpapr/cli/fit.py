@@ -4,10 +4,11 @@ import argparse
 import os
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from dask_cpapr.cli.execution import add_execution_arguments, execution_options
-from dask_cpapr.cli.ingest import add_reading_arguments, opened_source
+from dask_cpapr.cli.ingest import add_reading_arguments, opened_source, source_of
 from dask_cpapr.cli.output import show_message
 from dask_cpapr.cli.results import (
     add_result_arguments,
@@ -153,13 +154,16 @@ def run(arguments: argparse.Namespace) -> None:
     if not arguments.checkpoint_every >= 0:
         raise InputError("--checkpoint-every must be a number of seconds, at least 0.")
     options |= {"checkpoint": arguments.checkpoint, "checkpoint_every": arguments.checkpoint_every}
+    source = source_of(arguments)  # now, since a failed request after the fit would cost it
     with execution_options(arguments) as common, opened_source(arguments, common) as tensor:
         options["fixed"] = modes_named(arguments.fixed or (), tensor.mode_names)
         try:
             result = fit_since(began, {"tensor": tensor, "rank": arguments.rank} | options | common)
         except FitInterrupted as interrupt:
+            interrupt.result = replace(interrupt.result, source=source)
             _keep_interrupted(interrupt, arguments)
             raise
+        result = replace(result, source=source)
         deliver(result, tensor, arguments, common, is_kept=arguments.checkpoint is not None)
     used = result.options
     if used["rank"] > 1 and used["n_init"] == 1 and not (used["search"] or used["init"]):

@@ -1,11 +1,9 @@
 """What the commands that fit do with their result: save it, write its report, and show it."""
 
 import argparse
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from dask_cpapr.cli.execution import add_force_argument
-from dask_cpapr.cli.ingest import source_of
 from dask_cpapr.cli.output import (
     result_facts,
     result_line,
@@ -69,7 +67,7 @@ def deliver(
             from dask_cpapr.report.page import write_report
 
             how = {"tensor": tensor, "title": arguments.title, "overwrite": arguments.force}
-            write_report(_with_source(result, arguments), arguments.report, **how, **common)
+            write_report(result, arguments.report, **how, **common)
             show_message(f"Wrote the report to {arguments.report}")
     finally:  # a full disk should not cost the user the answer too
         show_result(result, arguments)
@@ -79,13 +77,9 @@ def deliver(
         )
 
 
-def _with_source(result: "FitResult", arguments: argparse.Namespace) -> "FitResult":
-    return replace(result, source=source_of(arguments))
-
-
 def save_result(result: "FitResult", arguments: argparse.Namespace) -> None:
     how = {"overwrite": arguments.force, "storage_options": arguments.storage_options}
-    _with_source(result, arguments).save(arguments.out, **how)
+    result.save(arguments.out, **how)
     show_message(f"Saved the result to {arguments.out}")
 
 

@@ -27,7 +27,8 @@ def run(arguments: argparse.Namespace) -> None:
     model = result.model if result else load_model(path, **where)
     if arguments.json:
         facts = model_facts(model) | {"top": model.top(k).to_dict("records")}
-        is_explored = result is not None and result.stability is not None
-        show_json(facts | {"stability": result.stability} if result and is_explored else facts)
+        if result is not None and result.stability is not None:
+            facts["stability"] = result.stability
+        show_json(facts)
     else:
         show_components(model, k, result)

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import xlogy
 
 from dask_cpapr.engine.placement import Engine
 from dask_cpapr.model import normalise_columns
@@ -123,6 +122,8 @@ def merge_groups(
 
 def _overlap(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """(a + b) times the entropy of the shares of a and b. It is 0 if either is 0."""
+    from scipy.special import xlogy  # only a search needs it, and every fit imports this module
+
     return np.asarray(xlogy(a + b, a + b) - xlogy(a, a) - xlogy(b, b))
 
 

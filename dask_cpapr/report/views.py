@@ -88,8 +88,9 @@ class ModeView:
         """The events of one component, or with None those of all."""
         assert self.places is not None
         step = math.ceil((self.places[-1] + 1) / most_points)
-        columns = [self.totals]
-        if component is not None:
+        if component is None:
+            columns = [self.totals]
+        else:
             columns = [
                 f[:, component] * self.scale[component] for f in (self.factor, *self._bounds)
             ]

@@ -167,8 +167,9 @@ class Fit:
         return start, point
 
     def _beats_earlier_starts(self, point: Point) -> bool:
-        is_known = point.objective is not None and self._can_be_best
-        return is_known and (point.objective or 0.0) > max(self.state.start_scores)
+        if point.objective is None or not self._can_be_best:
+            return False
+        return point.objective > max(self.state.start_scores)
 
     def model_at(self, point: Point, order: np.ndarray) -> KruskalModel:
         """The components of `point` in this `order`, with the tensor's names and labels."""
@@ -231,9 +232,11 @@ def _views(arrays: Sequence[Any]) -> list[Any]:
     return [None if array is None else array.view() for array in arrays]
 
 
-def fit_quietly(engine: Engine, options: Options) -> tuple[KruskalModel, str]:
+def fit_quietly(
+    engine: Engine, options: Options, after_sweep: Callable[[Fit], bool] = lambda _: False
+) -> tuple[KruskalModel, str]:
     """The model, with its components in the order of the start, and the reason for stopping."""
     fit = Fit(engine, options)
-    stop_reason = fit.run(lambda _: False)
+    stop_reason = fit.run(after_sweep)
     _, point = fit.best_so_far(is_scored=fit.state.best_start is not None)
     return fit.model_at(point, np.arange(options.rank)), stop_reason
