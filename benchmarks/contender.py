@@ -75,14 +75,14 @@ def fit(
     }
 
 
-def ingest(path: str, store: str, place: dict[str, Any]) -> Figures:
+def ingest(path: str | list[str], store: str, place: dict[str, Any], **options: Any) -> Figures:
     import dask_cpapr
 
     figures: Figures = {}
     call = dask_cpapr.ingest
     with running_on(place, figures) as common:
         began = time.perf_counter()
-        tensor = call(path, store, overwrite=True, **common)
+        tensor = call(path, store, overwrite="append" not in options, **options, **common)
         figures["seconds"] = time.perf_counter() - began
     return figures | {"nnz": tensor.nnz}
 

@@ -49,6 +49,7 @@ def main(
         metavar="BINARY",
         help="ALTO's cpd64; give several builds, and the fastest counts",
     )
+    parser.add_argument("--darpa", type=Path, metavar="ZIP", help="MIDAS's darpa_original.zip")
     parser.add_argument("--repeats", type=int, default=3, help="turns of each side (default: 3)")
     parser.add_argument("--quick", action="store_true", help="tiny tensors, to try the script")
     arguments = parser.parse_args()
@@ -80,6 +81,11 @@ def run_alto(binary: str, path: Path, rank: int, sweeps: int) -> Figures:
         for label in ("main iteration time", "Total inner iterations", "Total outer iterations")
     )
     return figures | {"sweep": seconds / done, "steps": steps / done}
+
+
+def timed(call: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:
+    began = time.perf_counter()
+    return call(*arguments, **options), time.perf_counter() - began
 
 
 def in_turn(sides: dict[str, Callable[[], Figures]], repeats: int) -> dict[str, Figures]:

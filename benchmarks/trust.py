@@ -4,13 +4,11 @@ python benchmarks/trust.py [SECTION ...]
 """
 
 import argparse
-import time
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from measuring import main, print_table
+from measuring import main, print_table, timed
 from workloads import Workloads
 
 import dask_cpapr
@@ -20,11 +18,6 @@ from dask_cpapr.result import STABLE
 
 # rank: shape, events
 PLANTED = {3: ((100, 80, 60), 20_000), 8: ((120, 100, 80), 50_000), 20: ((200, 160, 120), 200_000)}
-
-
-def timed(call: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:
-    began = time.perf_counter()
-    return call(*arguments, **options), time.perf_counter() - began
 
 
 def coverage(_: Workloads, arguments: argparse.Namespace) -> None:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import dask_cpapr
 from dask_cpapr.analysis.generator import random_model, sample
@@ -67,6 +68,18 @@ class Workloads:
                 normalise_columns(factor)
         sample(model, events, seed=0, store=Location.parse(path))
         return path
+
+    def events(self, name: str) -> tuple[pd.DataFrame, list[str]]:
+        """A public table of events in order of their `time`, and the modes to make of it."""
+        if name == "enron":
+            table = pd.read_csv(self.data / "enron/messages.csv").rename(columns={"sent": "time"})
+            modes = ["sender", "receiver", "time:week"]
+        else:
+            names = ["source", "action", "target", "time"]
+            table = pd.read_csv(self.data / PUBLIC[name][0], sep="\t", names=names, quoting=3)
+            modes = [*names[:3], "time:month"]
+        table["time"] = pd.to_datetime(table["time"], utc=True).dt.tz_localize(None)
+        return table.sort_values("time", kind="stable"), modes
 
     def text(self, name: str, format: str = "tns") -> Path:
         """The same nonzeros as a FROSTT file, or as an "sptensor" file for pyttb."""

@@ -19,6 +19,10 @@ class InputError(CPAPRError, ValueError):
     """Bad data or a bad argument."""
 
 
+class NoEventsError(InputError):
+    """A source holds no events. An append passes over it."""
+
+
 class StoreError(CPAPRError):
     """A store is missing, damaged, too new or cannot be written."""
 

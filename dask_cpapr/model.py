@@ -79,10 +79,7 @@ class KruskalModel:
         means = np.empty(points.shape[1])
         step = max(1, _NUMBERS_PER_BATCH // self.rank)
         for start in range(0, len(means), step):
-            batch = points[:, start : start + step]
-            terms = self.factors[0].take(batch[0], axis=0) * self.weights
-            for factor, indices in zip(self.factors[1:], batch[1:], strict=True):
-                terms *= factor.take(indices, axis=0)
+            terms = component_means(self, points[:, start : start + step])
             means[start : start + step] = terms.sum(axis=1)
         return means.reshape(coords.shape[1:])
 
@@ -175,6 +172,14 @@ def model_bytes(shape: Sequence[int], rank: int) -> int:
     return 8 * rank * sum(shape)
 
 
+def component_means(model: KruskalModel, coords: np.ndarray) -> np.ndarray:
+    """What each component adds to the mean at `coords`, shaped (points, rank)."""
+    terms = model.factors[0].take(coords[0], axis=0) * model.weights
+    for factor, indices in zip(model.factors[1:], coords[1:], strict=True):
+        terms *= factor.take(indices, axis=0)
+    return terms
+
+
 def component_totals(model: KruskalModel) -> np.ndarray:
     """The events that each component expects over all cells."""
     return model.weights * np.prod([factor.sum(axis=0) for factor in model.factors], axis=0)
@@ -201,6 +206,12 @@ def normalise_columns(matrix: np.ndarray) -> np.ndarray:
     matrix /= np.where(sums > 0, sums, 1)
     matrix[:, sums == 0] = 1 / len(matrix)
     return sums
+
+
+def raise_entries(factor: np.ndarray, least: np.ndarray) -> None:
+    """Raise each column's entries in place to its value in `least`, and normalise it again."""
+    np.maximum(factor, least, out=factor)
+    normalise_columns(factor)
 
 
 def normalised(model: KruskalModel) -> KruskalModel:

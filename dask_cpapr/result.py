@@ -1,4 +1,4 @@
-"""What a fit and a comparison of ranks return."""
+"""What fits and analyses return."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -87,6 +87,7 @@ class FitResult:
     notes : sentences on what limited the exploration
     explore_options : keywords with which `explore(tensor, **explore_options)` repeats it
     source : if a command made this result, the files that it was given and how it read them
+    reading : how the tensor's events were ingested, so that commands can read later files alike
     """
 
     model: KruskalModel
@@ -104,6 +105,7 @@ class FitResult:
     notes: tuple[str, ...] = ()
     explore_options: dict[str, Any] | None = None
     source: dict[str, Any] | None = None
+    reading: dict[str, Any] | None = None
 
     def save(
         self, path: PathLike, *, overwrite: bool = False, storage_options: StorageOptions = None
@@ -128,6 +130,40 @@ class FitResult:
     def _outcome(self) -> str:
         ending = "converged" if self.converged else f"stopped by {self.stop_reason}"
         return f"{ending} after {counted(self.n_iter, 'sweep')}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MonitorResult:
+    """What `monitor` found.
+
+    Attributes
+    ----------
+    alarms : DataFrame
+        The cells with too many events, most surprising first, as from `anomalies` with `fdr`.
+        `expected` is a little above the model's mean, most of all for rarely seen labels.
+    new_labels : DataFrame
+        The `mode`, `label` and `count` of each label that the model lacks, largest first.
+    model : KruskalModel
+        The known patterns with the new periods' rows. Its weights leave out the alarms' excess.
+    dispersion : the theta with which counts were tested
+    untested_events : how many events had a new label. They are in no alarm.
+    """
+
+    alarms: "pd.DataFrame"
+    new_labels: "pd.DataFrame"
+    model: KruskalModel
+    dispersion: float
+    untested_events: int
+
+    def __repr__(self) -> str:
+        return f"<MonitorResult {self._summary()}>"
+
+    def _repr_html_(self) -> str:
+        tables = (table.to_html(max_rows=20) for table in (self.alarms, self.new_labels))
+        return f"<p><b>{self._summary()}</b></p>{''.join(tables)}"
+
+    def _summary(self) -> str:
+        return f"{counted(len(self.alarms), 'alarm')}, {counted(len(self.new_labels), 'new label')}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -180,6 +180,15 @@ def container_of(tensor: CountTensor) -> Container | None:
     return tensor._container
 
 
+def reading_of(tensor: CountTensor) -> dict[str, Any] | None:
+    """How the tensor's source was read, if that is known."""
+    return tensor._header.get("reading")
+
+
+def set_reading(tensor: CountTensor, reading: dict[str, Any] | None) -> None:
+    tensor._header = tensor._header | {"reading": reading}
+
+
 def count_type(tensor: CountTensor) -> np.dtype:
     return np.dtype(tensor._header["count_type"])
 

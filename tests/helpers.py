@@ -130,3 +130,13 @@ def held_by_workers(client):
         return (partitions, sum(len(state.values) for state in states)) if states else None
 
     return {address: found for address, found in client.run(look).items() if found}
+
+
+def labelled(counts, **labels):
+    """A tensor in memory, with a keyword for each mode's name and labels."""
+    from dask_cpapr.tensor import tensor_in_memory
+    from dask_cpapr.utils.nonzeros import Nonzeros
+
+    counts = np.array(counts)
+    batch = Nonzeros(np.array(counts.nonzero()), counts[counts.nonzero()])
+    return tensor_in_memory(batch, counts.shape, list(labels), list(labels.values()))

@@ -141,3 +141,8 @@ def planted_counts(shape=(12, 10, 8), rank=3, events=4000, seed=0):
     factors = [normalised(random.random((size, rank)) ** 5)[1] for size in shape]
     rates = (factors[0] @ pi(factors, 0).T).reshape(shape)
     return random.poisson(rates * events / rank)
+
+
+def dispersed_counts(means, theta, random):
+    """Negative binomial counts with a variance of 1 + theta times the means."""
+    return random.poisson(random.gamma(means / theta, theta) if theta else means)

@@ -83,6 +83,16 @@ def test_the_examples_find_the_airlines_hubs(folder, script):
     shutil.rmtree(folder / "demo-output")
 
 
+def test_the_watched_log_shows_what_was_planted_and_nothing_else(folder):
+    command = [sys.executable, ROOT / "examples" / "watch_a_log.py"]
+    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    days = printed.split("connections")[1:]
+    titles = [re.findall(r"^(\w+):$", day, re.MULTILINE) for day in days]
+    assert titles == [[], ["Alarms"], ["New"], ["Silent"]]
+    assert re.search(r"desk-07 +mail +2024-03-30T14", days[1])
+    assert ("laptop" in days[2], "db-0" in days[3]) == (True, True)
+
+
 @pytest.mark.parametrize("name", [n for n, thing in PUBLIC.items() if ">>>" in thing.__doc__])
 def test_the_docstrings_examples_run(folder, name):
     names = vars(inspect.getmodule(PUBLIC[name])) | PUBLIC

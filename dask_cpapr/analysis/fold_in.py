@@ -15,14 +15,13 @@ from dask_cpapr.runtime import Executor, executor_for
 from dask_cpapr.solvers.fit import fit_quietly
 from dask_cpapr.solvers.jobs import engine_for
 from dask_cpapr.solvers.options import Options
-from dask_cpapr.store.copies import Span
 from dask_cpapr.store.location import Location
+from dask_cpapr.store.renumbering import Renumbered, RowMaps
 from dask_cpapr.tensor import CountTensor, spans_for
 from dask_cpapr.utils.checks import PathLike, StorageOptions, mode_number, nonnegative, whole_number
 from dask_cpapr.utils.display import count_text
-from dask_cpapr.utils.labels import UNKNOWN, Alignment, Matcher
+from dask_cpapr.utils.labels import Alignment, Matcher
 from dask_cpapr.utils.memory import require
-from dask_cpapr.utils.nonzeros import Nonzeros
 
 
 def fold_in(
@@ -69,83 +68,101 @@ def fold_in(
     folder = Location.optional(scratch, storage_options)
     executor = executor_for(client, memory_limit, progress)
     tensor, model = as_tensor(tensor, executor, storage_options), as_model(model)
-    matcher = Matcher(tensor, model)
-    modes = matcher.modes()
-    if isinstance(mode, str) and mode in tensor.mode_names:
-        mode = modes[mode_number(mode, tensor.mode_names)]
-    mode = mode_number(mode, model.mode_names)
-    own = modes.index(mode)
-    alignment = matcher.align(skip=mode)
-    shape = _replaced(model.shape, mode, tensor.shape[own])
-    needed = 4 * model_bytes(shape, model.rank)
-    require(needed, executor.driver_room, "The new model", "Fold in fewer rows at a time")
-
-    masses = np.prod([f.sum(axis=0) for m, f in enumerate(model.factors) if m != mode], axis=0)
-    alive = np.flatnonzero((masses > 0) & (model.weights > 0))
-    if not len(alive):
-        raise InputError("The model's mean is 0 in every cell. Give a fitted model.")
-    with _in_model_rows(tensor, alignment, shape, executor, folder) as matched:
-        if unknown := alignment.unknown_labels():
+    folding = Folding.of(tensor, model, mode, executor)
+    with folding.matched(folder) as matched:
+        if unknown := folding.alignment.unknown_labels():
             warn(
                 f"The model lacks some of the tensor's labels ({unknown}). Their events are left "
                 f"out: {count_text(tensor.total - matched.total)} of {count_text(tensor.total)}."
             )
-        factors = _replaced(model.factors, mode, np.ones((shape[mode], model.rank)))
-        start = normalised(KruskalModel(np.ones(len(alive)), [f[:, alive] for f in factors]))
-        start.weights[:] = matched.total / len(alive)
-        fixed = [other for other in range(len(shape)) if other != mode]
-        options = Options(len(alive), "pdnr", start, tol=tol, max_iter=max_iter, fixed=fixed)
-        with engine_for(matched, options, executor) as engine:
-            fitted, stop_reason = fit_quietly(engine, options)
-    if stop_reason != "converged":
+        folded, has_converged = folding.fit(matched, tol=tol, max_iter=max_iter)
+    if not has_converged:
         warn(
             f"fold_in did not reach tol={tol:g} in max_iter={max_iter:,} sweeps. Raise either.",
             ConvergenceWarning,
         )
-    weights = np.zeros(model.rank)
-    weights[alive] = fitted.weights / masses[alive]
-    factors[mode] /= shape[mode]
-    factors[mode][:, alive] = fitted.factors[mode]
-    labels = _replaced(model.labels, mode, tensor.labels[own])
-    return KruskalModel(weights, factors, mode_names=model.mode_names, labels=labels)
+    return folded
 
 
 @dataclass(frozen=True)
-class _Renumbered:
-    """A span's nonzeros in the model's modes and rows, less those that the model lacks."""
+class Folding:
+    """A tensor with new rows in one of a model's modes."""
 
-    span: Span
-    modes: Sequence[int]
-    rows: Sequence[np.ndarray | None]
+    tensor: CountTensor
+    model: KruskalModel
+    mode: int  # the model's
+    alignment: Alignment
+    executor: Executor
+
+    @classmethod
+    def of(
+        cls,
+        tensor: CountTensor,
+        model: KruskalModel,
+        mode: int | str,
+        executor: Executor,
+        *,
+        allow_new_modes: bool = False,
+    ) -> "Folding":
+        matcher = Matcher(tensor, model)
+        if isinstance(mode, str) and mode in tensor.mode_names:
+            mode = matcher.modes()[mode_number(mode, tensor.mode_names)]
+        mode = mode_number(mode, model.mode_names)
+        alignment = matcher.align(skip=mode, allow_new_modes=allow_new_modes)
+        folding = cls(tensor, model, mode, alignment, executor)
+        needed = 4 * model_bytes(folding.shape, model.rank)
+        require(needed, executor.driver_room, "The new model", "Fold in fewer rows at a time")
+        if not (folding.masses * model.weights).any():
+            raise InputError("The model's mean is 0 in every cell. Give a fitted model.")
+        return folding
 
     @property
-    def nnz(self) -> int:
-        return self.span.nnz
+    def shape(self) -> list[int]:
+        own = self.alignment.modes.index(self.mode)
+        return self._replaced(self.model.shape, self.tensor.shape[own])
 
-    def read(self) -> Nonzeros:
-        old, counts = self.span.read()
-        coords = np.empty(old.shape, np.int64)
-        for indices, mode, rows in zip(old, self.modes, self.rows, strict=True):
-            coords[mode] = indices if rows is None else rows[indices]
-        return Nonzeros(coords, counts).take(np.flatnonzero((coords != UNKNOWN).all(axis=0)))
+    @property
+    def masses(self) -> np.ndarray:
+        """For each component, the product of its sums in the fixed modes."""
+        sums = [factor.sum(axis=0) for factor in self.model.factors]
+        return np.asarray(np.prod(self._replaced(sums, np.ones(self.model.rank)), axis=0))
 
+    def matched(self, scratch: Location | None) -> AbstractContextManager[CountTensor]:
+        """The tensor in the model's modes and rows, without the events that the model lacks."""
+        # Cutting the model down to the tensor's rows instead would forget that the others had
+        # no events, and so overrate the components that lean on them.
+        tensor, modes, maps = self.tensor, self.alignment.modes, RowMaps(self.alignment.rows)
+        if modes == sorted(modes) and self.alignment.has_same_rows:
+            return nullcontext(tensor)
+        pieces = [Renumbered(span, maps, modes) for span in spans_for(tensor, self.executor)]
+        empty = (
+            "Every event has a label that the model lacks. Fit a model to data with these labels."
+        )
+        return temporary_tensor(tensor, pieces, self.shape, self.executor, scratch, if_empty=empty)
 
-def _in_model_rows(
-    tensor: CountTensor,
-    alignment: Alignment,
-    shape: Sequence[int],
-    executor: Executor,
-    scratch: Location | None,
-) -> AbstractContextManager[CountTensor]:
-    # Cutting the model down to the tensor's rows instead would forget that the others had
-    # no events, and so overrate the components that lean on them.
-    modes, rows = alignment.modes, alignment.rows
-    if modes == sorted(modes) and alignment.has_same_rows:
-        return nullcontext(tensor)
-    pieces = [_Renumbered(span, modes, rows) for span in spans_for(tensor, executor)]
-    empty = "Every event has a label that the model lacks. Fit a model to data with these labels."
-    return temporary_tensor(tensor, pieces, shape, executor, scratch, if_empty=empty)
+    def without_events(self) -> KruskalModel:
+        """The folded-in model of a tensor that is empty."""
+        size, own = self.shape[self.mode], self.alignment.modes.index(self.mode)
+        return KruskalModel(
+            np.zeros(self.model.rank),
+            self._replaced(self.model.factors, np.full((size, self.model.rank), 1 / size)),
+            mode_names=self.model.mode_names,
+            labels=self._replaced(self.model.labels, self.tensor.labels[own]),
+        )
 
+    def fit(self, matched: CountTensor, **how: Any) -> tuple[KruskalModel, bool]:
+        """The folded-in model, and whether it converged. `how` holds more of the fit's options."""
+        folded, masses = self.without_events(), self.masses
+        alive = np.flatnonzero(masses * self.model.weights)
+        start = normalised(KruskalModel(np.ones(len(alive)), [f[:, alive] for f in folded.factors]))
+        start.weights[:] = matched.total / len(alive)
+        fixed = [other for other in range(matched.ndim) if other != self.mode]
+        options = Options(len(alive), "pdnr", start, fixed=fixed, **how)
+        with engine_for(matched, options, self.executor) as engine:
+            fitted, stop_reason = fit_quietly(engine, options)
+        folded.weights[alive] = fitted.weights / masses[alive]
+        folded.factors[self.mode][:, alive] = fitted.factors[self.mode]
+        return folded, stop_reason == "converged"
 
-def _replaced(items: Sequence[Any], position: int, item: Any) -> list[Any]:
-    return [*items[:position], item, *items[position + 1 :]]
+    def _replaced(self, items: Sequence[Any], item: Any) -> list[Any]:
+        return [*items[: self.mode], item, *items[self.mode + 1 :]]

@@ -1,18 +1,39 @@
 """dask-cpapr anomalies"""
 
 import argparse
+from typing import TYPE_CHECKING, Any
 
 from dask_cpapr.cli.execution import add_execution_arguments, execution_options
-from dask_cpapr.cli.fit import add_missing_argument, missing_of
+from dask_cpapr.cli.fit import add_missing_argument, missing_of, modes_named, number_or_auto
 from dask_cpapr.cli.ingest import add_reading_arguments, opened_source
 from dask_cpapr.cli.output import show_json, show_table
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+_STYLES = {"count": ",", "expected": ".4g", "log_p": ".2f", "q": ".2g"}
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("source", metavar="SOURCE", help="a store, or any file that ingest takes")
-    parser.add_argument("result", metavar="RESULT", help="a saved result or model")
-    parser.add_argument("-k", type=int, default=100, help="cells to list (default: 100)")
-    parser.add_argument(
+    add = parser.add_argument
+    add("source", metavar="SOURCE", help="a store, or any file that ingest takes")
+    add("result", metavar="RESULT", help="a saved result or model")
+    add("-k", type=int, default=100, help="cells to list (default: 100)")
+    add_dispersion_argument(parser, 0.0)
+    add("--fdr", type=float, metavar="X", help="list only discoveries at this false discovery rate")
+    add(
+        "--by",
+        action="append",
+        metavar="MODE",
+        help="keep this mode (a name, or a position from 1) and sum the others; repeat for more",
+    )
+    add(
+        "--direction",
+        choices=("high", "low"),
+        default="high",
+        help="look for more events than expected, or fewer (default: high)",
+    )
+    add(
         "--skip-unrated",
         action="store_true",
         help="leave out the cells to which the model gives no rate, which else come first",
@@ -22,6 +43,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_execution_arguments(parser)
 
 
+def add_dispersion_argument(parser: argparse.ArgumentParser, default: float | str) -> None:
+    parser.add_argument(
+        "--dispersion",
+        type=number_or_auto,
+        default=default,
+        metavar="X",
+        help=f"counts vary 1 + X times as much as Poisson counts; or auto (default: {default})",
+    )
+
+
 def run(arguments: argparse.Namespace) -> None:
     from dask_cpapr.analysis.anomalies import anomalies
     from dask_cpapr.io.ingest import load_model
@@ -29,16 +60,33 @@ def run(arguments: argparse.Namespace) -> None:
 
     k = whole_number("-k", arguments.k)
     model = load_model(arguments.result, storage_options=arguments.storage_options)
-    options = {"skip_unrated": arguments.skip_unrated, "missing": missing_of(arguments)}
+    names = "dispersion", "fdr", "direction", "skip_unrated", "scratch"
+    options = {name: getattr(arguments, name) for name in names}
+    options["missing"] = missing_of(arguments)
     with execution_options(arguments) as common, opened_source(arguments, common) as tensor:
-        table = anomalies(tensor, model, k=k, **options, **common)
-    rows = list(table.itertuples(name=None))
-    if arguments.json:
-        cells = [dict(zip(("labels", *table.columns), row, strict=True)) for row in rows]
-        show_json({"mode_names": tensor.mode_names, "anomalies": cells})
-    else:
-        show_table(
-            [*tensor.mode_names, *table.columns],
-            [(*labels, f"{n:,}", f"{mean:.4g}", f"{log_p:.2f}") for labels, n, mean, log_p in rows],
-            "<" * tensor.ndim + ">>>",
-        )
+        by = arguments.by and modes_named(arguments.by, tensor.mode_names)
+        table = anomalies(tensor, model, k=k, by=by, **options, **common)
+    if not arguments.json:
+        show_cells(table)
+        return
+    facts = {"mode_names": list(table.index.names), "anomalies": cell_facts(table)}
+    show_json(facts | (table.attrs if arguments.dispersion else {}))
+
+
+def cell_facts(table: "pd.DataFrame") -> list[dict[str, Any]]:
+    return [dict(zip(("labels", *table.columns), row, strict=True)) for row in _rows(table)]
+
+
+def show_cells(table: "pd.DataFrame") -> None:
+    styles = [_STYLES[name] for name in table.columns]
+    show_table(
+        [*table.index.names, *table.columns],
+        [(*labels, *map(format, numbers, styles)) for labels, *numbers in _rows(table)],
+        "<" * table.index.nlevels + ">" * len(styles),
+    )
+
+
+def _rows(table: "pd.DataFrame") -> list[tuple[Any, ...]]:
+    """Each cell's labels as a tuple, and then its numbers."""
+    rows = table.itertuples(name=None)
+    return list(rows) if table.index.nlevels > 1 else [((label,), *rest) for label, *rest in rows]

@@ -20,7 +20,7 @@ from dask_cpapr.cli.results import (
 from dask_cpapr.errors import FitInterrupted, InputError
 
 
-def _smoothing(text: str) -> float | str:
+def number_or_auto(text: str) -> float | str:
     try:
         return text if text == "auto" else float(text)
     except ValueError:
@@ -34,7 +34,7 @@ _FIT_FLAGS: dict[str, tuple[str, Any, str, str]] = {
     "search": ("--search", int, "N", "rounds of adding and merging components, for a better fit"),
     "smoothing": (
         "--smoothing",
-        _smoothing,
+        number_or_auto,
         "X",
         "events added to each entry, or auto (default: 0)",
     ),

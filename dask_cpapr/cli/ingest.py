@@ -17,6 +17,8 @@ from dask_cpapr.errors import InputError
 from dask_cpapr.utils.display import count_text, counted, shape_text
 
 if TYPE_CHECKING:
+    from dask_cpapr.io.context import Findings
+    from dask_cpapr.io.options import ReadOptions
     from dask_cpapr.tensor import CountTensor
 
 
@@ -25,6 +27,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "source", nargs="+", metavar="SOURCE", help="files, folders, globs or URLs to read"
     )
     parser.add_argument("store", metavar="STORE", help="where to write the tensor")
+    parser.add_argument(
+        "--append",
+        action="store_true",
+        help="add to the store, and read as it was read; --force then adds a file a second time",
+    )
     add_force_argument(parser)
     add_reading_arguments(parser)
     add_execution_arguments(parser)
@@ -59,8 +66,28 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--on-missing",
         choices=("warn", "error"),
-        default="warn",
+        default=argparse.SUPPRESS,
         help="leave out rows with an empty cell, or refuse them (default: warn)",
+    )
+    add(
+        "--on-bad-rows",
+        choices=("error", "warn"),
+        default=argparse.SUPPRESS,
+        help="refuse rows whose date or count cannot be read, or leave them out (default: error)",
+    )
+    add(
+        "--between",
+        action=_ByColumn,
+        type=_date_range,
+        metavar="COLUMN=FIRST,LAST",
+        help="keep the dates in this range, such as sent=2024-01,2024-06; an end may be empty",
+    )
+    add(
+        "--split",
+        action=_ByColumn,
+        type=_separator,
+        metavar="COLUMN=TEXT",
+        help="the column holds lists with this between the items, such as 'authors=;'",
     )
     add(
         "--date-format",
@@ -94,21 +121,31 @@ def run(arguments: argparse.Namespace) -> None:
     store = Location.parse(arguments.store, storage_options)
     scratch = Location.optional(arguments.scratch, storage_options)
     how = {"scratch": scratch, "chunk_size": arguments.chunk_size, "overwrite": arguments.force}
+    how["append"] = arguments.append
     with execution_options(arguments) as common:
         tensor, summary = ingest_with_summary(
             arguments.source, store, options, executor_of(common), storage_options, **how
         )
+    verb = "Appended to" if summary.nnz_before else "Wrote"
     show_outcome(
         arguments,
         summary.facts(tensor) | {"store": str(store)},
-        f"Wrote {store}: {shape_text(tensor.shape)}, {counted(tensor.nnz, 'nonzero')}, "
+        f"{verb} {store}: {shape_text(tensor.shape)}, {counted(tensor.nnz, 'nonzero')}, "
         f"total {count_text(tensor.total)}",
     )
 
 
 @contextmanager
-def opened_source(arguments: argparse.Namespace, common: dict[str, Any]) -> Iterator["CountTensor"]:
-    """The tensor in `arguments.source`: a store, or files that are ingested for the time being."""
+def opened_source(
+    arguments: argparse.Namespace,
+    common: dict[str, Any],
+    options: "ReadOptions | None" = None,
+    findings: "Findings | None" = None,
+) -> Iterator["CountTensor"]:
+    """The tensor in `arguments.source`: a store, or files that are ingested for the time being.
+
+    `options` and `findings` are for files that must be read as earlier ones were.
+    """
     from dask_cpapr.io.files import find_files
     from dask_cpapr.io.ingest import ingest_with_summary, read_if_small
     from dask_cpapr.io.options import ReadOptions
@@ -117,7 +154,8 @@ def opened_source(arguments: argparse.Namespace, common: dict[str, Any]) -> Iter
     from dask_cpapr.store.scratch import TemporaryStore
     from dask_cpapr.tensor import open_tensor
 
-    options, storage_options = ReadOptions.among(vars(arguments)), common["storage_options"]
+    options = options or ReadOptions.among(vars(arguments))
+    storage_options = common["storage_options"]
     paths = [arguments.source] if isinstance(arguments.source, str) else list(arguments.source)
     if stores := [path for path in paths if names_a_store(path, storage_options)]:
         if len(paths) > 1:
@@ -129,7 +167,10 @@ def opened_source(arguments: argparse.Namespace, common: dict[str, Any]) -> Iter
         return
     locations, executor = find_files(paths, storage_options), executor_of(common)
     may_be_small = options.modes is None and arguments.chunk_size is None
-    if may_be_small and (small := read_if_small(locations, options, executor, takes_tables=True)):
+    how: dict[str, Any] = {"findings": findings}
+    if may_be_small and (
+        small := read_if_small(locations, options, executor, takes_tables=True, **how)
+    ):
         yield small
         return
     place = TemporaryStore(Location.optional(arguments.scratch, storage_options))
@@ -141,6 +182,7 @@ def opened_source(arguments: argparse.Namespace, common: dict[str, Any]) -> Iter
             executor,
             storage_options,
             chunk_size=arguments.chunk_size,
+            **how,
         )[0]
     finally:
         place.remove()
@@ -164,6 +206,27 @@ def source_of(arguments: argparse.Namespace) -> dict[str, Any]:
         "missing": list(map(place, arguments.missing or ())),
         "init": init and place(init),
     }
+
+
+class _ByColumn(argparse.Action):
+    """Gathers the (column, value) pairs of a repeated flag in a dict."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        setattr(namespace, self.dest, (getattr(namespace, self.dest) or {}) | dict([values]))
+
+
+def _date_range(text: str) -> tuple[str, list[str | None]]:
+    column, _, ends = text.rpartition("=")
+    if not column or ends.count(",") != 1:
+        raise argparse.ArgumentTypeError("expected a column and two dates: sent=2024-01,2024-06")
+    return column, [end.strip() or None for end in ends.split(",")]
+
+
+def _separator(text: str) -> tuple[str, str]:
+    column, _, start = text[:-1].rpartition("=")  # the separator may itself be "="
+    if not column:
+        raise argparse.ArgumentTypeError("expected a column and a separator: 'authors=;'")
+    return column, start + text[-1]
 
 
 def sizes(text: str) -> list[int]:

@@ -23,6 +23,8 @@ COMMANDS = {
     "generate": "draw a tensor from a random model, as in the paper",
     "top": "list each component's leading labels",
     "anomalies": "list the cells that a model explains least",
+    "monitor": "check new events against a model, and list those that do not fit it",
+    "fold-in": "fit new periods or rows to a model's patterns",
     "report": "write a result as one HTML page",
     "export": "write a tensor or a model in another program's format",
 }
@@ -78,7 +80,7 @@ def _run(arguments: argparse.Namespace) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            arguments.run(arguments)
+            return int(arguments.run(arguments) or 0)
     except KeyboardInterrupt:
         show_message("Interrupted.")
         return INTERRUPTED
@@ -94,7 +96,6 @@ def _run(arguments: argparse.Namespace) -> int:
         signal.signal(signal.SIGTERM, before)
         logger.removeHandler(handler)
         logger.setLevel(level)
-    return 0
 
 
 class _Messages(logging.Handler):

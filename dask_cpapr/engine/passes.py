@@ -6,17 +6,25 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import TypeVar
 
-from dask_cpapr.errors import InputError
+from dask_cpapr.errors import InputError, NoEventsError
 from dask_cpapr.model import KruskalModel, model_bytes
 from dask_cpapr.runtime import Executor
 from dask_cpapr.store.builder import building
 from dask_cpapr.store.location import Location
 from dask_cpapr.store.scratch import Piece, TemporaryStore, read_all
-from dask_cpapr.tensor import CountTensor, container_of, tensor_in, tensor_in_memory
+from dask_cpapr.tensor import (
+    CountTensor,
+    container_of,
+    reading_of,
+    set_reading,
+    tensor_in,
+    tensor_in_memory,
+)
 from dask_cpapr.utils.memory import require
 from dask_cpapr.utils.nonzeros import NO_NONZEROS, index_type
 
 Summary = TypeVar("Summary")
+SomePiece = TypeVar("SomePiece", bound=Piece)
 
 _BYTES_PER_NONZERO = 16
 
@@ -26,9 +34,9 @@ _MOST_IN_MEMORY = 2**21
 
 def scan(
     name: str,
-    summarise: Callable[[KruskalModel, Sequence[Piece]], Summary],
+    summarise: Callable[[KruskalModel, Sequence[SomePiece]], Summary],
     model: KruskalModel,
-    pieces: Sequence[Piece],
+    pieces: Sequence[SomePiece],
     executor: Executor,
 ) -> Iterator[Summary]:
     """Yield `summarise(model, run)` for consecutive runs of pieces, which it reads one by one."""
@@ -75,10 +83,11 @@ def temporary_tensor(
                     tensor = tensor_in(builder.build(pieces, shape, names))
         except InputError as error:
             if str(error) == NO_NONZEROS:
-                raise InputError(if_empty) from None
+                raise NoEventsError(if_empty) from None
             raise
         if is_labelled:
             tensor.labels = source.labels
+            set_reading(tensor, reading_of(source))
         yield tensor
 
 

@@ -35,10 +35,15 @@ _GROWTH = 48
 @dataclass
 class ReadSummary:
     rows: int = 0
-    mirrored: int = 0  # entries that a symmetric file implies
+    added: int = 0  # entries that a symmetric file implies, and further items of lists
     left_out: Counter[str] = field(default_factory=Counter)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    empty_files: set[int] = field(default_factory=set)  # by their position in the source
+    nnz_before: int = 0  # in the store, before an append
+
+    def of_filled_files(self, per_file: Sequence[Item]) -> list[Item]:
+        return [item for number, item in enumerate(per_file) if number not in self.empty_files]
 
     def give_warnings(self) -> None:
         for message in _few(self.warnings):
@@ -46,13 +51,13 @@ class ReadSummary:
 
     def facts(self, tensor: CountTensor) -> dict[str, Any]:
         rows = [thin_rows(tensor, mode, _THIN) for mode in range(tensor.ndim)]
-        kept = self.rows + self.mirrored - self.left_out.total()
+        kept = self.rows + self.added - self.left_out.total()
         return {
             **{name: getattr(tensor, name) for name in ("shape", "nnz", "total", "mode_names")},
             "density": density(tensor),
             "rows_read": self.rows,
             "rows_left_out": dict(+self.left_out),
-            "duplicates_summed": kept - tensor.nnz,
+            "duplicates_summed": kept - (tensor.nnz - self.nnz_before),
             "empty_rows": [empty for empty, _ in rows],
             "thin_rows": [thin for _, thin in rows],
             "notes": _few(self.notes),
@@ -90,6 +95,18 @@ def _few(remarks: list[str]) -> list[str]:
     return distinct[:_MOST_REMARKS] + ([f"And {more:,} more remarks."] if more > 0 else [])
 
 
+@dataclass
+class Findings:
+    """What reading found out about its source. A store remembers it, for later appends."""
+
+    bins: list[str | None] | None = None  # per mode; None unless the source is a table
+    label_sets: list[list[int]] | None = None
+    columns: list[str] | None = None  # the modes' names in the table
+    #: For each field of dates or counts, the interpretations that some file has ruled out.
+    ruled_out: dict[str, list[str]] = field(default_factory=dict)
+    index_base: list[int] | None = None
+
+
 class ParsedTensor(NamedTuple):
     """The arguments of `TensorBuilder.build`."""
 
@@ -122,6 +139,7 @@ class ReadContext:
     executor: Executor
     scratch: Location | None
     options: ReadOptions
+    findings: Findings = field(default_factory=Findings)
     summary: ReadSummary = field(default_factory=ReadSummary)
 
     def piece_writer(self, ndim: int) -> PieceWriter:

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from dask_cpapr.errors import AbsurdSizeError, InputError
+from dask_cpapr.errors import AbsurdSizeError, InputError, NoEventsError
 from dask_cpapr.io.context import ZERO_COUNT, ParsedTensor, PieceWriter, ReadContext
 from dask_cpapr.io.files import SourceFile
 from dask_cpapr.io.number_lines import NumberLines, TextLayout
@@ -104,6 +104,8 @@ def read_text_tensors(
             f"{option('shape')} has {len(shape)} sizes, but {first.file} has {layout.ndim} modes."
         )
     bases = given_bases(context.options.index_base, layout.ndim, first.file)
+    if layout.base is not None and "index_base" in context.options.inherited:
+        bases = None
     if layout.base is not None and bases not in (None, (layout.base,) * layout.ndim):
         raise InputError(
             f"{first.file} declares that its indices start at {layout.base}. "
@@ -119,9 +121,11 @@ def read_text_tensors(
         else:
             blocks.extend(block for block in parsed if block.entries)
     if not blocks and not dense:
-        raise InputError(f"{first.file}: {NO_NONZEROS}")
+        raise NoEventsError(f"{first.file}: {NO_NONZEROS}")
     if blocks:
         bases = bases or _choose_bases(blocks, layout, context)
+        if layout.base is None and context.findings.index_base is None:
+            context.findings.index_base = list(bases)
         _check_range(blocks, bases, shape)
         highest = np.max([block.highest for block in blocks], axis=0)
         shape = shape or (highest + 1 - bases).tolist()
@@ -157,7 +161,7 @@ def _read_blocks(
             f"{cause}, or its header is wrong."
         )
     context.summary.rows += found
-    context.summary.mirrored += sum(block.mirrored for block in blocks)
+    context.summary.added += sum(block.mirrored for block in blocks)
     context.summary.left_out[ZERO_COUNT] += sum(block.zeros for block in blocks)
     return blocks
 
@@ -245,6 +249,8 @@ def _choose_bases(
 ) -> tuple[int, ...]:
     if layout.base is not None:
         return (layout.base,) * layout.ndim
+    if len(earlier := context.findings.index_base or ()) == layout.ndim:
+        return tuple(earlier)
     zeros = [
         (block.file, seen) for block in blocks for seen in block.out_of_range if not seen.written
     ]

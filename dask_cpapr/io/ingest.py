@@ -1,31 +1,42 @@
 """`ingest`, and the opening of whatever else a caller passes as a tensor or a model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from numbers import Number
 from typing import Any
 
 from dask_cpapr.errors import InputError
+from dask_cpapr.io.append import append_to
 from dask_cpapr.io.arrays import is_dask_array, most_nonzeros, plain_array, read_array
-from dask_cpapr.io.context import ParsedTensor, ReadContext, ReadSummary
+from dask_cpapr.io.context import Findings, ParsedTensor, ReadContext, ReadSummary
+from dask_cpapr.io.digests import digests_of, put_digests
 from dask_cpapr.io.files import NeedsScratch, find_files, identify
 from dask_cpapr.io.formats.tensor_toolbox import read_ktensor
-from dask_cpapr.io.options import ReadOptions
-from dask_cpapr.io.sources import is_frame, paths_in, read_files, read_object, table_needs_ingest
+from dask_cpapr.io.options import ERROR, WARN, ReadOptions
+from dask_cpapr.io.remembered import Reading
+from dask_cpapr.io.sources import (
+    Source,
+    is_frame,
+    paths_in,
+    read_files,
+    read_object,
+    table_needs_ingest,
+)
 from dask_cpapr.model import KruskalModel
 from dask_cpapr.result import FitResult
 from dask_cpapr.runtime import Executor, executor_for
-from dask_cpapr.store.builder import building
-from dask_cpapr.store.container import is_store, names_a_store, open_container
+from dask_cpapr.store.builder import TensorBuilder, building
+from dask_cpapr.store.container import holds_commit, names_a_store, open_container
 from dask_cpapr.store.location import Location
 from dask_cpapr.store.models import read_model
-from dask_cpapr.store.scratch import TemporaryStore, read_all
+from dask_cpapr.store.scratch import TemporaryStore, is_temporary, read_all
 from dask_cpapr.tensor import (
     CountTensor,
     open_tensor,
+    reading_of,
     reopened,
-    spans_for,
+    set_reading,
     tensor_in,
     tensor_in_memory,
 )
@@ -57,8 +68,12 @@ def ingest(
     date_format: str | None = None,
     timezone: str | None = None,
     sheet: str | None = None,
-    on_missing: str = "warn",
+    on_missing: str = WARN,
+    on_bad_rows: str = ERROR,
+    between: Mapping[str, Sequence[Any]] | None = None,
+    split: Mapping[str, str] | None = None,
     mode_names: Sequence[str] | None = None,
+    append: bool = False,
     scratch: PathLike | None = None,
     overwrite: bool = False,
     client: Any = None,
@@ -98,12 +113,25 @@ def ingest(
         The zone in which times with an offset, and Unix times, are binned; else UTC.
     on_missing : "warn" or "error"
         Whether a row with an empty cell is left out or refused.
+    on_bad_rows : "error" or "warn"
+        Whether a row whose date or count cannot be read is refused or left out.
+    between : dict
+        For a column of dates, the first and the last to keep, such as
+        {"sent": ("2024-01", "2024-06-15")}. Both ends are included, and None leaves one open.
+    split : dict
+        For a mode whose cells are lists, the text between the items, such as {"authors": ";"}.
+        Each item gets the row's count.
     mode_names : list of str
         Names for the modes, in place of the columns'.
+    append : bool
+        Add the events to the store, which then equals one ingest of all of them. The modes and
+        the reading options default to the store's. A file that is already in it is refused.
+        A store that does not exist yet is made only if `modes` is given.
     scratch : path or URL
         Where the sort spills; beside the store unless given. Workers must reach it.
     overwrite : bool
-        Replace a tensor's store at `store`. Nothing else is ever replaced.
+        Replace a tensor's store at `store`. Nothing else is ever replaced. With `append`, add
+        a file although it is already in the store.
 
     Examples
     --------
@@ -127,6 +155,7 @@ def ingest(
         storage_options,
         scratch=Location.optional(scratch, storage_options),
         chunk_size=chunk_size,
+        append=append,
         overwrite=overwrite,
     )
     return tensor
@@ -138,50 +167,48 @@ def ingest_with_summary(
     options: ReadOptions,
     executor: Executor,
     storage_options: StorageOptions,
+    *,
+    append: bool = False,
+    overwrite: bool = False,
+    findings: Findings | None = None,
     **how: Any,
 ) -> tuple[CountTensor, ReadSummary]:
-    """`how` holds the keywords of `building`."""
-    paths = paths_in(source)
-    only = paths[0] if paths and len(paths) == 1 else source
-    read: Callable[[ReadContext], ParsedTensor]
-    is_there = names_a_store(only, storage_options)
-    is_there = is_there and is_store(Location.parse(only, storage_options))
-    if is_there or isinstance(only, CountTensor):
-        options.refuse(set(options.given()) - {"mode_names"}, "the source is already a store")
-        stored = open_tensor(only, storage_options=storage_options) if is_there else only
-        read = partial(_read_again, reopened(stored, storage_options))
-    elif paths:
-        read = partial(read_files, find_files(paths, storage_options))
-    else:
-        read = partial(read_object, source)
-    tensor, summary = _build(read, store, options, executor, **how)
+    """`findings` come from earlier files. `how` holds the other keywords of `building`."""
+    found = Source.of(source, storage_options)
+    # Given its modes, the first of a series of appends makes the store.
+    append = append and (options.modes is None or holds_commit(store))
+    if append:
+        open_container(store, "tensor")  # fails before anything is written
+    with building(store, executor, overwrite=overwrite or append, **how) as builder:
+        if append:
+            # Opened again, since the commit checks only for changes made after `building` began.
+            old = open_container(store, "tensor")
+            tensor, summary = append_to(old, found, options, builder, executor, is_forced=overwrite)
+        else:
+            context = ReadContext(executor, builder.scratch, options, findings or Findings())
+            tensor, summary = _create(found, context, builder)
     summary.log(tensor)
     return tensor, summary
 
 
-def _build(
-    read: Callable[[ReadContext], ParsedTensor],
-    store: Location,
-    options: ReadOptions,
-    executor: Executor,
-    **how: Any,
+def _create(
+    source: Source, context: ReadContext, builder: TensorBuilder
 ) -> tuple[CountTensor, ReadSummary]:
-    with building(store, executor, **how) as builder:
-        context = ReadContext(executor, builder.scratch, options)
-        parsed = _named(read(context), options)
-        context.summary.give_warnings()
-        return tensor_in(builder.build(*parsed)), context.summary
+    files = source.files(context)
+    parsed = _named(source.read(files, context), context.options)
+    context.summary.give_warnings()
+    builder.attributes["reading"] = Reading.of(context.options, context.findings).stored()
+    if isinstance(source.given, CountTensor):
+        builder.attributes["reading"] = reading_of(source.given)
+        put_digests(builder.writer, source.stored_digests())
+    elif not is_temporary(builder.writer.location):
+        filled = context.summary.of_filled_files(files.data)
+        put_digests(builder.writer, digests_of(filled, context.executor))
+    return tensor_in(builder.build(*parsed)), context.summary
 
 
 def _named(parsed: ParsedTensor, options: ReadOptions) -> ParsedTensor:
     return parsed._replace(mode_names=options.mode_names or parsed.mode_names)
-
-
-def _read_again(tensor: CountTensor, context: ReadContext) -> ParsedTensor:
-    context.summary.rows = tensor.nnz
-    return ParsedTensor(
-        spans_for(tensor, context.executor), tensor.shape, tensor.mode_names, tensor.labels
-    )
 
 
 def as_tensor(source: Any, executor: Executor, storage_options: StorageOptions) -> CountTensor:
@@ -225,7 +252,10 @@ def read_tensor(source: Any, executor: Executor, storage_options: StorageOptions
             return _in_memory(read, ReadContext(executor, None, ReadOptions()))
     place = TemporaryStore()
     try:
-        tensor, _ = _build(read, place.location, ReadOptions(), executor)
+        with building(place.location, executor) as builder:
+            parsed = read(context := ReadContext(executor, builder.scratch, ReadOptions()))
+            context.summary.give_warnings()
+            tensor = tensor_in(builder.build(*parsed))
     except BaseException:
         place.remove()
         raise
@@ -234,10 +264,15 @@ def read_tensor(source: Any, executor: Executor, storage_options: StorageOptions
 
 
 def read_if_small(
-    locations: Sequence[Location], options: ReadOptions, executor: Executor, *, takes_tables: bool
+    locations: Sequence[Location],
+    options: ReadOptions,
+    executor: Executor,
+    *,
+    takes_tables: bool,
+    findings: Findings | None = None,
 ) -> CountTensor | None:
     """The tensor in small coordinate files, without a store; None for any other source."""
-    context = ReadContext(executor, None, options)
+    context = ReadContext(executor, None, options, findings or Findings())
     room = min(_SMALL_FILE, executor.driver_room // 64)
     with suppress(NeedsScratch):
         for location in locations:
@@ -253,12 +288,22 @@ def _in_memory(read: Callable[[ReadContext], ParsedTensor], context: ReadContext
     context.summary.give_warnings()
     if not pieces:
         raise InputError(NO_NONZEROS)
-    return tensor_in_memory(read_all(pieces), shape, mode_names, labels)
+    tensor = tensor_in_memory(read_all(pieces), shape, mode_names, labels)
+    set_reading(tensor, Reading.of(context.options, context.findings).stored())
+    return tensor
 
 
 def load_model(path: PathLike, *, storage_options: StorageOptions = None) -> KruskalModel:
     """Read a saved model, the model in a result or checkpoint, or a ktensor text file."""
+    return load_model_and_reading(path, storage_options)[0]
+
+
+def load_model_and_reading(
+    path: PathLike, storage_options: StorageOptions
+) -> tuple[KruskalModel, dict[str, Any] | None]:
+    """A model, and how its tensor's source was read if a result records that."""
     location = Location.parse(path, storage_options)
     if not names_a_store(path, storage_options) and location.is_file():
-        return read_ktensor(location)
-    return read_model(open_container(location, "model", "result", "checkpoint"))
+        return read_ktensor(location), None
+    container = open_container(location, "model", "result", "checkpoint")
+    return read_model(container), container.attributes.get("reading")

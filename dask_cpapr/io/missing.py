@@ -13,6 +13,7 @@ from dask_cpapr.io.options import EveryColumn
 from dask_cpapr.io.sources import is_frame, read_files
 from dask_cpapr.runtime.executor import ThreadExecutor
 from dask_cpapr.store.scratch import TemporaryStore, read_all
+from dask_cpapr.utils.bins import BINS
 from dask_cpapr.utils.checks import StorageOptions, brief
 from dask_cpapr.utils.display import counted
 from dask_cpapr.utils.labels import UNKNOWN, Labelled, Matcher, label_array, rows_of_labels
@@ -148,8 +149,6 @@ def _rows(column: "pd.Series", target: Labelled, mode: int) -> np.ndarray:
 def _spellings(values: "pd.Index") -> Iterator[np.ndarray]:
     """The labels that `values` could be. A date stands for the period that holds it."""
     import pandas as pd
-
-    from dask_cpapr.io.tables.bins import BINS
 
     values = pd.Index(values.tolist())  # without categories, and with the type of its objects
     yield label_array(values.map(str) if values.dtype.kind in "Mb" else values)

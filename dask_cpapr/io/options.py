@@ -1,7 +1,8 @@
 """The keywords that say how a source is read, checked before any work."""
 
 import codecs
-from collections.abc import Collection, Sequence
+import datetime
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral
 from typing import Any
@@ -12,12 +13,22 @@ from dask_cpapr.errors import InputError
 from dask_cpapr.utils.checks import brief, check_shape, nonnegative, one_of
 from dask_cpapr.utils.labels import check_mode_names
 
-TABLE_OPTIONS = ("modes", "count", "same_labels", "min_count", "date_format", "timezone", "sheet")
+TABLE_OPTIONS = (
+    *("modes", "count", "same_labels", "min_count", "date_format", "timezone", "sheet"),
+    *("on_bad_rows", "between", "split"),
+)
 TENSOR_OPTIONS = ("shape", "index_base")
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 #: A column as the user names it. Only a string can be a position.
 Spec = str | int
+
+
+class Default(str):
+    """An argument's default. An append tells it from the same word given by the caller."""
+
+
+WARN, ERROR = Default("warn"), Default("error")
 
 
 @dataclass
@@ -37,8 +48,15 @@ class ReadOptions:
     date_format: str | None = None
     timezone: str | None = None
     sheet: str | None = None
-    on_missing: str = "warn"
+    on_missing: str = WARN
+    on_bad_rows: str = ERROR
+    between: Mapping[str, Sequence[Any]] | None = None
+    split: Mapping[str, str] | None = None
     mode_names: Sequence[str] | None = None
+    #: The options that came from a store. They are passed over where they do not apply.
+    inherited: Collection[str] = ()
+    #: Whether `modes` was guessed from a tensor that does not record how it was read.
+    is_guessed: bool = False
 
     def __post_init__(self) -> None:
         if self.mode_names is not None:
@@ -59,6 +77,7 @@ class ReadOptions:
             self.min_count = nonnegative("min_count", self.min_count)
         if self.header is not None and not isinstance(self.header, bool | np.bool_):
             raise InputError(f"header must be True, False or None, not {brief(self.header)}.")
+        self.header = None if self.header is None else bool(self.header)
         for name in ("encoding", "delimiter", "date_format", "timezone", "sheet"):
             value = getattr(self, name)
             if value is not None and not (isinstance(value, str) and value):
@@ -69,21 +88,43 @@ class ReadOptions:
             self.delimiter = _delimiter(self.delimiter)
         if self.decimal is not None:
             one_of("decimal", self.decimal, (".", ","))
-        one_of("on_missing", self.on_missing, ("warn", "error"))
+        for name in ("on_missing", "on_bad_rows"):
+            one_of(name, getattr(self, name), ("warn", "error"))
+        if self.between is not None:
+            self.between = self._by_column("between", _range, "{'sent': ('2024-01', '2024-06')}")
+        if self.split is not None:
+            self.split = self._by_column("split", _separator, "{'authors': ';'}")
+
+    def _by_column(self, name: str, check: Any, example: str) -> dict[str, Any]:
+        given = getattr(self, name)
+        if not isinstance(given, Mapping):
+            raise InputError(f"{name} must be a dict such as {example}, not {brief(given)}.")
+        columns = dict(zip(self.mode_names or (), self.modes or (), strict=False))
+        return {str(columns.get(key, _spec(name, key))): check(given[key]) for key in given}
 
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> "ReadOptions":
         """The options among the arguments of `ingest` or of a command."""
-        return cls(**{field.name: arguments[field.name] for field in fields(cls)})
+        return cls(**{name: arguments[name] for name in _DEFAULTS if name in arguments})
 
     def given(self) -> list[str]:
-        return [field.name for field in fields(self) if getattr(self, field.name) != field.default]
+        return [name for name, default in _DEFAULTS.items() if getattr(self, name) != default]
+
+    def stated(self) -> dict[str, Any]:
+        """The options that the caller gave, also where they equal their defaults."""
+        values = {name: getattr(self, name) for name in _DEFAULTS}
+        return {n: value for n, value in values.items() if not isinstance(value, Default | None)}
 
     def refuse(self, names: Collection[str], reason: str) -> None:
         """Fail if one of `names` was given: it would be ignored."""
         for name in self.given():
-            if name in names:
+            if name in names and name not in self.inherited:
                 raise InputError(f"{option(name)} does not apply: {reason}. Leave it out.")
+
+
+_DEFAULTS = {
+    f.name: f.default for f in fields(ReadOptions) if f.name not in ("inherited", "is_guessed")
+}
 
 
 @dataclass
@@ -122,6 +163,26 @@ def _groups(value: Any) -> list[list[Spec]]:
             "[('sender', 'receiver')] or --same-labels sender,receiver."
         )
     return checked
+
+
+def _range(value: Any) -> list[str | None]:
+    ends = list(value) if isinstance(value, tuple | list) else []
+    kinds = str | Integral | datetime.date | np.datetime64 | None
+    if len(ends) != 2 or not all(isinstance(end, kinds) for end in ends):
+        raise InputError(
+            f"{option('between')} takes a first and a last date for each column, or None for an "
+            f"open end, not {brief(value)}."
+        )
+    return [None if end is None else str(end).strip() for end in ends]
+
+
+def _separator(value: Any) -> str:
+    if not isinstance(value, str) or not value:
+        raise InputError(
+            f"{option('split')} takes the text between a cell's items, such as ';', "
+            f"not {brief(value)}."
+        )
+    return value
 
 
 def _bases(value: Any) -> int | tuple[int, ...]:

@@ -3,9 +3,10 @@
 import os
 from collections.abc import Sequence
 from contextlib import closing
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
-from dask_cpapr.errors import InputError
+from dask_cpapr.errors import InputError, NoEventsError
 from dask_cpapr.io.arrays import (
     is_dask_array,
     is_instance,
@@ -16,14 +17,60 @@ from dask_cpapr.io.arrays import (
 )
 from dask_cpapr.io.context import ParsedTensor, ReadContext
 from dask_cpapr.io.coordinates import read_text_tensors
-from dask_cpapr.io.files import NeedsScratch, SourceFile, identify
+from dask_cpapr.io.digests import FileDigest, read_digests
+from dask_cpapr.io.files import NeedsScratch, SourceFile, find_files, identify
 from dask_cpapr.io.formats import FORMATS, Format, frostt
 from dask_cpapr.io.number_lines import HeaderLines, is_number
 from dask_cpapr.io.options import TABLE_OPTIONS, TENSOR_OPTIONS, EveryColumn
 from dask_cpapr.io.text import TextFile
+from dask_cpapr.store.container import is_store, names_a_store
 from dask_cpapr.store.location import Location
+from dask_cpapr.tensor import CountTensor, container_of, open_tensor, reopened, spans_for
+from dask_cpapr.utils.checks import StorageOptions
 
 _TEXT_OPTIONS = ("header", "encoding", "delimiter", "decimal")
+
+
+class FoundFiles(NamedTuple):
+    data: list[SourceFile]
+    maps: list[SourceFile]  # of labels
+
+
+@dataclass(frozen=True)
+class Source:
+    """What `ingest` was given: files, a stored tensor, or a frame or an array."""
+
+    given: Any
+    locations: Sequence[Location] = ()
+
+    @classmethod
+    def of(cls, source: Any, storage_options: StorageOptions) -> "Source":
+        paths = paths_in(source)
+        only = paths[0] if paths and len(paths) == 1 else source
+        if isinstance(only, CountTensor):
+            return cls(reopened(only, storage_options))
+        if names_a_store(only, storage_options) and is_store(Location.parse(only, storage_options)):
+            return cls(open_tensor(only, storage_options=storage_options))
+        return cls(source, find_files(paths, storage_options) if paths else ())
+
+    def files(self, context: ReadContext) -> FoundFiles:
+        return _found_files(self.locations, context)
+
+    def stored_digests(self) -> list[FileDigest]:
+        """If the source is a store, the files that it was made from."""
+        container = container_of(self.given) if isinstance(self.given, CountTensor) else None
+        return [] if container is None else read_digests(container)
+
+    def read(self, files: FoundFiles, context: ReadContext) -> ParsedTensor:
+        if isinstance(tensor := self.given, CountTensor):
+            unused = set(context.options.given()) - {"mode_names"}
+            context.options.refuse(unused, "the source is already a store")
+            context.summary.rows = tensor.nnz
+            spans = spans_for(tensor, context.executor)
+            return ParsedTensor(spans, tensor.shape, tensor.mode_names, tensor.labels)
+        if files.data:
+            return _read_found(files, context, takes_tables=True)
+        return read_object(self.given, context)
 
 
 def paths_in(source: Any) -> list[Any] | None:
@@ -59,11 +106,19 @@ def read_object(source: Any, context: ReadContext) -> ParsedTensor:
 def read_files(
     locations: Sequence[Location], context: ReadContext, *, takes_tables: bool = True
 ) -> ParsedTensor:
+    return _read_found(_found_files(locations, context), context, takes_tables=takes_tables)
+
+
+def _found_files(locations: Sequence[Location], context: ReadContext) -> FoundFiles:
     found = [file for location in locations for file in identify(location, context)]
     maps = [file for file in found if frostt.is_map(file)]
-    files = [file for file in found if not frostt.is_map(file)]
-    if not files:
+    if maps and len(maps) == len(found):
         raise InputError(f"{maps[0]} holds labels only. Give the tensor's file with it.")
+    return FoundFiles([file for file in found if not frostt.is_map(file)], maps)
+
+
+def _read_found(found: FoundFiles, context: ReadContext, *, takes_tables: bool) -> ParsedTensor:
+    files, maps = found
     names = [_detect_format(file, context) for file in files]
     formats = [FORMATS[name] for name in names]
     for file, format in zip(files, formats, strict=True):
@@ -125,13 +180,15 @@ def _read_tensors(
     context: ReadContext,
 ) -> ParsedTensor:
     filled = []
-    for file, format in zip(files, formats, strict=True):
+    for number, (file, format) in enumerate(zip(files, formats, strict=True)):
         text = TextFile(file, context, has_labels=False)
         with closing(HeaderLines(text, context.options)) as header:
-            if format.header or header.cells():  # else the file is empty
+            if format.header or header.cells():
                 filled.append((text, format.function(format.reader)(header)))
+            else:
+                context.summary.empty_files.add(number)
     if not filled:
-        raise InputError(f"{files[0]} has no nonzeros: it is empty, or holds only comments.")
+        raise NoEventsError(f"{files[0]} has no nonzeros: it is empty, or holds only comments.")
     parsed = read_text_tensors(filled, context)
     may_grow = context.options.shape is None and filled[0][1].shape is None
     if maps:

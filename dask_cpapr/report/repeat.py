@@ -10,7 +10,7 @@ from dask_cpapr.tensor import CountTensor, container_of
 from dask_cpapr.utils.missing import MissingCells
 
 _FLAGS = {"random_state": "--seed", "n_init": "--starts", "modes": "-m"}
-_REPEATED_FLAGS = ("modes", "same_labels", "missing", "fixed")
+_REPEATED_FLAGS = ("modes", "same_labels", "between", "split", "missing", "fixed")
 
 
 def source_of(result: FitResult, tensor: CountTensor | None) -> dict[str, Any]:
@@ -49,6 +49,8 @@ def command_line(result: FitResult, source: dict[str, Any]) -> list[str]:
     command = "fit" if name == "cp_apr" else name
     words = [f"dask-cpapr {command} {shlex.join(source['paths']) or 'STORE'}"]
     for key, value in (source["reading"] | options).items():
+        if isinstance(value, dict):
+            value = [f"{column}={_entry(item)}" for column, item in value.items()]
         words += [_flag(key, item) for item in (value if key in _REPEATED_FLAGS else [value])]
     return " \\\n    ".join(words).split("\n")
 
@@ -71,6 +73,11 @@ def _is_object(value: Any) -> bool:
 
 def _python_lines(call: str, words: list[str]) -> list[str]:
     return [f"{call}(", *(f"    {word}," for word in words), ")"]
+
+
+def _entry(value: str | list[str | None]) -> str:
+    """A column's separator, or its range of dates."""
+    return value if isinstance(value, str) else ",".join(end or "" for end in value)
 
 
 def _flag(key: str, value: Any) -> str:

@@ -19,6 +19,7 @@ from dask_cpapr.solvers.options import Options, check_options
 from dask_cpapr.solvers.run import Callback, run_fit
 from dask_cpapr.solvers.smoothing import chosen_smoothing
 from dask_cpapr.solvers.starts import matched_init
+from dask_cpapr.solvers.warm_start import with_rates
 from dask_cpapr.store.location import Location
 from dask_cpapr.tensor import CountTensor
 from dask_cpapr.utils.checks import PathLike, StorageOptions, brief, mode_number, nonnegative
@@ -66,8 +67,9 @@ def cp_apr(
         the rounds. "cd" and "pdnr" take Newton steps, and converge far sooner.
     init : a KruskalModel, (weights, factors), a pyttb or TensorLy model, or "svd", optional
         The first start. By default it is random. A model's modes are matched by name and its rows
-        by label, where it and the tensor both have them. "svd" starts from the leading singular
-        vectors, which suits matrices.
+        by label, where it and the tensor both have them. So an earlier result is a warm start for
+        a tensor that has grown. "svd" starts from the leading singular vectors, which suits
+        matrices.
     n_init : starts to try for 10 sweeps each; the best is continued
     random_state : the seed of the random starts; `result.options` has the one that was used
     search : rounds of adding components and merging the most alike, to reach a better optimum
@@ -136,18 +138,21 @@ def fit_since(began: float, keywords: dict[str, Any]) -> FitResult:
         _ = tensor.labels  # read now, since a failure to read them at the end would cost the fit
         if options.missing is not None:
             warn_of_unobserved_rows(options.missing, engine.job.modes, bool(options.smoothing))
-        if isinstance(options.init, KruskalModel):
-            options = replace(
-                options, init=matched_init(observed, options.init, options.fixed or ())
-            )
+        matched = None
+        if isinstance(init := options.init, KruskalModel):
+            start = matched = matched_init(observed, init, options.fixed or ())
+            # Multiplicative updates from bare factors are Algorithm 3 as the paper has it.
+            if options.method in ("cd", "pdnr") or any(own is not None for own in init.labels):
+                start = with_rates(observed, matched, options.fixed or (), executor)
+            options = replace(options, init=start)
         if saver is not None:
             has_seed = given["random_state"] is not None
-            options, state = saver.resume(tensor, options, has_seed=has_seed)
+            options, state = saver.resume(tensor, options, has_seed=has_seed, bare_init=matched)
         if options.smoothing == "auto":
             alpha = chosen_smoothing(observed, options, executor, scratch, began)
             options = replace(options, smoothing=alpha)
         fit = Fit(engine, options, state, called_at=began, backup_every=seconds_apart)
-        del state  # or its models would stay in memory
+        del state, matched  # or its models would stay in memory
         return run_fit(fit, saver, callback)
 
 

@@ -28,9 +28,17 @@ class Checkpoint:
         self._is_auto = False  # whether the fit chose its smoothing
 
     def resume(
-        self, tensor: CountTensor, options: Options, *, has_seed: bool
+        self,
+        tensor: CountTensor,
+        options: Options,
+        *,
+        has_seed: bool,
+        bare_init: KruskalModel | None,
     ) -> tuple[Options, FitState | None]:
-        """The state that was saved, if any, and `options` with what that fit chose for itself."""
+        """The state that was saved, if any, and `options` with what that fit chose for itself.
+
+        `bare_init` is the start before its events were given rates, as release 0.1 saved it.
+        """
         self._tensor, self._is_auto = tensor, options.smoothing == "auto"
         if not holds_commit(self.location):
             return options, None
@@ -38,6 +46,8 @@ class Checkpoint:
         saved = vars(Options(options.rank)) | read_options(container)  # older ones have fewer
         if not has_seed:
             options = replace(options, random_state=saved["random_state"])
+        if bare_init is not None and _is_same(saved["init"], bare_init):
+            options = replace(options, init=bare_init)
         if self._is_auto and container.attributes.get("smoothing_was_chosen"):
             options = replace(options, smoothing=saved["smoothing"])
         self._check_same_fit(container.attributes["tensor"], saved, tensor, options)

@@ -20,6 +20,7 @@ from dask_cpapr.solvers.rows import WARM_UP_SWEEPS
 from dask_cpapr.solvers.stages import Stage, new_start, stages_of
 from dask_cpapr.solvers.sweep import kkt_violation_of, scored
 from dask_cpapr.state import FitState, Point, Start
+from dask_cpapr.tensor import reading_of
 
 _MOST_LOSSES = 8
 
@@ -154,6 +155,7 @@ class Fit:
             history=start.history,
             options=dict(vars(self.options)),
             start_scores=list(self.state.start_scores),
+            reading=reading_of(self.engine.job.tensor),
         )
 
     def best_so_far(self, *, is_scored: bool = True) -> tuple[Start, Point]:

@@ -29,7 +29,9 @@ class MissingCellsWarning(UserWarning):
 
 
 @dataclass(frozen=True)
-class _ObservedPiece:
+class ObservedPiece:
+    """A piece without its nonzeros in some cells."""
+
     piece: Piece
     missing: CellSet
 
@@ -38,8 +40,11 @@ class _ObservedPiece:
         return self.piece.nnz
 
     def read(self) -> Nonzeros:
-        batch = self.piece.read()
-        return batch.take(np.flatnonzero(~self.missing.contains(batch.coords)))
+        return observed_in(self.piece.read(), self.missing)
+
+
+def observed_in(batch: Nonzeros, missing: CellSet | None) -> Nonzeros:
+    return batch if missing is None else batch.take(np.flatnonzero(~missing.contains(batch.coords)))
 
 
 @contextmanager
@@ -74,7 +79,7 @@ def observed_pieces(
         f"{count_text(tensor.total)}.",
         MissingCellsWarning,
     )
-    return [_ObservedPiece(span, cells) for span in spans]
+    return [ObservedPiece(span, cells) for span in spans]
 
 
 def _events_in(cells: CellSet, pieces: Sequence[Piece]) -> float:

@@ -6,7 +6,13 @@ from itertools import pairwise
 import numpy as np
 
 from dask_cpapr.errors import InputError, logger, warn
-from dask_cpapr.model import KruskalModel, component_totals, normalise_columns, normalised
+from dask_cpapr.model import (
+    KruskalModel,
+    component_totals,
+    normalise_columns,
+    normalised,
+    raise_entries,
+)
 from dask_cpapr.solvers.options import Options
 from dask_cpapr.state import Point, Start
 from dask_cpapr.tensor import CountTensor, margin
@@ -95,8 +101,7 @@ def given_start(options: Options) -> Start:
         model.weights[model.weights == 0] = alpha
         for mode, factor in enumerate(model.factors):
             if mode not in (options.fixed or ()):
-                np.maximum(factor, 0.5 * alpha / (model.weights + alpha * len(factor)), out=factor)
-                normalise_columns(factor)
+                raise_entries(factor, 0.5 * alpha / (model.weights + alpha * len(factor)))
     return start_at(Point(model.weights, model.factors))
 
 

@@ -12,6 +12,7 @@ from dask_cpapr.errors import StoreError
 from dask_cpapr.store.location import Location, explained
 
 TEXT = "string"
+_LEVEL = 5
 # The CRC32C of any data followed by its own CRC32C.
 _CRC_RESIDUE = 0x48674BC7
 
@@ -34,34 +35,46 @@ class StoredArray:
     def _memory_type(self) -> np.dtype:
         return np.dtype(object) if self.dtype == TEXT else np.dtype(self.dtype).newbyteorder("<")
 
+    @property
+    def _typesize(self) -> int:
+        """Shuffling by whole rows of indices puts each mode's high bytes side by side."""
+        itemsize = 1 if self.dtype == TEXT else self._memory_type.itemsize
+        row_bytes = itemsize * math.prod(self.shape[1:])
+        return row_bytes if row_bytes < 256 else itemsize
+
     def create(self) -> None:
         import zarr
         from zarr.codecs import BloscCodec, Crc32cCodec
 
-        # Shuffling by whole rows of indices puts each mode's high bytes side by side.
-        itemsize = 1 if self.dtype == TEXT else self._memory_type.itemsize
-        row_bytes = itemsize * math.prod(self.shape[1:])
-        typesize = row_bytes if row_bytes < 256 else itemsize
+        codec = BloscCodec(cname="lz4", clevel=_LEVEL, shuffle="shuffle", typesize=self._typesize)
         with explained("write", self.location):
             zarr.create_array(
                 self._zarr_store(),
                 shape=self.shape,
                 chunks=self._chunk_shape,
                 dtype=self.dtype,
-                compressors=[
-                    BloscCodec(cname="lz4", clevel=5, shuffle="shuffle", typesize=typesize),
-                    Crc32cCodec(),
-                ],
+                compressors=[codec, Crc32cCodec()],
                 chunk_key_encoding={"name": "default", "separator": "."},
                 zarr_format=3,
             )
 
     def write(self, start: int, values: np.ndarray) -> None:
-        """Write whole chunks from row `start`; no two writers may share a chunk."""
-        with explained("write", self.location):
-            # A chunk of zeros is written too, so that a missing chunk always means damage.
-            array = self._open("r+").with_config({"write_empty_chunks": True})
-            array[start : start + len(values)] = values
+        """Write whole chunks from row `start`; no two writers may share a chunk.
+
+        Zarr would send all threads' chunks through one event loop, which makes an append twice
+        as slow. So this encodes them itself, as `create` has declared.
+        """
+        for first in range(0, len(values), self.chunk):
+            chunk = np.ascontiguousarray(values[first : first + self.chunk], self._memory_type)
+            if len(chunk) < self.chunk:
+                filling = "" if self.dtype == TEXT else 0
+                rest = np.full((self.chunk - len(chunk), *self.shape[1:]), filling, chunk.dtype)
+                chunk = np.concatenate([chunk, rest], dtype=chunk.dtype)
+            raw = VLenUTF8().encode(chunk) if self.dtype == TEXT else chunk.view(np.uint8)
+            data = blosc.compress(raw, b"lz4", _LEVEL, blosc.SHUFFLE, typesize=self._typesize)
+            with explained("write", self.location):
+                checksum = google_crc32c.value(data).to_bytes(4, "little")
+                self._file((start + first) // self.chunk).write(data + checksum)
 
     def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
         """Rows `start` to `stop`.
@@ -85,9 +98,11 @@ class StoredArray:
 
     def verify_metadata(self) -> None:
         """Check the file by which other Zarr readers know this array."""
+        import zarr
+
         with explained("read", self.location):
             try:
-                array = self._open("r")
+                array = zarr.open_array(self._zarr_store(), mode="r", zarr_format=3)
                 is_right = (array.shape, array.chunks) == (self.shape, self._chunk_shape)
                 is_right &= self.dtype == TEXT or array.dtype == np.dtype(self.dtype)
             except (ValueError, KeyError, TypeError, FileNotFoundError):
@@ -95,8 +110,11 @@ class StoredArray:
         if not is_right:
             raise damaged(self.location / "zarr.json", "is missing or does not describe its array")
 
+    def _file(self, number: int) -> Location:
+        return self.location / f"c.{number}{'.0' * (len(self.shape) - 1)}"
+
     def _decode(self, number: int, into: np.ndarray) -> None:
-        file = self.location / f"c.{number}{'.0' * (len(self.shape) - 1)}"
+        file = self._file(number)
         if (data := file.read_if_present()) is None:
             raise damaged(file, "is missing, or the store was replaced while in use")
         if len(data) < 20 or google_crc32c.value(data) != _CRC_RESIDUE:
@@ -108,11 +126,6 @@ class StoredArray:
             blosc.decompress(compressed, into)
         else:
             raise damaged(file, "has the wrong size")
-
-    def _open(self, mode: Any) -> Any:
-        import zarr
-
-        return zarr.open_array(self._zarr_store(), mode=mode, zarr_format=3)
 
     def _zarr_store(self) -> Any:
         from zarr.storage import FsspecStore, LocalStore

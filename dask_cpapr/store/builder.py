@@ -3,9 +3,9 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,12 @@ _FEW_RUNS = 128
 _BYTES_PER_INDEXED_ROW = 64
 
 
+class SortPlan(NamedTuple):
+    size: int  # nonzeros in a run
+    chunk: int
+    folder: Location | None  # None if the sort needs no files
+
+
 @dataclass(frozen=True)
 class TensorBuilder:
     """A store in the making, and the scratch folder that every worker can reach."""
@@ -35,6 +41,7 @@ class TensorBuilder:
     scratch: Location
     writer: ContainerWriter
     chunk_size: int | None
+    attributes: dict[str, Any] = field(default_factory=dict)  # to store beside the header
 
     def build(
         self,
@@ -47,16 +54,11 @@ class TensorBuilder:
         shape = check_shape(shape)
         mode_names = check_mode_names(mode_names, len(shape))
         labels = check_labels(labels, shape)
-        most = sum(piece.nnz for piece in pieces)
-        size = min(batch_size(self.executor, len(shape)), max(QUICK_RUN, most // _FEW_RUNS))
-        chunk = self.chunk_size or min(DEFAULT_CHUNK_SIZE, size)
-        self._check_memory(shape, most, chunk)
-
-        folder = None if self._fits_in_memory(len(shape), most, size) else self.scratch
+        size, chunk, folder = self.plan(shape, sum(piece.nnz for piece in pieces))
         canonical = Sort(0, shape, folder, size)(pieces, self.executor)
         if not canonical:
             raise InputError(NO_NONZEROS)
-        self._clear_scratch(keep=canonical)
+        self.clear_scratch(canonical)
         kept = [part.kept for part in canonical]
         header = make_header(
             shape,
@@ -74,10 +76,23 @@ class TensorBuilder:
             )
             ranges = list(_chunk_ranges(merged, chunk * max(1, size // chunk)))
             list(self.executor.map("write-chunks", partial(_write, copy), ranges))
+            self.writer.start_flush(copy.others, copy.counts)
             put_row_index(self.writer, mode, join_row_indexes([part.rows for part in merged]))
-            self._clear_scratch(keep=canonical)
+            self.clear_scratch(canonical)
         put_labels(self.writer, labels)
-        return self.writer.commit(header)
+        return self.commit(header)
+
+    def plan(self, shape: tuple[int, ...], most: int, stored: int = 0) -> SortPlan:
+        """How to sort up to `most` nonzeros, for a store that has `stored` others."""
+        size = min(batch_size(self.executor, len(shape)), max(QUICK_RUN, most // _FEW_RUNS))
+        chunk = self.chunk_size or min(DEFAULT_CHUNK_SIZE, size)
+        self._check_memory(shape, most + stored, chunk)
+        # A merge holds the new nonzeros once more, with their places.
+        fits = self._fits_in_memory(len(shape), 2 * most if stored else most, size)
+        return SortPlan(size, chunk, None if fits else self.scratch)
+
+    def commit(self, header: dict[str, Any]) -> Container:
+        return self.writer.commit(header | {"chunk_size": self.chunk_size} | self.attributes)
 
     def _fits_in_memory(self, ndim: int, most: int, size: int) -> bool:
         """Whether the sort can do without files, which take a third of its time."""
@@ -95,9 +110,9 @@ class TensorBuilder:
         needed, what = min(chunk, most) * 16 * (len(shape) + 1), f"A chunk of {chunk:,} nonzeros"
         require(needed, self.executor.task_bytes, what, "Lower chunk_size", where="a task")
 
-    def _clear_scratch(self, keep: Sequence[Merged]) -> None:
-        files = (part.kept.file for part in keep if isinstance(part.kept, Spilled))
-        kept = {MARKER, *(file.name for file in files)}
+    def clear_scratch(self, keep: Sequence[Merged], also: Location | None = None) -> None:
+        files = [part.kept.file for part in keep if isinstance(part.kept, Spilled)]
+        kept = {MARKER, *(file.name for file in [*files, also] if file is not None)}
         with explained("clear", self.scratch):
             for name in set(self.scratch.entries()) - kept:
                 (self.scratch / name).discard()

@@ -9,9 +9,10 @@ import os
 import re
 import uuid
 import zlib
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -21,10 +22,6 @@ from dask_cpapr.store.arrays import TEXT, StoredArray, damaged
 from dask_cpapr.store.location import PARTIAL_SUFFIX, Location, check_permission, explained
 from dask_cpapr.utils.checks import StorageOptions
 from dask_cpapr.utils.labels import Labels
-
-if TYPE_CHECKING:
-    pass
-
 
 FORMAT = "dask-cpapr"
 FORMAT_VERSION = 1
@@ -148,6 +145,8 @@ class ContainerWriter:
         self._arrays: dict[str, dict[str, Any]] = {}
         self._outdated: list[str] = []  # the old generation, and what killed writers left
         self._commit_was_sent = False
+        self._flusher = ThreadPoolExecutor(thread_name_prefix="cpapr-flush")
+        self._flushes: list[Future[None]] = []
 
     def __enter__(self) -> Self:
         try:
@@ -163,13 +162,14 @@ class ContainerWriter:
                 self._data.make_folder()
                 (self._data / _METADATA).write(_group({}))
         except BaseException:
-            self._discard()
+            self.discard()
             raise
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self._flusher.shutdown(cancel_futures=True)
         if error is not None:
-            self._discard()
+            self.discard()
 
     def create(self, name: str, shape: tuple[int, ...], dtype: str, chunk: int) -> StoredArray:
         """An empty array, for tasks to fill."""
@@ -185,10 +185,16 @@ class ContainerWriter:
         for start in range(0, len(values), array.chunk):
             array.write(start, values[start : start + array.chunk])
 
+    def start_flush(self, *arrays: StoredArray) -> None:
+        """Send complete arrays to the disk now, so that the commit need not wait for them."""
+        self._flushes += [self._flusher.submit(array.location.flush) for array in arrays]
+
     def commit(self, attributes: dict[str, Any]) -> Container:
         with explained("write", self.location):
             is_intact = (self._data / _METADATA).exists()
             if is_intact:
+                for flush in self._flushes:
+                    flush.result()  # the system may report a failed write only once
                 self._data.flush()
             if not is_intact or _generation(_root_attributes(self.location)) != self._replaced:
                 raise StoreError(
@@ -208,7 +214,7 @@ class ContainerWriter:
         )
         return root
 
-    def _discard(self) -> None:
+    def discard(self) -> None:
         # The failure that brought us here is the one to report; the next commit clears the rest.
         with suppress(CPAPRError), explained("clear", self.location):
             # A remote write that reported an error may have landed, or may still land.

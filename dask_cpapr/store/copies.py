@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -17,9 +17,6 @@ from dask_cpapr.store.container import (
 from dask_cpapr.store.sort import TaskRunner, piece_size
 from dask_cpapr.utils import nonzeros
 from dask_cpapr.utils.nonzeros import Nonzeros, RowIndex, index_type, row_index
-
-if TYPE_CHECKING:
-    pass
 
 
 @dataclass(frozen=True)
@@ -40,7 +37,9 @@ class Span:
         return self.source.read(self.start, self.start + self.nnz)
 
     def read(self) -> Nonzeros:
-        others, counts = self.read_compressed()
+        return self.expanded(*self.read_compressed())
+
+    def expanded(self, others: np.ndarray, counts: np.ndarray) -> Nonzeros:
         mode = self.source.mode
         coords = np.empty((others.shape[1] + 1, self.nnz), np.result_type(others, self.rows))
         coords[:mode] = others.T[:mode]

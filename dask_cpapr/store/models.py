@@ -82,7 +82,7 @@ def save_result(
         scores = [result.log_likelihood, result.kkt_violation, *result.start_scores]
         writer.put("scores", np.array(scores))
         outcome = {name: getattr(result, name) for name in ("converged", "stop_reason", "n_iter")}
-        outcome |= _put_exploration(writer, result)
+        outcome |= _put_exploration(writer, result) | {"reading": result.reading}
         writer.commit(
             put_model(writer, result.model) | put_options(writer, result.options) | outcome
         )
@@ -139,6 +139,7 @@ def load_result(path: PathLike, *, storage_options: StorageOptions = None) -> Fi
         history=read_history(container),
         options=options,
         start_scores=start_scores,
+        reading=container.attributes.get("reading"),
         **_read_exploration(container, model, options.get("missing")),
     )
 

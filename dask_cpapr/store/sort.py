@@ -8,7 +8,7 @@ from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -18,10 +18,6 @@ from dask_cpapr.utils import nonzeros
 from dask_cpapr.utils.memory import require
 from dask_cpapr.utils.nonzeros import Nonzeros, RowIndex
 from dask_cpapr.utils.settings import setting
-
-if TYPE_CHECKING:
-    pass
-
 
 Key = tuple[int, ...]
 #: Runs of this many nonzeros sort fastest.

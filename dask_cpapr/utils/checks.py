@@ -31,6 +31,12 @@ def nonnegative(name: str, value: Any) -> float:
     return float(value)
 
 
+def between_0_and_1(name: str, value: Any) -> float:
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise InputError(f"{name} must be above 0 and below 1, such as 0.05, not {brief(value)}.")
+    return float(value)
+
+
 def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         listed = ", ".join(map(repr, choices))

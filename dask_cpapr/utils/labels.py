@@ -151,7 +151,7 @@ class Matcher:
                     "shape= (--shape)."
                 )
             return None
-        ours, theirs = _comparable(ours, theirs)
+        ours, theirs = comparable(ours, theirs)
         if np.array_equal(ours, theirs):
             return None
         return rows_of_labels(theirs, ours, f"{_sentence(self.model_name)}, in mode {name!r},")
@@ -174,7 +174,7 @@ def rows_of_labels(labels: np.ndarray, wanted: np.ndarray, owner: str = "A mode"
     """The place of each of `wanted` among `labels`, or UNKNOWN."""
     import pandas as pd
 
-    labels, wanted = _comparable(labels, wanted)
+    labels, wanted = comparable(labels, wanted)
     index = pd.Index(labels, dtype=labels.dtype)
     if not index.is_unique:
         raise InputError(
@@ -184,7 +184,7 @@ def rows_of_labels(labels: np.ndarray, wanted: np.ndarray, owner: str = "A mode"
     return np.asarray(index.get_indexer(pd.Index(wanted, dtype=wanted.dtype)))
 
 
-def _comparable(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def comparable(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     # One label such as "n/a" makes a whole column text, in one file and not in the next.
     is_mixed = (first.dtype == object) != (second.dtype == object)
     return (_as_text(first), _as_text(second)) if is_mixed else (first, second)

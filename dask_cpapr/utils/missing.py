@@ -77,6 +77,11 @@ class CellSet:
         return np.asarray(found)
 
 
+def cells_at(coords: np.ndarray) -> CellSet:
+    """The set of one or more cells, whose `coords` are shaped (modes, cells)."""
+    return CellSet({tuple(range(len(coords))): coords.T})
+
+
 def _key(places: np.ndarray, column: np.ndarray) -> np.ndarray:
     # A whole coordinate may not fit in 64 bits, but a place among the prefixes and one index do.
     return np.asarray((places << 32) + column.astype(np.int64))

@@ -1,18 +1,15 @@
 """A batch of nonzeros in memory: sorting it, summing its duplicates, narrowing its types."""
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from dask_cpapr.errors import InputError
 
-if TYPE_CHECKING:
-    pass
-
-
 _LARGEST_EXACT_COUNT = 2**53
 _LARGEST_COUNT = 1e100
+_IN_CACHE = 2**15  # nonzeros
 COUNT_RULE = (
     f"Counts must be finite, not negative and at most {_LARGEST_COUNT:g}: "
     "correct it or leave it out."
@@ -181,6 +178,11 @@ def join_row_indexes(parts: Sequence[RowIndex]) -> RowIndex:
 
 def fingerprint(batch: Nonzeros) -> int:
     """A 64-bit hash that adds over batches, so it depends on neither order nor cuts."""
+    starts = range(0, batch.nnz, _IN_CACHE)
+    return sum(_fingerprint(batch.between(start, start + _IN_CACHE)) for start in starts) % 2**64
+
+
+def _fingerprint(batch: Nonzeros) -> int:
     # Six significant digits or so: sums of fractions differ in their last bits with the cuts.
     mixed = (batch.counts.astype(np.float64).view(np.uint64) + np.uint64(2**27)) >> np.uint64(28)
     for indices in batch.coords:

@@ -5,15 +5,13 @@ import mpmath
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import cli, random_counts
+from helpers import cli, labelled, random_counts
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
 from dask_cpapr import InputError, KruskalModel, MemoryLimitError, anomalies, generate
-from dask_cpapr.analysis.anomalies import log_tail
-from dask_cpapr.tensor import tensor_in_memory
-from dask_cpapr.utils.nonzeros import Nonzeros
+from dask_cpapr.analysis.tails import log_upper_tail
 
 PEOPLE = KruskalModel(
     [1.0],
@@ -23,14 +21,8 @@ PEOPLE = KruskalModel(
 )
 
 
-def labelled(counts, **labels):
-    counts = np.array(counts)
-    batch = Nonzeros(np.array(counts.nonzero()), counts[counts.nonzero()])
-    return tensor_in_memory(batch, counts.shape, list(labels), list(labels.values()))
-
-
 def tail_of(count, mean):
-    return log_tail(np.array([count]), np.array([mean]), np.log([mean]))[0]
+    return log_upper_tail(np.array([count]), np.array([mean]), np.log([mean]))[0]
 
 
 def exact_tail(count, mean):

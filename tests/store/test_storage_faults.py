@@ -47,6 +47,11 @@ def versions_of_a_tensor(url, common):
     return write, read
 
 
+def versions_of_a_growing_tensor(url, common):
+    create, read = versions_of_a_tensor(url, common)
+    return lambda version: ingest(X, url, append=True, **common) if version > 1 else create(1), read
+
+
 def versions_of_a_result(url, common):
     def write(version):
         cp_apr(X, max_iter=version, **FIT).save(url, overwrite=True, **common)
@@ -90,6 +95,7 @@ def versions_of_a_file(url, common):
 
 KINDS = {
     "tensor": versions_of_a_tensor,
+    "append": versions_of_a_growing_tensor,
     "result": versions_of_a_result,
     "checkpoint": versions_of_a_checkpoint,
     "file": versions_of_a_file,
@@ -144,9 +150,19 @@ def fail_each_request(kind, how, new_url, common, failing, *, is_first):
 @pytest.mark.slow
 @pytest.mark.timeout(900)
 @pytest.mark.parametrize(
-    ("how", "is_first"), [("error", False), ("lands", False), ("outage", False), ("lands", True)]
+    ("kind", "how", "is_first"),
+    [
+        (kind, how, is_first)
+        for how, is_first in [
+            ("error", False),
+            ("lands", False),
+            ("outage", False),
+            ("lands", True),
+        ]
+        for kind in KINDS
+        if kind != "append" or (how, is_first) == ("lands", False)  # it commits as a tensor does
+    ],
 )
-@pytest.mark.parametrize("kind", KINDS)
 def test_each_request_to_s3_fails_in_turn(s3, s3_faults, kind, how, is_first):
     @contextmanager
     def failing(fault):
@@ -163,7 +179,7 @@ def test_each_request_to_s3_fails_in_turn(s3, s3_faults, kind, how, is_first):
 
 
 @pytest.mark.parametrize("how", ["error", "lands"])
-@pytest.mark.parametrize("kind", ["result", "file"])
+@pytest.mark.parametrize("kind", ["append", "result", "file"])
 def test_each_write_to_a_disk_fails_in_turn(tmp_path, monkeypatch, kind, how):
     @contextmanager
     def failing(fault):

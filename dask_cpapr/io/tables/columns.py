@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 from dask_cpapr.errors import InputError
 from dask_cpapr.io.options import EveryColumn, ReadOptions, Spec, option
-from dask_cpapr.io.tables.bins import BINS
+from dask_cpapr.io.tables.between import seconds_between
 from dask_cpapr.io.text import quoted
+from dask_cpapr.utils.bins import BINS
 from dask_cpapr.utils.checks import check_shape
 
 _MOST_LISTED = 40
@@ -26,17 +27,19 @@ class Selection:
     names: tuple[str, ...]  # of all the table's columns
     modes: tuple[Mode, ...]
     count: int | None
+    between: tuple[tuple[int, int, int], ...] = ()  # a column, and the first and last second
+    separators: tuple[str | None, ...] = ()  # per mode
 
     @property
     def wanted(self) -> list[int]:
-        counts = [] if self.count is None else [self.count]
-        return sorted({*(mode.column for mode in self.modes), *counts})
+        return sorted({*(mode.column for mode in self.modes), *self.measured})
 
     @property
     def measured(self) -> set[int]:
         """The columns of dates and counts, whose text is not kept."""
         counts = [] if self.count is None else [self.count]
-        return {*(mode.column for mode in self.modes if mode.bin), *counts}
+        ranged = (column for column, _, _ in self.between)
+        return {*(mode.column for mode in self.modes if mode.bin), *counts, *ranged}
 
 
 def select(
@@ -45,6 +48,12 @@ def select(
     """The columns of `options` among `names`, which are all blank if there is no header."""
     titles = tuple(name.strip() or f"column{at + 1}" for at, name in enumerate(names))
     shown = titles if has_names else None
+
+    def found(spec: Spec) -> Mode:
+        if (mode := _mode(spec, names, titles, source)) is None:
+            raise _no_such_column(spec, shown, len(names), source)
+        return mode
+
     count = None
     if options.count is not None:
         count = _find(options.count, names, source)
@@ -61,16 +70,24 @@ def select(
         check_shape([1] * (len(names) - 1))
         modes = [Mode(name, name, at, None) for at, name in enumerate(titles) if at != count]
     else:
-        modes = []
-        for spec in options.modes:
-            if (mode := _mode(spec, names, titles, source)) is None:
-                raise _no_such_column(spec, shown, len(names), source)
-            modes.append(mode)
-    return Selection(titles, _named_apart(modes), count)
+        modes = [found(spec) for spec in options.modes]
+    between = tuple(
+        (found(spec).column, *seconds_between(first, last, options.timezone))
+        for spec, (first, last) in (options.between or {}).items()
+    )
+    split = {found(spec).column: separator for spec, separator in (options.split or {}).items()}
+    if odd := set(split) - {mode.column for mode in modes if not mode.bin}:
+        raise InputError(
+            f"{option('split')} names {quoted(titles[min(odd)])}, which is not a mode of labels. "
+            "Name a column that is a mode, and not a date or the count."
+        )
+    separators = tuple(None if mode.bin else split.get(mode.column) for mode in modes)
+    return Selection(titles, _named_apart(modes), count, between, separators)
 
 
 def given_specs(options: ReadOptions) -> list[Spec]:
-    return [*(options.modes or ()), *(() if options.count is None else (options.count,))]
+    count = () if options.count is None else (options.count,)
+    return [*(options.modes or ()), *count, *(options.between or ())]
 
 
 def position_in(spec: Spec) -> int | None:

@@ -10,6 +10,7 @@ from dask_cpapr.errors import InputError
 from dask_cpapr.io.context import ReadSummary
 from dask_cpapr.io.options import option
 from dask_cpapr.io.tables.interpretations import (
+    LEAVE_OUT,
     Interpretation,
     InterpretationChecks,
     as_numpy,
@@ -67,7 +68,10 @@ def choose_mark(
             )
         else:
             problem = f"is not a count. {COUNT_RULE}"
-        raise InputError(f"{cell}: {quoted(cell.text)} {problem}")
+        raise InputError(
+            f"{cell}: {quoted(cell.text)} {problem} {LEAVE_OUT} Their cells then count as 0, "
+            f"unless you name them in the fit's {option('missing')}."
+        )
     disagreement = checks.disagreement(possible)
     # 1.234 is a plain number, except among semicolons, which go with decimal commas.
     if disagreement and (delimiter == ";" or (delimiter != "," and "," in disagreement[1].text)):

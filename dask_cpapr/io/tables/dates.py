@@ -14,14 +14,16 @@ import pyarrow.compute as pc
 from dask_cpapr.errors import InputError
 from dask_cpapr.io.context import ReadSummary
 from dask_cpapr.io.options import ReadOptions, option
-from dask_cpapr.io.tables.bins import DAY, EARLIEST, LATEST, on_clock
 from dask_cpapr.io.tables.interpretations import (
+    LEAVE_OUT,
     Interpretation,
     InterpretationChecks,
     as_numpy,
     is_text,
 )
+from dask_cpapr.io.tables.zones import on_clock
 from dask_cpapr.io.text import quoted
+from dask_cpapr.utils.bins import DAY, EARLIEST, LATEST
 
 ORDERS = ("day-first", "month-first", "year-first")
 
@@ -32,7 +34,7 @@ _MONTHS = [
 _MONTH_NAMES = [*_MONTHS, *(month[:3] for month in _MONTHS)]
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +)?"
 _TIME = (
-    r"(?:(?:t|[,:_]? *| at )(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,]\d+)?)?"
+    r"(?:(?:t|[-,:_]? *| at )(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,]\d+)?)?"
     r"|t(?P<basic>\d\d(?:\d\d){0,2})(?:[.,]\d+)?)?"
     r"(?: ?(?P<half>[ap])\.?m\.?)?"
     r" ?(?P<utc>z|utc|gmt)?(?:(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?"
@@ -234,7 +236,7 @@ def choose_interpretation(checks: InterpretationChecks, wanted: str | None) -> l
         )
     else:
         problem = f"is not a date. Correct it, or give {option('date_format')}, such as %d/%m/%Y."
-    raise InputError(f"{cell}: {quoted(cell.text)} {problem}")
+    raise InputError(f"{cell}: {quoted(cell.text)} {problem} {LEAVE_OUT}")
 
 
 def add_notes(

@@ -1,30 +1,38 @@
 """From tables of events to pieces of nonzeros."""
 
+import shlex
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
-from dask_cpapr.errors import InputError
+from dask_cpapr.errors import InputError, NoEventsError
 from dask_cpapr.io.context import ParsedTensor, ReadContext
-from dask_cpapr.io.options import TENSOR_OPTIONS, EveryColumn, option
-from dask_cpapr.io.tables import counts, dates
+from dask_cpapr.io.options import TENSOR_OPTIONS, EveryColumn, ReadOptions, option
+from dask_cpapr.io.tables import dates
+from dask_cpapr.io.tables.choices import choose, measured_columns
 from dask_cpapr.io.tables.columns import Mode, label_sets
-from dask_cpapr.io.tables.interpretations import InterpretationChecks
+from dask_cpapr.io.tables.interpretations import BAD_ROWS_SHOWN, Cell
 from dask_cpapr.io.tables.labels import ChosenColumns, label_rows
-from dask_cpapr.io.tables.parsing import COUNT, ParsedPart, Parser, TableBlock
+from dask_cpapr.io.tables.parsing import COUNT, ParsedPart, Parser, TableBlock, range_field
+from dask_cpapr.io.tables.rows import RowRules
 from dask_cpapr.io.tables.table import Table
 from dask_cpapr.io.text import quoted
 from dask_cpapr.utils.display import counted
 
 _EMPTY_CELL = "an empty cell"
+_BAD_ROW = "a date or count that cannot be read"
+_OUTSIDE = "a date outside between"
+_SO_NO_NONZEROS = "so the tensor has no nonzeros."
 
 
 def read_tables(tables: Sequence[Table], context: ReadContext) -> ParsedTensor:
     options, first = context.options, tables[0]
     options.refuse(TENSOR_OPTIONS, f"{first.name} is read as a table, whose labels give its shape")
     modes = first.selection.modes
-    if not any(mode.bin for mode in modes):
+    if not any(mode.bin for mode in modes) and not options.between:
         options.refuse(["date_format", "timezone"], "no mode is a date bin, such as sent:month")
     dates.check_date_options(options)
+    if options.is_guessed and options.count is None:
+        _refuse_other_columns(first, options)
     sets = label_sets(modes, options.same_labels, options.mode_names)
     for table in tables:
         if options.modes is None and _names(table.selection.modes) != _names(modes):
@@ -36,32 +44,91 @@ def read_tables(tables: Sequence[Table], context: ReadContext) -> ParsedTensor:
     if not any(block.rows for own in blocks for block in own):
         if isinstance(options, EveryColumn):
             return ParsedTensor([], [0] * len(modes), _names(modes), [[]] * len(modes))
-        cause = "an empty cell in every row" if any(blocks) else "no rows"
-        raise InputError(f"{first.name} has {cause}, so the tensor has no nonzeros.")
-    chosen = {
-        str(number): _decide(blocks, str(number), tables, context)
-        for number, mode in enumerate(modes)
-        if mode.bin
-    }
-    if first.selection.count is not None:
-        chosen[COUNT] = _decide(blocks, COUNT, tables, context)
+        if any(blocks):
+            raise InputError(f"{first.name} has an empty cell in every row, {_SO_NO_NONZEROS}")
+        raise NoEventsError(f"{first.name} has no rows, {_SO_NO_NONZEROS}")
+    found = context.findings
+    found.bins, found.label_sets, found.columns = [mode.bin for mode in modes], sets, _names(modes)
+    context.summary.empty_files = {number for number, own in enumerate(blocks) if not own}
+    return label_rows(_kept_rows(blocks, tables, context), modes, sets, context)
 
-    def column(field: str, table: int, block: TableBlock) -> str:
-        return block.columns[field, chosen[field][table]] if field in chosen else field
 
-    rows = [
-        ChosenColumns(
-            block.file,
-            block.rows,
-            block.nbytes,
-            tuple(column(str(number), table, block) for number in range(len(modes))),
-            column(COUNT, table, block) if COUNT in chosen else None,
+def _refuse_other_columns(table: Table, options: ReadOptions) -> None:
+    names, wanted = table.selection.names, table.selection.wanted
+    if others := [name for at, name in enumerate(names) if at not in wanted]:
+        flags = " ".join(f"-m {shlex.quote(str(spec))}" for spec in options.modes or ())
+        raise InputError(
+            f"It is not recorded how the earlier events were read, and {table.name} has other "
+            f"columns than the modes, such as {quoted(others[0])}. If one holds counts, name it "
+            f"with {option('count')}. If each row is one event, name the modes: {flags}."
         )
-        for table, own in enumerate(blocks)
-        for block in own
-        if block.rows
-    ]
-    return label_rows(rows, modes, sets, context)
+
+
+def _kept_rows(
+    blocks: Sequence[Sequence[TableBlock]], tables: Sequence[Table], context: ReadContext
+) -> list[ChosenColumns]:
+    """The rows that become events, with each column in the interpretation chosen for it."""
+    selection = tables[0].selection
+    modes = [str(number) for number in range(len(selection.modes))]
+    ranges = [range_field(number) for number in range(len(selection.between))]
+    chosen = {
+        field: choose(field, blocks, tables, context) for field in measured_columns(selection)
+    }
+    rows: list[ChosenColumns] = []
+    unfinished: list[ChosenColumns] = []
+    bad_cells: list[Cell] = []
+    for table, own in enumerate(blocks):
+        names = {field: choices[table] for field, choices in chosen.items()}
+        for block in filter(lambda block: block.rows, own):
+            columns = {field: block.columns[field, name] for field, name in names.items()}
+            bad = [c for f, name in names.items() for c in block.checks[f].bad_cells.get(name, ())]
+            bad_cells = [*bad_cells, *sorted({cell.number: cell for cell in bad}.values())]
+            del bad_cells[BAD_ROWS_SHOWN:]
+            (unfinished if bad or ranges or any(selection.separators) else rows).append(
+                ChosenColumns(
+                    block.file,
+                    block.rows,
+                    block.nbytes,
+                    tuple(columns.get(field, field) for field in modes),
+                    columns.get(COUNT),
+                    tuple(columns[field] for field in ranges),
+                )
+            )
+    rules, summary = (
+        RowRules(selection.separators, context.piece_writer(len(modes))),
+        context.summary,
+    )
+    for kept in context.executor.map("select-rows", rules, unfinished):
+        rows += kept.blocks
+        summary.left_out.update({_BAD_ROW: kept.bad, _OUTSIDE: kept.outside})
+        summary.added += kept.added
+    _report_left_out(bad_cells, bool(rows), context)
+    return rows
+
+
+def _report_left_out(bad_cells: Sequence[Cell], any_is_kept: bool, context: ReadContext) -> None:
+    bad, outside = (context.summary.left_out[reason] for reason in (_BAD_ROW, _OUTSIDE))
+    shown = "; ".join(f"{cell}: {quoted(cell.text)}" for cell in bad_cells)
+    if not any_is_kept and outside:
+        raise InputError(f"No row has its date in the range of {option('between')}. Widen it.")
+    if not any_is_kept:
+        raise InputError(
+            f"No row has dates and counts that can be read, {_SO_NO_NONZEROS} See {shown}. Check "
+            f"the columns, or give {option('date_format')}."
+        )
+    if bad:
+        context.summary.warnings.append(
+            f"{_rows_were(bad)} left out for {_BAD_ROW}{', first' if bad > 1 else ''} at {shown}."
+        )
+    if outside and "between" in context.options.inherited:
+        context.summary.warnings.append(
+            f"{_rows_were(outside)} left out, since the store was made with {option('between')}. "
+            "To keep them, give a wider range."
+        )
+
+
+def _rows_were(rows: int) -> str:
+    return f"{counted(rows, 'row')} {'was' if rows == 1 else 'were'}"
 
 
 def _names(modes: Iterable[Mode]) -> list[str]:
@@ -109,45 +176,10 @@ def _summarise(blocks: Sequence[TableBlock], context: ReadContext) -> None:
     context.summary.left_out[_EMPTY_CELL] += empty
     if cell := next((block.first_empty for block in blocks if block.first_empty), None):
         context.summary.warnings.append(
-            f"{counted(empty, 'row')} {'was' if empty == 1 else 'were'} left out for an empty "
-            f"cell; the first is at {cell}, in column {quoted(cell.text)}. To refuse such rows, "
-            f"give {option('on_missing')} as error."
+            f"{_rows_were(empty)} left out for an empty cell; the first is at {cell}, in column "
+            f"{quoted(cell.text)}. To refuse such rows, give {option('on_missing')} as error."
         )
     if cell := next((block.first_trimmed for block in blocks if block.first_trimmed), None):
         context.summary.notes.append(
             f"Blanks round labels were removed, the first at {cell}: {quoted(cell.text)}."
         )
-
-
-def _decide(
-    blocks: Sequence[Sequence[TableBlock]],
-    field: str,
-    tables: Sequence[Table],
-    context: ReadContext,
-) -> list[str]:
-    """How `field` is read in each table. One that is ambiguous alone follows the others."""
-    checks, allowed = [], []
-    for table, own in zip(tables, blocks, strict=True):
-        checks.append(InterpretationChecks())
-        for block in own:
-            checks[-1].add(block.checks[field])
-        if field == COUNT:
-            allowed.append(counts.choose_mark(checks[-1], context.options.decimal, table.delimiter))
-        else:
-            allowed.append(dates.choose_interpretation(checks[-1], context.options.date_format))
-    chosen = []
-    for table, own_checks, names in zip(tables, checks, allowed, strict=True):
-        if len(names) > 1:
-            agreed = [name for name in names if all(name not in e.failed for e in checks)]
-            if not agreed or own_checks.disagreement(agreed):
-                refusal = counts.ambiguous_mark if field == COUNT else dates.ambiguous_dates
-                raise refusal(own_checks, names)
-            names = agreed
-        chosen.append(names[0])
-        if field == COUNT:
-            counts.add_notes(names[0], own_checks, table.delimiter, context.summary)
-        elif context.options.date_format is None:
-            name = table.selection.names[table.selection.modes[int(field)].column]
-            column = f"{table.name}, column {quoted(name)}"
-            dates.add_notes(names[0], own_checks, column, context.summary)
-    return chosen

@@ -2,16 +2,25 @@
 
 A task cannot know whether 03/04/2024 is in March, or whether 1,234 is above 2. So it reads
 its block in every way that the block allows. Once all blocks are in, the driver picks the
-interpretation that failed in none of them.
+interpretation that failed in none of them or, if bad rows may be left out, in the fewest rows.
 """
 
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+
+from dask_cpapr.io.options import option
+
+LEAVE_OUT = f"To leave out such rows, give {option('on_bad_rows')} as warn."
+#: How many of the rows that are left out a warning names.
+BAD_ROWS_SHOWN = 3
+# Against another reading of the same cells, one needs this many times the rows on its side.
+_CLEAR_MAJORITY = 10
 
 
 class Interpretation(NamedTuple):
@@ -34,10 +43,32 @@ class Cell(NamedTuple):
 class InterpretationChecks:
     failed: dict[str, Cell] = field(default_factory=dict)
     differ: dict[frozenset[str], Cell] = field(default_factory=dict)
+    # Only if bad rows may be left out: how many rows fail in one interpretation or in both of
+    # two, and the first cells that do.
+    failures: Counter[str | frozenset[str]] = field(default_factory=Counter)
+    bad_cells: dict[str, list[Cell]] = field(default_factory=dict)
 
     def add(self, later: "InterpretationChecks") -> None:
         self.failed = later.failed | self.failed
         self.differ = later.differ | self.differ
+        self.failures.update(later.failures)
+        for name, cells in later.bad_cells.items():
+            self.bad_cells[name] = (self.bad_cells.get(name, []) + cells)[:BAD_ROWS_SHOWN]
+
+    def without_bad_rows(self, names: Sequence[str]) -> "InterpretationChecks":
+        """These checks, with those of `names` that fail in the fewest rows counted as possible.
+
+        Where many rows speak for another reading of the same cells, both stay possible. The
+        column is then refused as ambiguous.
+        """
+        fewest = min(self.failures[name] for name in names)
+        best = [name for name in names if self.failures[name] == fewest]
+        for name in names:
+            if (pair := frozenset([best[0], name])) in self.differ:
+                both = self.failures[pair]
+                if _CLEAR_MAJORITY * (fewest - both) > self.failures[name] - both:
+                    best.append(name)
+        return replace(self, failed={n: c for n, c in self.failed.items() if n not in best})
 
     def possible(self, names: Sequence[str]) -> list[str]:
         return [name for name in names if name not in self.failed]
@@ -57,28 +88,39 @@ def check_interpretations(
     codes: np.ndarray,
     place: str,
     numbers: np.ndarray,
+    *,
+    counts_failures: bool,
 ) -> InterpretationChecks:
     """The checks on rows that hold `values[codes]`."""
+
+    def cell_at(row: int) -> Cell:
+        text = values.slice(int(codes[row]), 1).cast(pa.string())[0].as_py()
+        return Cell(int(numbers[row]), place, text)
 
     def first(is_marked: np.ndarray) -> Cell | None:
         if not len(codes) or not is_marked.any():
             return None
         row = 0 if is_marked[codes[0]] else int(is_marked[codes].argmax())
-        if not is_marked[codes[row]]:
-            return None
-        text = values.slice(int(codes[row]), 1).cast(pa.string())[0].as_py()
-        return Cell(int(numbers[row]), place, text)
+        return cell_at(row) if is_marked[codes[row]] else None
 
     checks = InterpretationChecks()
+    rows_per_value = np.bincount(codes, minlength=len(values)) if counts_failures else None
     for name, interpretation in interpretations.items():
         if cell := first(~interpretation.is_valid):
             checks.failed[name] = cell
+            if rows_per_value is not None:
+                checks.failures[name] = int(rows_per_value[~interpretation.is_valid].sum())
+                rows = np.flatnonzero(~interpretation.is_valid[codes])[:BAD_ROWS_SHOWN]
+                checks.bad_cells[name] = [cell_at(row) for row in rows.tolist()]
     for group in alternatives:
-        for one, other in combinations(
-            checks.possible([n for n in group if n in interpretations]), 2
-        ):
-            if cell := first(interpretations[one].values != interpretations[other].values):
-                checks.differ[frozenset([one, other])] = cell
+        names = [name for name in group if name in interpretations]
+        for pair in combinations(names if counts_failures else checks.possible(names), 2):
+            one, other = (interpretations[name] for name in pair)
+            if cell := first((one.values != other.values) & one.is_valid & other.is_valid):
+                checks.differ[frozenset(pair)] = cell
+            if rows_per_value is not None:
+                both = rows_per_value[~(one.is_valid | other.is_valid)].sum()
+                checks.failures[frozenset(pair)] = int(both)
     return checks
 
 

@@ -9,17 +9,17 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dask_cpapr.errors import AbsurdSizeError, InputError
+from dask_cpapr.errors import InputError
 from dask_cpapr.io.context import ZERO_COUNT, ParsedTensor, ReadContext
 from dask_cpapr.io.formats.frostt import PLAIN_INTEGER
 from dask_cpapr.io.options import option
-from dask_cpapr.io.tables.bins import BINS
+from dask_cpapr.io.periods import period_labels
 from dask_cpapr.io.tables.columns import Mode
 from dask_cpapr.io.tables.interpretations import as_numpy
 from dask_cpapr.io.tables.parsing import get_table, put_table
 from dask_cpapr.io.text import quoted
 from dask_cpapr.store.location import Location
-from dask_cpapr.utils.checks import MAX_MODE_SIZE
+from dask_cpapr.utils.bins import BINS
 from dask_cpapr.utils.memory import require
 from dask_cpapr.utils.nonzeros import Nonzeros
 
@@ -40,6 +40,7 @@ class ChosenColumns(NamedTuple):
     nbytes: int
     modes: tuple[str, ...]
     counts: str | None
+    in_range: tuple[str, ...] = ()  # for each range of `between`, whether a row lies in it
 
 
 class LabelTotals(NamedTuple):
@@ -168,7 +169,8 @@ def label_rows(
         if isinstance(one, LabelTotals):
             one, array = _sorted(one, mode, context)
         else:
-            one, array = _periods(one, mode, context)
+            one = BINS[str(mode.bin)].cycle or one
+            array = period_labels(one, mode.spec, str(mode.bin), context)
         found.append(one)
         labels |= dict.fromkeys(members, array)
         for pool in (_POOL, pa.default_memory_pool()):
@@ -273,15 +275,3 @@ def _note_look_alikes(labels: pa.Array, mode: Mode, context: ReadContext) -> Non
             f"{len(alike):,} labels of {quoted(mode.name)} differ from another only in case, "
             f"blanks or Unicode form, such as {one[:50]!a} and {other[:50]!a}. They stay apart."
         )
-
-
-def _periods(span: range, mode: Mode, context: ReadContext) -> tuple[range, np.ndarray]:
-    bin = BINS[str(mode.bin)]
-    span = bin.cycle or span
-    first, last = bin.labels(np.array([span[0], span[-1]]))
-    what = f"{quoted(mode.spec)}, with {len(span):,} periods from {first} to {last},"
-    remedy = "Correct any stray date, take a coarser bin"
-    if len(span) > MAX_MODE_SIZE:
-        raise AbsurdSizeError(f"{what} is above the limit of {MAX_MODE_SIZE:,}. {remedy}.")
-    require(2 * _DRIVER_BYTES_PER_LABEL * len(span), context.executor.driver_room, what, remedy)
-    return span, bin.labels(np.arange(span.start, span.stop))

@@ -1,6 +1,8 @@
 """The first pass over a table: cells become coded labels, periods and counts, in scratch files."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +13,6 @@ from dask_cpapr.errors import InputError
 from dask_cpapr.io.context import PieceWriter
 from dask_cpapr.io.options import EveryColumn, ReadOptions, option
 from dask_cpapr.io.tables import counts, dates
-from dask_cpapr.io.tables.bins import BINS
 from dask_cpapr.io.tables.columns import Selection
 from dask_cpapr.io.tables.interpretations import (
     Cell,
@@ -25,6 +26,7 @@ from dask_cpapr.io.tables.table import Cells, Part
 from dask_cpapr.io.text import quoted
 from dask_cpapr.store.arrays import damaged
 from dask_cpapr.store.location import Location, explained
+from dask_cpapr.utils.bins import BINS
 from dask_cpapr.utils.nonzeros import narrow_counts
 
 COUNT = "count"
@@ -32,8 +34,12 @@ COUNT = "count"
 _NO_VALUE = ("", "NA", "N/A", "n/a", "#N/A", "NULL", "null", "None", "NaT", "\\N")
 
 
+def range_field(number: int) -> str:
+    return f"between-{number}"
+
+
 class TableBlock(NamedTuple):
-    """Parsed rows. A field is a mode's number or COUNT."""
+    """Parsed rows. A field is a mode's number, COUNT, or a `range_field`."""
 
     file: Location
     rows: int
@@ -104,21 +110,25 @@ class Parser:
         def add(field: str, at: int, interpretations: dict[str, Interpretation]) -> None:
             values, codes = coded[at].values, coded[at].codes[kept]
             alternatives = [counts.MARKS] if field == COUNT else dates.CONFUSABLE
+            is_tolerant = self.options.on_bad_rows == "warn"
+            rows = values, codes, cells.place, numbers
             checks[field] = check_interpretations(
-                interpretations, alternatives, values, codes, cells.place, numbers
+                interpretations, alternatives, *rows, counts_failures=is_tolerant
             )
-            possible = checks[field].possible(list(interpretations))
+            names = list(interpretations)
+            possible = names if is_tolerant else checks[field].possible(names)
             for name in possible:
-                own = interpretations[name].values
-                same = next(n for n in possible if np.array_equal(interpretations[n].values, own))
+                own = interpretations[name]
+                same = next(n for n in possible if _are_equal(interpretations[n], own))
                 columns[field, name] = f"{field} {same}"
                 if same == name:
-                    arrays[f"{field} {name}"] = pa.array(own[codes])
+                    is_bad = ~own.is_valid[codes] if name in checks[field].failed else None
+                    arrays[f"{field} {name}"] = pa.array(own.values[codes], mask=is_bad)
 
         for number, mode in enumerate(self.selection.modes):
             column = coded[mode.column]
             if mode.bin:
-                periods = self._periods(column.values, mode.column, mode.bin, cells)
+                periods = self._dates(column.values, mode.column, BINS[mode.bin].period, cells)
                 add(str(number), mode.column, periods)
                 continue
             codes = column.codes[kept]
@@ -127,6 +137,11 @@ class Parser:
             if column.is_trimmed.any() and len(rows := np.flatnonzero(column.is_trimmed[codes])):
                 label = labels[int(codes[rows[0]])].as_py()
                 trimmed.append(Cell(int(numbers[rows[0]]), cells.place, label))
+        for number, (column_at, first, last) in enumerate(self.selection.between):
+            in_range = self._dates(
+                coded[column_at].values, column_at, partial(_lies_between, first, last), cells
+            )
+            add(range_field(number), column_at, in_range)
         if (at := self.selection.count) is not None:
             add(COUNT, at, self._counts(coded[at].values, at, cells))
         table = pa.table(arrays)
@@ -148,6 +163,12 @@ class Parser:
             is_empty = is_empty | as_numpy(
                 pc.is_in(bare, pa.array(_NO_VALUE if is_measured else [""], bare.type)), True
             )
+            for mode, separator in zip(
+                self.selection.modes, self.selection.separators, strict=True
+            ):
+                if mode.column == at and separator is not None:  # a list may have no items
+                    items = pc.utf8_trim_whitespace(pc.replace_substring(values, separator, ""))
+                    is_empty = is_empty | as_numpy(pc.equal(items, ""), True)
             if is_measured or self.is_typed_in:
                 is_trimmed = as_numpy(pc.not_equal(bare, values), False)
                 values = pc.if_else(is_empty, None, bare)
@@ -167,14 +188,16 @@ class Parser:
             text = pc.replace_substring_regex(text, r"(?:\.0+|(\.\d*[1-9])0*)($|[-+Z])", r"\1\2")
         return text.fill_null("")
 
-    def _periods(
-        self, values: pa.Array, at: int, bin: str, cells: Cells
+    def _dates(
+        self, values: pa.Array, at: int, convert: Callable[[np.ndarray], np.ndarray], cells: Cells
     ) -> dict[str, Interpretation]:
+        """Each interpretation of a column of dates, with `convert` applied to its seconds."""
         interpretations = dates.read_dates(values, self.options.date_format, self.options.timezone)
         if interpretations is None:
             raise self._wrong_type(at, values.type, "dates", cells)
+        unread = convert(np.zeros(1, np.int64)).repeat(len(values))
         return {
-            name: Interpretation(BINS[bin].period(seconds) if is_valid.any() else seconds, is_valid)
+            name: Interpretation(convert(seconds) if is_valid.any() else unread, is_valid)
             for name, (seconds, is_valid) in interpretations.items()
         }
 
@@ -192,6 +215,14 @@ class Parser:
             f"{cells.place} {cells.numbers[0]}: column {quoted(self.selection.names[at])} has the "
             f"type {kind}, whose values cannot serve as {use}. Convert it, or name another."
         )
+
+
+def _are_equal(one: Interpretation, other: Interpretation) -> bool:
+    return all(map(np.array_equal, one, other))
+
+
+def _lies_between(first: int, last: int, seconds: np.ndarray) -> np.ndarray:
+    return (seconds >= first) & (seconds <= last)
 
 
 def _distinct(column: pa.Array | pa.ChunkedArray) -> tuple[pa.Array, np.ndarray]:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from dask_cpapr.errors import InputError
+from dask_cpapr.errors import NoEventsError
 from dask_cpapr.io.context import ReadContext
 from dask_cpapr.io.options import EveryColumn, ReadOptions
 from dask_cpapr.io.tables.columns import Selection, given_specs, is_among, position_in, select
@@ -95,7 +95,7 @@ def find_header(
 ) -> TableHeader:
     """`rows` are the first of the file, without the blank ones."""
     if not rows:
-        raise InputError(f"{source} is empty, so the tensor has no nonzeros.")
+        raise NoEventsError(f"{source} is empty, so the tensor has no nonzeros.")
     options = context.options
     start = named_row(rows, options)
     has_header = isinstance(options, EveryColumn) or options.header

@@ -1,12 +1,12 @@
-"""Date bins: from seconds since 1970 to numbered periods, and from those to labels."""
+"""Date bins: from seconds since 1970 to numbered periods, and from those to labels and back."""
 
+import re
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import date, timedelta
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 DAY = 86_400
 EARLIEST, LATEST = -62_135_596_800, 253_402_300_799  # the years 1 to 9999
@@ -17,14 +17,6 @@ class Bin(NamedTuple):
     period: Callable[[np.ndarray], np.ndarray]
     labels: Callable[[np.ndarray], np.ndarray]
     cycle: range | None = None  # all the periods of a bin that wraps around
-
-
-def on_clock(seconds: np.ndarray, zone: str | None) -> np.ndarray:
-    """Instants as the clocks in `zone` show them."""
-    if zone is None:
-        return seconds
-    instants = pa.array(seconds.clip(EARLIEST - DAY, LATEST + DAY), pa.timestamp("s", zone))
-    return pc.local_timestamp(instants).cast(pa.int64()).to_numpy()
 
 
 def _calendar(unit: str) -> Bin:
@@ -61,3 +53,36 @@ BINS = {
     ),
     "hour-of-day": Bin(lambda seconds: seconds // 3600 % 24, np.asarray, range(24)),
 }
+
+_LABELS = {
+    "year": r"\d{4}",
+    "quarter": r"\d{4}-Q[1-4]",
+    "month": r"\d{4}-\d\d",
+    "week": r"\d{4}-W\d\d",
+    "day": r"\d{4}-\d\d-\d\d",
+    "hour": r"\d{4}-\d\d-\d\dT\d\d",
+    "minute": r"\d{4}-\d\d-\d\dT\d\d:\d\d",
+}
+_STEPS = {"quarter": 3, "week": 7}
+
+
+def period_starts(labels: np.ndarray, bin: str) -> np.ndarray:
+    """When each period begins, as datetime64."""
+    if bin == "quarter":
+        return np.array([f"{text[:4]}-{3 * int(text[-1]) - 2:02}" for text in labels], "M8[M]")
+    if bin == "week":
+        mondays = (date.fromisocalendar(int(text[:4]), int(text[-2:]), 1) for text in labels)
+        return np.array(list(mondays), "M8[D]")
+    return np.array(labels.tolist(), "M8")
+
+
+def bin_of(labels: np.ndarray | None) -> str | None:
+    """The bin of which `labels` are consecutive periods, if there is one."""
+    if labels is None or labels.dtype != object or not len(labels):
+        return None
+    for bin, pattern in _LABELS.items():
+        if all(re.fullmatch(pattern, text, re.ASCII) for text in labels):
+            with suppress(ValueError):  # as for month 13
+                steps = np.diff(period_starts(labels, bin).astype(np.int64))
+                return bin if (steps == _STEPS.get(bin, 1)).all() else None
+    return None

@@ -1,0 +1,173 @@
+"""Adding the events of a source to a store."""
+
+from copy import deepcopy
+from dataclasses import replace
+
+import numpy as np
+
+from dask_cpapr.errors import InputError, NoEventsError
+from dask_cpapr.io.context import Findings, ParsedTensor, ReadContext, ReadSummary
+from dask_cpapr.io.digests import digests_of, put_digests, read_digests, refuse_copies, refuse_known
+from dask_cpapr.io.joining import joined_rows
+from dask_cpapr.io.options import ReadOptions, option
+from dask_cpapr.io.remembered import Reading
+from dask_cpapr.io.sources import Source
+from dask_cpapr.runtime import Executor
+from dask_cpapr.store.builder import TensorBuilder
+from dask_cpapr.store.container import Container
+from dask_cpapr.store.merge import merge_into
+from dask_cpapr.store.renumbering import Renumbered, RowMaps
+from dask_cpapr.tensor import CountTensor, reading_of, tensor_in
+from dask_cpapr.utils.bins import BINS, bin_of
+
+_AGAIN = "ingest all the events again"
+
+
+def append_to(
+    container: Container,
+    source: Source,
+    given: ReadOptions,
+    builder: TensorBuilder,
+    executor: Executor,
+    *,
+    is_forced: bool,
+) -> tuple[CountTensor, ReadSummary]:
+    """Replace the store of `container` by one with the events of `source` too."""
+    old = tensor_in(container)
+    reading = Reading.recalled(reading_of(old), old)
+    options = reading.completed(given)
+    _check_options(options, reading, old)
+    context = ReadContext(executor, builder.scratch, options, findings=deepcopy(reading.findings))
+    context.summary.nnz_before = old.nnz
+    files, known = source.files(context), read_digests(container)
+    digests = digests_of(files.data, executor)
+    if not is_forced:
+        refuse_known(files.data, digests, known, executor)
+    try:
+        parsed = source.read(files, context)
+    except NoEventsError as error:
+        context.summary.warnings.append(f"{error} Nothing was added.")
+        context.summary.give_warnings()
+        builder.writer.discard()
+        return old, context.summary
+    digests = context.summary.of_filled_files(digests)
+    if not is_forced:
+        refuse_copies(digests)
+    reading = _settled(reading, old, parsed, context)
+    joined = joined_rows(old, parsed, reading.findings, context)
+    context.summary.give_warnings()
+    maps = RowMaps(joined.new_rows, None if executor.in_process else builder.scratch)
+    pieces = [Renumbered(piece, maps) for piece in parsed.pieces]
+    put_digests(builder.writer, [*known, *digests, *source.stored_digests()])
+    if "shape" in reading.options:
+        reading.options["shape"] = list(joined.shape)
+    builder = replace(
+        builder,
+        chunk_size=builder.chunk_size or _chunk_size(container),
+        attributes={"reading": reading.stored()},
+    )
+    merged = merge_into(builder, container, joined.old_rows, pieces, joined.shape, joined.labels)
+    return tensor_in(merged), context.summary
+
+
+def _check_options(options: ReadOptions, reading: Reading, old: CountTensor) -> None:
+    """Refuse options under which the old events would have made another tensor."""
+    if "min_count" in reading.options:
+        raise InputError(
+            f"The store was made with {option('min_count')}, so it lacks the events of rare "
+            f"labels that new events could make common. To append, {_AGAIN} without it."
+        )
+    options.refuse(["min_count"], "an append keeps every label, as the store did")
+    if options.mode_names and tuple(options.mode_names) != old.mode_names:
+        raise InputError(
+            f"The store's modes are called {', '.join(map(repr, old.mode_names))}. "
+            f"Leave out {option('mode_names')}."
+        )
+    zone = reading.options.get("timezone", "UTC")
+    if not reading.is_inferred and (options.timezone or "UTC") != zone:
+        raise InputError(
+            f"The store's times are binned in {zone}. Leave out {option('timezone')}, or {_AGAIN}."
+        )
+
+
+def _settled(
+    reading: Reading, old: CountTensor, parsed: ParsedTensor, context: ReadContext
+) -> Reading:
+    """What the new store remembers, once the source is known to have the old one's modes."""
+    found, names = context.findings, list(parsed.mode_names or ())
+    if len(parsed.shape) != old.ndim:
+        raise InputError(
+            f"The source has {len(parsed.shape)} modes, and the store has {old.ndim}: "
+            f"{', '.join(map(repr, old.mode_names))}. Give events with the same modes."
+        )
+    expected = reading.findings.columns or list(old.mode_names)
+    is_moved = any(name in expected and expected[n] != name for n, name in enumerate(names))
+    is_other = context.options.count is not None and not context.options.modes and names != expected
+    if is_moved or is_other:
+        raise InputError(
+            f"The source's modes are {', '.join(map(repr, names))}, and the store's are "
+            f"{', '.join(map(repr, expected))}. Name the columns in the store's order with "
+            f"{option('modes')}."
+        )
+    if reading.is_inferred and parsed.labels is not None and found.columns is None:
+        return reading  # another store says nothing about how files are read
+    if reading.is_inferred:
+        _check_inferred(old, context)
+        return Reading.of(context.options, found)
+    if reading.findings.bins is not None and parsed.labels is None:
+        raise InputError(
+            "The store was made from a table, and the source has no labels. Give a table."
+        )
+    if reading.findings.bins is not None:
+        _check_same_modes(reading.findings, found, old)
+    kept = replace(reading.findings, ruled_out=found.ruled_out, index_base=found.index_base)
+    return Reading(reading.options, kept)
+
+
+def _check_same_modes(earlier: Findings, found: Findings, old: CountTensor) -> None:
+    for name, bin, new in zip(old.mode_names, earlier.bins or (), found.bins or (), strict=True):
+        if bin != new:
+            raise InputError(
+                f"The store bins {name!r} by {bin or 'nothing'}, not by {new or 'nothing'}. "
+                f"Leave out {option('modes')}, or {_AGAIN}."
+            )
+    if earlier.label_sets != found.label_sets:
+        raise InputError(
+            f"Other modes share their labels in the store. Leave out {option('same_labels')}, "
+            f"or {_AGAIN}."
+        )
+
+
+def _check_inferred(old: CountTensor, context: ReadContext) -> None:
+    """Check what can be checked against a store that does not say how it was read."""
+
+    found, options = context.findings, context.options
+    for modes in found.label_sets or ():
+        own = [old.labels[mode] for mode in modes]
+        if not all(np.array_equal(own[0], labels) for labels in own):  # type: ignore[arg-type]
+            raise InputError(
+                f"The store's modes do not share their labels. Leave out {option('same_labels')}."
+            )
+    for name, labels, bin in zip(old.mode_names, old.labels, found.bins or (), strict=False):
+        if not bin or labels is None:
+            continue
+        if bin != bin_of(labels) and labels.tolist() != list(BINS[bin].cycle or ()):
+            raise InputError(
+                f"The store does not bin {name!r} by {bin}: its first label there is "
+                f"{labels.item(0)!r}. Give {option('modes')} as when it was made."
+            )
+    if found.columns is None and not options.given() and found.index_base is None:
+        return  # an array can be read in one way only
+    used = ", ".join(f"{name}={getattr(options, name)!r}" for name in options.given())
+    context.summary.warnings.append(
+        "The store does not say how its events were read, or from which files. The source was "
+        f"read with {used or 'no options'}, which the store now remembers."
+    )
+
+
+def _chunk_size(container: Container) -> int | None:
+    """The size that was asked for, or else the store's own if its nonzeros fill a chunk."""
+    chunk = container.array("counts-0").chunk
+    return container.attributes.get("chunk_size") or (
+        chunk if chunk < container.attributes["nnz"] else None
+    )

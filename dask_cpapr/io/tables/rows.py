@@ -1,0 +1,84 @@
+"""Leaving out bad rows and rows outside `between`, and giving each item of a list a row.
+
+This comes after the first pass, since which rows are bad depends on how the whole file is read.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dask_cpapr.io.context import PieceWriter
+from dask_cpapr.io.tables.interpretations import as_numpy
+from dask_cpapr.io.tables.labels import ChosenColumns
+from dask_cpapr.io.tables.parsing import get_table, put_table
+
+
+class RowsKept(NamedTuple):
+    blocks: list[ChosenColumns]
+    bad: int
+    outside: int
+    added: int  # by splitting lists
+
+
+class _Items(NamedTuple):
+    """The items of a column of lists. Each row's are `sizes` consecutive ones from `starts`."""
+
+    labels: pa.Array
+    starts: np.ndarray
+    sizes: np.ndarray
+
+
+@dataclass(frozen=True)
+class RowRules:
+    separators: Sequence[str | None]  # per mode
+    piece_writer: PieceWriter
+
+    def __call__(self, block: ChosenColumns) -> RowsKept:
+        counts = [block.counts] if block.counts else []
+        table = get_table(block.file).select([*block.modes, *counts, *block.in_range])
+        table = table.drop_null()
+        readable = len(table)
+        for name in block.in_range:
+            table = table.filter(table[name])
+        table = table.drop_columns(list(block.in_range)).combine_chunks()
+        blocks = []
+        for part in self._split(table, block.modes) if len(table) else ():
+            file = put_table(self.piece_writer.new_file(), part)
+            blocks.append(ChosenColumns(file, len(part), part.nbytes, block.modes, block.counts))
+        added = sum(kept.rows for kept in blocks) - len(table)
+        return RowsKept(blocks, block.rows - readable, readable - len(table), added)
+
+    def _split(self, table: pa.Table, modes: Sequence[str]) -> Iterator[pa.Table]:
+        """A row for each way to pick one item from each list of a row."""
+        lists = {
+            name: _items(table[name].chunk(0), separator)
+            for name, separator in zip(modes, self.separators, strict=True)
+            if separator is not None
+        }
+        if not lists:
+            yield table
+            return
+        ends = np.prod([items.sizes for items in lists.values()], axis=0).cumsum()
+        size = self.piece_writer.piece_size
+        for start in range(0, int(ends[-1]), size):
+            positions = np.arange(start, min(start + size, ends[-1]))
+            rows = ends.searchsorted(positions, "right")
+            choices, part = ends[rows] - 1 - positions, table.take(rows)
+            for name, items in lists.items():
+                choices, item = np.divmod(choices, items.sizes[rows])
+                column = items.labels.take(items.starts[rows] + item).dictionary_encode()
+                part = part.set_column(part.schema.get_field_index(name), name, column)
+            yield part
+
+
+def _items(column: pa.DictionaryArray, separator: str) -> _Items:
+    lists = pc.split_pattern(column.dictionary, separator)
+    labels = pc.utf8_trim_whitespace(lists.flatten())
+    is_filled = as_numpy(pc.not_equal(labels, ""), False)
+    owners = pc.list_parent_indices(lists).to_numpy()[is_filled]
+    sizes, codes = np.bincount(owners, minlength=len(lists)), column.indices.to_numpy()
+    return _Items(labels.filter(is_filled), (sizes.cumsum() - sizes)[codes], sizes[codes])
