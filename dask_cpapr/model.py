@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dask_cpapr.errors import InputError, import_extra
+from dask_cpapr.utils.bins import bin_of, period_starts
 from dask_cpapr.utils.checks import PathLike, StorageOptions, brief, whole_number
 from dask_cpapr.utils.display import count_text, html_table, shape_text
 from dask_cpapr.utils.labels import check_labels, check_mode_names
@@ -119,6 +120,27 @@ class KruskalModel:
         tensorly = import_extra("tensorly", "tensorly")
         factors = [tensorly.tensor(factor) for factor in self.factors]
         return tensorly.cp_tensor.CPTensor((tensorly.tensor(self.weights), factors))
+
+    def to_xarray(self) -> Any:
+        """A copy as an `xarray.Dataset`, with the labels as coordinates.
+
+        It has `weights` along `component`, and for each mode a variable such as `sender_factor`
+        along that mode and `component`. A date bin's coordinates are the starts of its periods.
+        """
+        xarray = import_extra("xarray", "xarray")
+
+        def unused(name: str) -> str:
+            return unused(f"{name}_") if name in self.mode_names else name
+
+        component = unused("component")
+        variables: dict[str, Any] = {unused("weights"): (component, self.weights.copy())}
+        coords = {component: np.arange(self.rank)}
+        for name, factor, labels in zip(self.mode_names, self.factors, self.labels, strict=True):
+            variables[unused(f"{name}_factor")] = ((name, component), factor.copy())
+            if labels is not None:
+                bin = bin_of(labels)
+                coords[name] = period_starts(labels, bin).astype("M8[s]") if bin else labels.copy()
+        return xarray.Dataset(variables, coords)
 
     def __repr__(self) -> str:
         return f"<KruskalModel rank {self.rank}, {shape_text(self.shape)}>"

@@ -95,16 +95,28 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
         help="day-first, month-first, unix, unix-ms, excel, or a pattern such as %%d/%%m/%%Y",
     )
     add("--timezone", metavar="ZONE", help="bin times in this zone (default: UTC)")
+    add(
+        "--keep-totals",
+        action="store_true",
+        default=None,
+        help="keep a row called Total although it is the sum of the others",
+    )
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
 
-    add = parser.add_argument_group("reading coordinate files").add_argument
+    add = parser.add_argument_group("reading tensors and matrices").add_argument
+    add(
+        "--layout",
+        choices=("coordinates", "matrix"),
+        help="for a file that could be either: indices and a count on each line, or only counts",
+    )
+    add("--variable", metavar="NAME", help="the array in a .mat or .npz file, or an .h5ad layer")
     add("--shape", type=sizes, metavar="I,J,K", help="the size of each mode")
     add("--index-base", type=_bases, metavar="B", help="0, 1, or one per mode, such as 1,1,0")
 
     add = parser.add_argument_group("reading text (default: detect)").add_argument
     add("--header", action=argparse.BooleanOptionalAction, help="whether a row names the columns")
     add("--encoding", metavar="NAME", help="such as utf-8, cp1252 or shift_jis")
-    add("--delimiter", metavar="CHAR", help="one character, 'tab' or 'space'")
+    add("--delimiter", metavar="CHAR", help="one character, '::', 'tab' or 'space'")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, '.' or ','")
 
     add = parser.add_argument_group("sorting").add_argument
@@ -146,8 +158,8 @@ def opened_source(
 
     `options` and `findings` are for files that must be read as earlier ones were.
     """
-    from dask_cpapr.io.files import find_files
     from dask_cpapr.io.ingest import ingest_with_summary, read_if_small
+    from dask_cpapr.io.listing import find_files
     from dask_cpapr.io.options import ReadOptions
     from dask_cpapr.store.container import names_a_store
     from dask_cpapr.store.location import Location

@@ -50,7 +50,11 @@ def append_to(
         context.summary.give_warnings()
         builder.writer.discard()
         return old, context.summary
-    digests = context.summary.of_filled_files(digests)
+    digests = [
+        d
+        for f, d in zip(files.data, digests, strict=True)
+        if f.name not in context.summary.empty_sources
+    ]
     if not is_forced:
         refuse_copies(digests)
     reading = _settled(reading, old, parsed, context)

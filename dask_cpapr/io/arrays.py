@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from itertools import product
+from itertools import pairwise, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,11 +81,35 @@ def most_nonzeros(array: np.ndarray | CooArray) -> int:
 
 
 def read_array(array: np.ndarray | CooArray, context: ReadContext) -> ParsedTensor:
-    shape = _shape_for(array.shape, context)
+    shape = shape_for(array.shape, context)
     pieces, entries = _write_pieces(
         array, (0,) * len(shape), shape, context.piece_writer(len(shape))
     )
     _count(pieces, entries, context)
+    return ParsedTensor(pieces, shape)
+
+
+def read_array_in_blocks(matrix: Any, context: ReadContext) -> ParsedTensor:
+    """A matrix that may lie on a disk, and can be sliced along the axis by which it is stored."""
+    if is_dask_array(matrix):
+        return read_dask_array(matrix, context)
+    if not is_instance(matrix, "h5py", "Dataset") and not hasattr(matrix, "group"):
+        return read_array(plain_array(matrix), context)
+    shape, piece_writer = shape_for(matrix.shape, context), context.piece_writer(2)
+    axis = int(getattr(matrix, "format", None) == "csc")
+    is_sparse, size = hasattr(matrix, "group"), piece_writer.piece_size
+    ends = matrix.group["indptr"][:] if is_sparse else np.arange(shape[0] + 1) * shape[1]
+    cuts = np.unique([0, *ends.searchsorted(np.arange(size, ends[-1], size)), shape[axis]])
+    pieces: list[Piece] = []
+    for start, stop in pairwise(cuts.tolist()):
+        block = matrix[:, start:stop] if axis else matrix[start:stop]
+        if is_sparse:
+            block.check_format(full_check=True)
+        found, entries = _write_chunk(
+            block, (0, start) if axis else (start, 0), shape, piece_writer
+        )
+        _count(found, entries, context)
+        pieces += found
     return ParsedTensor(pieces, shape)
 
 
@@ -94,7 +118,7 @@ def read_dask_array(array: Any, context: ReadContext) -> ParsedTensor:
 
     if np.isnan(array.shape).any():
         raise InputError("The Dask array's shape is unknown. Call its compute_chunk_sizes() first.")
-    shape = _shape_for(array.shape, context)
+    shape = shape_for(array.shape, context)
     piece_writer = context.piece_writer(len(shape))
     corners = product(*(np.cumsum([0, *sizes[:-1]]).tolist() for sizes in array.chunks))
     write = delayed(_write_chunk, pure=False)
@@ -108,7 +132,7 @@ def read_dask_array(array: Any, context: ReadContext) -> ParsedTensor:
     return ParsedTensor(pieces, shape)
 
 
-def _shape_for(own: Sequence[int], context: ReadContext) -> tuple[int, ...]:
+def shape_for(own: Sequence[int], context: ReadContext) -> tuple[int, ...]:
     own = check_shape(own)
     shape = tuple(context.options.shape or own)
     if len(shape) != len(own):
@@ -166,7 +190,7 @@ def _batches(array: np.ndarray | CooArray, size: int) -> Iterator[Nonzeros]:
 
 def read_array_file(file: SourceFile, context: ReadContext) -> ParsedTensor:
     format = FORMATS[file.kind]
-    with _explained(file):
+    with explained_damage(file):
         array = format.function(format.reader)(file, context)
     try:
         return read_array(array, context)
@@ -175,7 +199,7 @@ def read_array_file(file: SourceFile, context: ReadContext) -> ParsedTensor:
 
 
 @contextmanager
-def _explained(file: SourceFile) -> Iterator[None]:
+def explained_damage(file: SourceFile) -> Iterator[None]:
     """NumPy and SciPy raise almost anything on a damaged file."""
     try:
         yield
@@ -198,17 +222,30 @@ def require_room(file: SourceFile, size: int, context: ReadContext) -> None:
 def from_variables(
     variables: Mapping[str, Any], file: SourceFile, context: ReadContext
 ) -> np.ndarray | CooArray:
-    for (subs, vals), base in _PAIRS.items():
-        if subs in variables and vals in variables:
-            sizes = [variables[name] for name in ("size", "shape", "siz") if name in variables]
-            return _from_subscripts(variables[subs], variables[vals], sizes, base, file, context)
-    if len(variables) != 1:
+    """The counts among a file's variables. A struct's fields have names such as X.subs."""
+    wanted, pairs = context.options.variable, {}
+    for name, ((subs, vals), base) in product(variables, _PAIRS.items()):
+        prefix = name.removesuffix(subs)
+        if name.rpartition(".")[2] == subs and prefix + vals in variables:
+            pairs[prefix.rstrip(".") or subs] = prefix, name, prefix + vals, base
+    arrays = [n for n, v in variables.items() if v.dtype.kind in "buif" and len(v.shape) > 1]
+    # Numbers and vectors beside an array are its parameters or labels.
+    arrays = [n for n in arrays if sorted(variables[n].shape)[-2] > 1] or arrays
+    names = [*pairs, *arrays] if wanted else list(pairs) or arrays
+    if not names and len(variables) != 1:
         raise InputError(
-            f"{file} holds {', '.join(variables) or 'nothing'}. Expected one array, a saved "
-            f"sparse array, or {' or '.join(' with '.join(pair) for pair in _PAIRS)}."
+            f"{file} holds {', '.join(variables) or 'nothing'}. Expected an array, a saved sparse "
+            f"array, or {' or '.join(' with '.join(pair) for pair in _PAIRS)}."
         )
+    name = context.options.chosen_variable(names or list(variables), file)
+    if name in pairs:
+        prefix, subs, vals, base = pairs[name]
+        sizes = [variables[prefix + n] for n in ("size", "shape", "siz") if prefix + n in variables]
+        return _from_subscripts(variables[subs], variables[vals], sizes, base, file, context)
+    if len(variables) > 1:
+        context.summary.notes.append(f"{file}: read the array {name!r}.")
     context.options.refuse(["index_base"], f"{file} holds an array")
-    (only,) = variables.values()
+    only = variables[name]
     if hasattr(only, "check_format"):
         only.check_format(full_check=True)
     return plain_array(only)

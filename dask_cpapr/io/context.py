@@ -39,11 +39,8 @@ class ReadSummary:
     left_out: Counter[str] = field(default_factory=Counter)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    empty_files: set[int] = field(default_factory=set)  # by their position in the source
+    empty_sources: set[str] = field(default_factory=set)  # the names of files without rows
     nnz_before: int = 0  # in the store, before an append
-
-    def of_filled_files(self, per_file: Sequence[Item]) -> list[Item]:
-        return [item for number, item in enumerate(per_file) if number not in self.empty_files]
 
     def give_warnings(self) -> None:
         for message in _few(self.warnings):

@@ -12,6 +12,7 @@ from dask_cpapr.io.context import ZERO_COUNT, ParsedTensor, PieceWriter, ReadCon
 from dask_cpapr.io.files import SourceFile
 from dask_cpapr.io.number_lines import NumberLines, TextLayout
 from dask_cpapr.io.options import option
+from dask_cpapr.io.plausibility import check_first_line
 from dask_cpapr.io.text import TextBlock, TextFile, line_error
 from dask_cpapr.store.scratch import Piece
 from dask_cpapr.utils.checks import MAX_MODE_SIZE
@@ -115,6 +116,9 @@ def read_text_tensors(
     blocks: list[CoordinateBlock] = []
     for text, own in texts:
         parsed = _read_blocks(text, own, shape, context)
+        if own.first_numbers:
+            ends = np.max([block.highest for block in parsed if block.entries], axis=0).tolist()
+            check_first_line(text.file, own.first_numbers, sum(b.entries for b in parsed), ends)
         if own.dense_order:
             context.options.refuse(["index_base"], f"{text.file} lists values without indices")
             dense.extend(_unravelled(parsed, own))
@@ -128,6 +132,7 @@ def read_text_tensors(
             context.findings.index_base = list(bases)
         _check_range(blocks, bases, shape)
         highest = np.max([block.highest for block in blocks], axis=0)
+        highest[:] = highest.max() if layout.is_square else highest
         shape = shape or (highest + 1 - bases).tolist()
         dense.extend(Shifted(piece, bases) for block in blocks for piece in block.pieces)
     assert shape is not None

@@ -1,17 +1,13 @@
-"""From paths, globs, folders, URLs and archives to files that can be opened."""
+"""Telling what a file holds, and opening it through any archive or compression."""
 
-import bz2
-import glob
-import gzip
 import lzma
 import os
 import re
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from fnmatch import fnmatchcase
 from typing import IO, Any
 
 from dask.task_spec import Task
@@ -19,18 +15,13 @@ from dask.task_spec import Task
 from dask_cpapr.errors import CPAPRError, InputError
 from dask_cpapr.io.context import ReadContext
 from dask_cpapr.io.formats import FORMATS
+from dask_cpapr.io.listing import is_hidden, versioned_table
+from dask_cpapr.io.unpacking import COMPRESSIONS, Unpacked, check_growth
 from dask_cpapr.runtime.executor import Executor, Placed, WorkersChanged, fresh_key
 from dask_cpapr.store.location import Location, explained
-from dask_cpapr.utils.checks import StorageOptions
 
-_COMPRESSIONS = {
-    "gzip": rb"\x1f\x8b",
-    "bzip2": rb"BZh[1-9](1AY&SY|\x17rE8P)",
-    "xz": rb"\xfd7zXZ\0",
-    "zstd": rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",
-}
 _SIGNATURES = {name: format.signature for name, format in FORMATS.items() if format.signature}
-_SIGNATURES |= {"zip": rb"PK(\x03\x04|\x05\x06)", **_COMPRESSIONS}
+_SIGNATURES |= {"zip": rb"PK(\x03\x04|\x05\x06)", **COMPRESSIONS}
 _DEEPEST_NESTING = 3
 _BROKEN_STREAM = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
@@ -52,15 +43,15 @@ class SourceFile:
         return self.member is None and self.compression is None
 
     @contextmanager
-    def open(self) -> Iterator[IO[bytes]]:
+    def open(self) -> Iterator[Any]:
         """The content, decompressed."""
         try:
             with ExitStack() as stack:
-                stream = stack.enter_context(_open_location(self.location))
+                stream: Any = stack.enter_context(_open_location(self.location))
                 if self.member is not None:
                     stream = stack.enter_context(_open_member(self, stream))
                 if self.compression is not None:
-                    stream = stack.enter_context(_decompressed(stream, self.compression))
+                    stream = stack.enter_context(Unpacked(stream, self.compression, self))
                 yield stream
         except _BROKEN_STREAM as error:
             if self.is_plain and not isinstance(error, zipfile.BadZipFile):
@@ -77,17 +68,6 @@ def unreadable(file: SourceFile, form: str, error: BaseException) -> InputError:
         f"{file} is a damaged {form} file, or was cut short ({str(error).strip().rstrip('.')}). "
         "Copy, download or write it again."
     )
-
-
-def find_files(paths: Sequence[Any], storage_options: StorageOptions) -> list[Location]:
-    """The files that `paths` name, each once."""
-    found: dict[str, Location] = {}
-    for path in paths:
-        for location in _expand(Location.parse(path, storage_options)):
-            if location.url in found:
-                raise InputError(f"{location} is given twice, which would double its counts.")
-            found[location.url] = location
-    return list(found.values())
 
 
 def is_stream(location: Location) -> bool:
@@ -130,84 +110,33 @@ def _size_and_tail(location: Location) -> tuple[int, bytes] | None:
         return None
 
 
-def _expand(location: Location) -> list[Location]:
-    if location.is_http or (file_type := location.file_type()) not in (None, "directory"):
-        return [location]
-    with explained("read", location):
-        fs, path = location.filesystem()
-        if file_type == "directory":
-            below = _matches(fs, path, ["**"], lambda found: _is_hidden(found[len(path) :]))
-            paths, problem = set(below), "is a folder with no files in it"
-        elif glob.has_magic(path):
-            parts = path.split("/")
-            first = next(at for at, part in enumerate(parts) if glob.has_magic(part))
-            matches = _matches(fs, "/".join(parts[:first]), parts[first:], _is_dot_file)
-            paths, problem = set(matches), "matches no file"
-        else:
-            paths, problem = set(), "does not exist"
-    if not paths:
-        raise InputError(f"{location} {problem}. Check the path.")
-    if location.is_local:
-        return [Location(found) for found in sorted(paths)]
-    # The URL may hold a host or a login that the file system's own paths lack.
-    if location.url.endswith(path):
-        prefix = location.url.removesuffix(path)
-        return [Location(prefix + found, location.options) for found in sorted(paths)]
-    return [Location(fs.unstrip_protocol(found), location.options) for found in sorted(paths)]
-
-
-def _matches(fs: Any, folder: str, parts: list[str], skip: Callable[[str], bool]) -> Iterator[str]:
-    """The files below `folder` that match a pattern, given as its parts between slashes.
-
-    fsspec's `find` and `glob` would pass over a folder that fails to list, and lose its events.
-    """
-    part, *rest = parts
-    if rest and not glob.has_magic(part):
-        yield from _matches(fs, f"{folder}/{part}", rest, skip)
-        return
-    if rest and part == "**":
-        yield from _matches(fs, folder, rest, skip)
-    try:
-        entries = fs.ls(folder or fs.root_marker, detail=True)
-    except (FileNotFoundError, NotADirectoryError):
-        return
-    for entry in entries:
-        path = entry["name"].rstrip("/")
-        if path == folder.rstrip("/") or not fnmatchcase(path.rpartition("/")[2], part):
-            continue
-        if entry["type"] != "directory":
-            if not rest and not skip(path):
-                yield path
-        elif (rest or part == "**") and not skip(f"{path}/"):
-            yield from _matches(fs, path, parts if part == "**" else rest, skip)
-
-
-def _is_dot_file(path: str) -> bool:
-    return path.rpartition("/")[2].startswith(".")
-
-
-def _is_hidden(path: str) -> bool:
-    """Whether this is a file such as _SUCCESS or __MACOSX/._events.csv, or one of our own."""
-    return re.search(r"(^|/)([._][^/=]*(/|$)|dask-cpapr-[^/]*/)|\.zarr/", path) is not None
-
-
 def _identify(file: SourceFile, context: ReadContext, depth: int) -> Iterator[SourceFile]:
     head = file.head(512)
     kind = next((kind for kind, mark in _SIGNATURES.items() if re.match(mark, head)), "text")
     if depth > _DEEPEST_NESTING:
-        raise InputError(f"{file} is an archive within archives. Unpack it first.")
+        raise InputError(
+            f"{file} lies more than {_DEEPEST_NESTING} archives deep. Unpack it first."
+        )
     if kind == "text":
         yield file
-    elif kind in _COMPRESSIONS and file.compression is None:
-        yield from _identify(replace(file, compression=kind), context, depth)
+    elif kind in COMPRESSIONS and file.compression is None:
+        with (file := replace(file, compression=kind)).open() as stream:
+            stream.check_start()
+        yield from _identify(file, context, depth)
     elif not file.is_plain:  # binary formats are read out of order
-        yield from _identify(_copied_to_scratch(file, context), context, depth + 1)
+        yield from _identify(_copied_to_scratch(file, context), context, depth)
     elif kind == "zip":
         with file.open() as stream, zipfile.ZipFile(stream) as archive:
             names = sorted(name for name in archive.namelist() if not name.endswith("/"))
-        if found := [kind for kind, f in FORMATS.items() if f.members and f.members(names)]:
+            sizes = stream.seek(0, os.SEEK_END), sum(info.file_size for info in archive.infolist())
+        found = [kind for kind, f in FORMATS.items() if f.members and f.members(names)]
+        if found != ["npz"]:  # a dense array is mostly zeros, and is checked against the memory
+            check_growth(file, *sizes)
+        if any("_delta_log/" in name for name in names):
+            raise versioned_table(file, "a Delta Lake")
+        if found:
             yield replace(file, kind=found[0])
-        elif not (members := [name for name in names if not _is_hidden(name)]):
+        elif not (members := [name for name in names if not is_hidden(name)]):
             raise InputError(f"{file} is an archive with no files in it. Check the path.")
         else:
             for name in members:
@@ -270,12 +199,3 @@ def _open_member(file: SourceFile, stream: IO[bytes]) -> IO[bytes]:
         return zipfile.ZipFile(stream).open(str(file.member))
     except RuntimeError as error:  # a password, or a method that Python lacks
         raise InputError(f"Cannot unpack {file}: {error}. Unpack it first.") from error
-
-
-def _decompressed(stream: IO[bytes], compression: str) -> Any:
-    if compression == "zstd":
-        import pyarrow as pa
-
-        return pa.CompressedInputStream(stream, "zstd")
-    openers: dict[str, Any] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
-    return openers[compression](stream)

@@ -11,8 +11,10 @@ from dask_cpapr.io.append import append_to
 from dask_cpapr.io.arrays import is_dask_array, most_nonzeros, plain_array, read_array
 from dask_cpapr.io.context import Findings, ParsedTensor, ReadContext, ReadSummary
 from dask_cpapr.io.digests import digests_of, put_digests
-from dask_cpapr.io.files import NeedsScratch, find_files, identify
+from dask_cpapr.io.files import NeedsScratch, identify
 from dask_cpapr.io.formats.tensor_toolbox import read_ktensor
+from dask_cpapr.io.labelled_arrays import is_labelled_array
+from dask_cpapr.io.listing import find_files
 from dask_cpapr.io.options import ERROR, WARN, ReadOptions
 from dask_cpapr.io.remembered import Reading
 from dask_cpapr.io.sources import (
@@ -72,6 +74,9 @@ def ingest(
     on_bad_rows: str = ERROR,
     between: Mapping[str, Sequence[Any]] | None = None,
     split: Mapping[str, str] | None = None,
+    keep_totals: bool | None = None,
+    layout: str | None = None,
+    variable: str | None = None,
     mode_names: Sequence[str] | None = None,
     append: bool = False,
     scratch: PathLike | None = None,
@@ -121,6 +126,13 @@ def ingest(
     split : dict
         For a mode whose cells are lists, the text between the items, such as {"authors": ";"}.
         Each item gets the row's count.
+    keep_totals : bool
+        Keep a row or column with a name such as Total although it is the sum of the others.
+    layout : "coordinates" or "matrix"
+        For text that could be either: indices and a count on each line, or a count in every
+        cell. "matrix" also reads a pandas frame so.
+    variable : str
+        The array to read from a .mat or .npz file, an xarray Dataset, or AnnData's layers.
     mode_names : list of str
         Names for the modes, in place of the columns'.
     append : bool
@@ -202,7 +214,7 @@ def _create(
         builder.attributes["reading"] = reading_of(source.given)
         put_digests(builder.writer, source.stored_digests())
     elif not is_temporary(builder.writer.location):
-        filled = context.summary.of_filled_files(files.data)
+        filled = [file for file in files.data if file.name not in context.summary.empty_sources]
         put_digests(builder.writer, digests_of(filled, context.executor))
     return tensor_in(builder.build(*parsed)), context.summary
 
@@ -240,7 +252,7 @@ def read_tensor(source: Any, executor: Executor, storage_options: StorageOptions
         read = partial(read_files, locations, takes_tables=False)
         if small := read_if_small(locations, ReadOptions(), executor, takes_tables=False):
             return small
-    elif is_dask_array(source):
+    elif is_dask_array(source) or is_labelled_array(source):
         read = partial(read_object, source)
     else:
         array = plain_array(source)

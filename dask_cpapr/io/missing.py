@@ -8,7 +8,7 @@ import numpy as np
 
 from dask_cpapr.errors import InputError, warn
 from dask_cpapr.io.context import ReadContext
-from dask_cpapr.io.files import find_files
+from dask_cpapr.io.listing import find_files
 from dask_cpapr.io.options import EveryColumn
 from dask_cpapr.io.sources import is_frame, read_files
 from dask_cpapr.runtime.executor import ThreadExecutor

@@ -5,6 +5,7 @@ import re
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice, takewhile
 
 import numpy as np
 
@@ -200,6 +201,8 @@ class TextLayout:
     may_be_genten: bool = False
     has_counts: bool = True
     is_symmetric: bool = False
+    is_square: bool = False
+    first_numbers: tuple[float, ...] | None = None  # if they may be a header, not a nonzero
     dense_order: str | None = None  # "F" or "C" if every value is listed, without indices
     mode_names: tuple[str, ...] | None = None
 
@@ -218,7 +221,14 @@ class HeaderLines:
     @cached_property
     def banner(self) -> tuple[int, str]:
         """The first line that is not blank, even if it is a comment, with its number."""
-        return next(((n, line) for n, line in self._text.lines() if line.strip()), (0, ""))
+        lines = self._text.lines(skips_blanks=True)
+        return next(((n, line) for n, line in lines if line.strip()), (0, ""))
+
+    @cached_property
+    def comments(self) -> list[str]:
+        """The comments at the top."""
+        lines = (line for _, line in self._text.lines(skips_blanks=True) if line.strip())
+        return list(islice(takewhile(lambda line: line.startswith(("#", "%")), lines), 100))
 
     def begin_with_keyword(self, keywords: tuple[str, ...]) -> bool:
         """Whether a keyword comes first, and then one number or the end of the file."""
@@ -272,7 +282,7 @@ class HeaderLines:
 
     @staticmethod
     def _filled(text: TextFile) -> Generator[tuple[int, str], None, None]:
-        for number, line in text.lines():
+        for number, line in text.lines(skips_blanks=True):
             if NumberFormat().plain(line.encode()).strip(b" ,;"):
                 yield number, line.rstrip(" \t,;")
 

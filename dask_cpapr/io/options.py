@@ -17,7 +17,7 @@ TABLE_OPTIONS = (
     *("modes", "count", "same_labels", "min_count", "date_format", "timezone", "sheet"),
     *("on_bad_rows", "between", "split"),
 )
-TENSOR_OPTIONS = ("shape", "index_base")
+TENSOR_OPTIONS = ("shape", "index_base", "layout")
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 #: A column as the user names it. Only a string can be a position.
@@ -52,6 +52,9 @@ class ReadOptions:
     on_bad_rows: str = ERROR
     between: Mapping[str, Sequence[Any]] | None = None
     split: Mapping[str, str] | None = None
+    keep_totals: bool | None = None
+    layout: str | None = None
+    variable: str | None = None
     mode_names: Sequence[str] | None = None
     #: The options that came from a store. They are passed over where they do not apply.
     inherited: Collection[str] = ()
@@ -75,10 +78,13 @@ class ReadOptions:
             self.index_base = _bases(self.index_base)
         if self.min_count is not None:
             self.min_count = nonnegative("min_count", self.min_count)
-        if self.header is not None and not isinstance(self.header, bool | np.bool_):
-            raise InputError(f"header must be True, False or None, not {brief(self.header)}.")
-        self.header = None if self.header is None else bool(self.header)
-        for name in ("encoding", "delimiter", "date_format", "timezone", "sheet"):
+        for name in ("header", "keep_totals"):
+            if not isinstance(value := getattr(self, name), bool | np.bool_ | None):
+                raise InputError(f"{name} must be True, False or None, not {brief(value)}.")
+            setattr(self, name, None if value is None else bool(value))
+        if self.layout is not None:
+            one_of("layout", self.layout, ("coordinates", "matrix"))
+        for name in ("encoding", "delimiter", "date_format", "timezone", "sheet", "variable"):
             value = getattr(self, name)
             if value is not None and not (isinstance(value, str) and value):
                 raise InputError(f"{name} must be a string or None, not {brief(value)}.")
@@ -114,6 +120,14 @@ class ReadOptions:
         """The options that the caller gave, also where they equal their defaults."""
         values = {name: getattr(self, name) for name in _DEFAULTS}
         return {n: value for n, value in values.items() if not isinstance(value, Default | None)}
+
+    def chosen_variable(self, names: Sequence[Any], source: object) -> Any:
+        """The one of a source's arrays that is meant."""
+        if self.variable in names or (self.variable is None and len(names) == 1):
+            return self.variable or names[0]
+        problem = "no array of counts" if not names else f"the arrays {', '.join(map(repr, names))}"
+        remedy = f"Choose one with {option('variable')}" if names else "Save the counts as numbers"
+        raise InputError(f"{source} holds {problem}. {remedy}.")
 
     def refuse(self, names: Collection[str], reason: str) -> None:
         """Fail if one of `names` was given: it would be ignored."""
@@ -204,8 +218,10 @@ def _encoding(name: str) -> str:
 
 def _delimiter(text: str) -> str:
     delimiter = _DELIMITERS.get(text, text)
+    if delimiter == "::":
+        return delimiter
     if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n\0':
         raise InputError(
-            f"delimiter must be one ASCII character, 'tab' or 'space', not {brief(text)}."
+            f"delimiter must be one ASCII character, '::', 'tab' or 'space', not {brief(text)}."
         )
     return delimiter

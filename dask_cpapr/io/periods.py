@@ -1,5 +1,8 @@
 """The periods of a date mode: their labels, and a warning if most of them are empty by mistake."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from dask_cpapr.errors import AbsurdSizeError
@@ -13,10 +16,62 @@ from dask_cpapr.utils.memory import require
 _BYTES_PER_PERIOD = 320
 # A mode is stretched if it gains so many empty periods, and becomes so many times as long.
 _MANY_PERIODS, _MANY_TIMES = 50, 4
+# Stray dates are at most one row in `_FEW`, in at most `_ENDS` periods at either end.
+_FEW, _ENDS = 20, 256
 
 
-def period_labels(span: range, name: str, bin: str, context: ReadContext) -> np.ndarray:
+class Periods(NamedTuple):
+    """The earliest and the latest periods that hold rows, ascending, and how many each holds."""
+
+    periods: np.ndarray
+    rows: np.ndarray
+
+    @classmethod
+    def of(cls, periods: np.ndarray) -> "Periods":
+        """From each row's period."""
+        return cls(*np.unique(periods, return_counts=True))._ends()
+
+    @classmethod
+    def joined(cls, parts: Sequence["Periods"]) -> "Periods":
+        periods, places = np.unique(np.concatenate([p.periods for p in parts]), return_inverse=True)
+        return cls(periods, np.bincount(places, np.concatenate([p.rows for p in parts])))._ends()
+
+    @property
+    def span(self) -> range:
+        return range(self.periods[0], self.periods[-1] + 1) if len(self.periods) else range(0)
+
+    def without_strays(self, rows: int) -> range | None:
+        """The span of all but a few of the `rows`, if those few make it many times as long."""
+        few = min(max(1, rows // _FEW), rows // 4)
+        low, high = (
+            min(int(own.cumsum().searchsorted(few, "right")), _ENDS - 1)
+            for own in (self.rows, self.rows[::-1])
+        )
+        high = len(self.periods) - 1 - high
+        needed = int(self.periods[high] - self.periods[low]) + 1
+        gaps = np.flatnonzero(np.diff(self.periods) > needed)
+        first = self.periods[gaps[gaps < low].max(initial=-1) + 1]
+        usual = range(
+            first, self.periods[gaps[gaps >= high].min(initial=len(self.periods) - 1)] + 1
+        )
+        return usual if _is_stretched(len(usual), self.span) else None
+
+    def _ends(self) -> "Periods":
+        middle = slice(_ENDS, max(_ENDS, len(self.periods) - _ENDS))
+        return Periods(*(np.delete(array, middle) for array in self))
+
+
+def period_labels(
+    span: range, name: str, bin: str, context: ReadContext, strays: str | None = None
+) -> np.ndarray:
+    """`strays` says where a few dates lie far from the others."""
     what = f"{quoted(name)}, with {_described(span, bin)},"
+    if strays:
+        context.summary.warnings.append(
+            f"{strays}. So {quoted(name)} has {_described(span, bin)}, most of them empty. To cut "
+            f"stray dates, give {option('between')}."
+        )
+        what = f"{strays}. So {what}"
     remedy = f"Correct any stray date or cut it with {option('between')}, take a coarser bin"
     if len(span) > MAX_MODE_SIZE:
         raise AbsurdSizeError(f"{what} is above the limit of {MAX_MODE_SIZE:,}. {remedy}.")

@@ -1,4 +1,4 @@
-"""Detecting what a source is, and handing it to its reader."""
+"""Handing a source to its reader."""
 
 import os
 from collections.abc import Sequence
@@ -17,11 +17,14 @@ from dask_cpapr.io.arrays import (
 )
 from dask_cpapr.io.context import ParsedTensor, ReadContext
 from dask_cpapr.io.coordinates import read_text_tensors
+from dask_cpapr.io.detection import detect_format
 from dask_cpapr.io.digests import FileDigest, read_digests
-from dask_cpapr.io.files import NeedsScratch, SourceFile, find_files, identify
-from dask_cpapr.io.formats import FORMATS, Format, frostt
-from dask_cpapr.io.number_lines import HeaderLines, is_number
-from dask_cpapr.io.options import TABLE_OPTIONS, TENSOR_OPTIONS, EveryColumn
+from dask_cpapr.io.files import NeedsScratch, SourceFile, identify
+from dask_cpapr.io.formats import FORMATS, Format, frostt, tenx
+from dask_cpapr.io.labelled_arrays import is_labelled_array, read_labelled_array
+from dask_cpapr.io.listing import find_files
+from dask_cpapr.io.number_lines import HeaderLines
+from dask_cpapr.io.options import TABLE_OPTIONS
 from dask_cpapr.io.text import TextFile
 from dask_cpapr.store.container import is_store, names_a_store
 from dask_cpapr.store.location import Location
@@ -82,6 +85,8 @@ def paths_in(source: Any) -> list[Any] | None:
 
 
 def is_frame(source: Any) -> bool:
+    if is_labelled_array(source):
+        return False
     return hasattr(source, "__arrow_c_stream__") or any(
         is_instance(source, library, "DataFrame", "Series")
         for library in ("pandas", "dask.dataframe")
@@ -90,17 +95,36 @@ def is_frame(source: Any) -> bool:
 
 def read_object(source: Any, context: ReadContext) -> ParsedTensor:
     """A frame, several frames, or an array."""
-    frames = list(source) if isinstance(source, list | tuple) else [source]
-    if all(map(is_frame, frames)):
+    options, frames = (
+        context.options,
+        list(source) if isinstance(source, list | tuple) else [source],
+    )
+    is_matrix = options.layout == "matrix" and is_instance(source, "pandas", "DataFrame")
+    if all(map(is_frame, frames)) and not is_matrix:
         from dask_cpapr.io.tables.events import read_tables
         from dask_cpapr.io.tables.frames import open_frame
 
+        options.refuse(["variable"], "the source is a frame")
         names = [f"Frame {n}" for n in range(len(frames))] if len(frames) > 1 else ["The frame"]
         tables = [open_frame(f, context, name) for f, name in zip(frames, names, strict=True)]
         return read_tables(tables, context)
+    if len(frames) > 1 and any(map(is_labelled_array, frames)):
+        raise _several_samples("The arrays")
+    unused = [*TABLE_OPTIONS, *_TEXT_OPTIONS, "index_base", "keep_totals"]
+    if is_matrix or is_labelled_array(frames[0]):
+        options.refuse(unused, "the source is an array")
+        return read_labelled_array(frames[0], context)
     array = source if is_dask_array(source) else plain_array(source)
-    context.options.refuse([*TABLE_OPTIONS, *_TEXT_OPTIONS, "index_base"], "the source is an array")
+    options.refuse([*unused, "layout", "variable"], "the source is an array")
     return read_dask_array(array, context) if is_dask_array(array) else read_array(array, context)
+
+
+def _several_samples(sources: str) -> InputError:
+    return InputError(
+        f"{sources} are separate matrices, whose rows and columns need not be the same ones, so "
+        "they are not added up. Ingest one, and add each other one with append=True (--append), "
+        "which joins them by label if they have labels and by position if not."
+    )
 
 
 def read_files(
@@ -111,43 +135,62 @@ def read_files(
 
 def _found_files(locations: Sequence[Location], context: ReadContext) -> FoundFiles:
     found = [file for location in locations for file in identify(location, context)]
-    maps = [file for file in found if frostt.is_map(file)]
+    maps = [*filter(frostt.is_map, found), *tenx.label_files(found)]
     if maps and len(maps) == len(found):
         raise InputError(f"{maps[0]} holds labels only. Give the tensor's file with it.")
-    return FoundFiles([file for file in found if not frostt.is_map(file)], maps)
+    return FoundFiles([file for file in found if file not in maps], maps)
 
 
 def _read_found(found: FoundFiles, context: ReadContext, *, takes_tables: bool) -> ParsedTensor:
-    files, maps = found
-    names = [_detect_format(file, context) for file in files]
-    formats = [FORMATS[name] for name in names]
-    for file, format in zip(files, formats, strict=True):
+    options, names = context.options, {file: detect_format(file, context) for file in found.data}
+    context.summary.empty_sources |= {file.name for file, name in names.items() if name is None}
+    if not (formats := {file: FORMATS[name] for file, name in names.items() if name}):
+        raise NoEventsError(
+            f"{found.data[0]} has no nonzeros: it is empty, or holds only comments."
+        )
+    for file, format in formats.items():
         if format.refusal:
             raise InputError(f"{file} is {format.refusal}.")
-    holds = [format.holds for format in formats]
-    if "table" in holds and not takes_tables:
-        raise table_needs_ingest(files[holds.index("table")])
-    if set(holds) == {"table"}:
-        if context.scratch is None:
-            raise NeedsScratch
-        from dask_cpapr.io.tables.events import read_tables
-
-        if "xlsx" not in names:
-            context.options.refuse(["sheet"], f"{files[0]} is not a workbook")
-        pairs = zip(files, formats, strict=True)
-        return read_tables([f.function(f.reader)(file, context) for file, f in pairs], context)
-    if len(files) > 1 and set(holds) != {"numbers"}:
-        odd = next(file for file, held in zip(files, holds, strict=True) if held != "numbers")
+        if format.holds == "table" and not takes_tables:
+            raise table_needs_ingest(file)
+    (first, format), *others = formats.items()
+    holds = {own.holds for own in formats.values()}
+    if first.kind not in ("mat", "npz", "h5ad"):
+        options.refuse(["variable"], f"{first} holds no named arrays")
+    if holds == {"table"}:
+        if "xlsx" not in names.values():
+            options.refuse(["sheet"], f"{first} is not a workbook")
+        return _read_tables(formats, context)
+    if (
+        others
+        and "table" not in holds
+        and any(f.is_whole or f.holds == "tensor" for f in formats.values())
+    ):
+        raise _several_samples(f"{first} and {others[0][0]}")
+    if others and holds != {"numbers"}:
+        odd = next(file for file, own in formats.items() if own.holds != "numbers")
         raise InputError(
-            f"{odd} cannot be read together with {files[1] if odd is files[0] else files[0]}: "
+            f"{odd} cannot be read together with {others[0][0] if odd is first else first}: "
             "several sources must all be tables, or all be tensors in text."
         )
-    context.options.refuse(TABLE_OPTIONS, f"{files[0]} is a tensor, not a table")
-    if holds[0] == "array":
-        context.options.refuse(_TEXT_OPTIONS, f"{files[0]} is not text")
-        parsed = read_array_file(files[0], context)
-        return frostt.with_labels(parsed, maps, context, may_grow=False) if maps else parsed
-    return _read_tensors(files, formats, maps, context)
+    options.refuse(TABLE_OPTIONS, f"{first} is a tensor, not a table")
+    if first.kind != "text":
+        options.refuse([*_TEXT_OPTIONS, "layout"], f"{first} is not text")
+    if format.holds == "numbers":
+        return _read_tensors(formats, found.maps, context)
+    read = read_array_file if format.holds == "array" else format.function(format.reader)
+    parsed = read(first, context)
+    return frostt.with_labels(parsed, found.maps, context, may_grow=False) if found.maps else parsed
+
+
+def _read_tables(formats: dict[SourceFile, Format], context: ReadContext) -> ParsedTensor:
+    if context.scratch is None:
+        raise NeedsScratch
+    from dask_cpapr.io.tables.events import read_tables
+
+    return read_tables(
+        [f.function(f.reader)(file, context) for file, f in formats.items()], context
+    )
 
 
 def table_needs_ingest(source: object) -> InputError:
@@ -157,44 +200,22 @@ def table_needs_ingest(source: object) -> InputError:
     )
 
 
-def _detect_format(file: SourceFile, context: ReadContext) -> str:
-    if file.kind != "text":
-        return file.kind
-    options = context.options
-    with closing(HeaderLines(TextFile(file, context, has_labels=False), options)) as header:
-        for name, format in FORMATS.items():
-            if format.header and format.header(header):
-                return name
-        cells = header.cells()
-    if options.modes is not None or options.count is not None or isinstance(options, EveryColumn):
-        return "csv"
-    is_tensor = not cells or any(name in options.given() for name in TENSOR_OPTIONS)
-    # One bad cell among numbers is a fault in a tensor, not the sign of a table.
-    return "tns" if is_tensor or 2 * sum(map(is_number, cells)) > len(cells) else "csv"
-
-
 def _read_tensors(
-    files: Sequence[SourceFile],
-    formats: Sequence[Format],
-    maps: Sequence[SourceFile],
-    context: ReadContext,
+    formats: dict[SourceFile, Format], maps: Sequence[SourceFile], context: ReadContext
 ) -> ParsedTensor:
-    filled = []
-    for number, (file, format) in enumerate(zip(files, formats, strict=True)):
+    texts = []
+    for file, format in formats.items():
         text = TextFile(file, context, has_labels=False)
         with closing(HeaderLines(text, context.options)) as header:
-            if format.header or header.cells():
-                filled.append((text, format.function(format.reader)(header)))
-            else:
-                context.summary.empty_files.add(number)
-    if not filled:
-        raise NoEventsError(f"{files[0]} has no nonzeros: it is empty, or holds only comments.")
-    parsed = read_text_tensors(filled, context)
-    may_grow = context.options.shape is None and filled[0][1].shape is None
+            texts.append((text, format.function(format.reader)(header)))
+    parsed = read_text_tensors(texts, context)
+    may_grow = context.options.shape is None and texts[0][1].shape is None
+    if maps and not frostt.is_map(maps[0]):
+        return tenx.with_labels(parsed, maps, context)
     if maps:
         return frostt.with_labels(parsed, maps, context, may_grow=may_grow)
     try:
-        beside = frostt.maps_beside(files[0], context)
+        beside = frostt.maps_beside(texts[0][0].file, context)
         return frostt.with_labels(parsed, beside, context, may_grow=may_grow) if beside else parsed
     except frostt.MapMismatch as mismatch:  # they may be another tensor's
         context.summary.warnings.append(f"{mismatch} So no labels were taken from that folder.")

@@ -35,8 +35,9 @@ _NOT_WESTERN = re.compile(
     rb"|[\xc2\xc3][\x80-\xbf]|\xe2\x80[\x80-\xbf]|[\x81\x8d\x8f\x90\x9d]"
 )
 
-#: Takes whole lines; returns the records that are complete, tidied, and the text left over.
-RecordSplitter = Callable[[bytes], tuple[bytes, bytes]]
+#: Takes whole lines, and whether they are the last. Returns the records that are complete, tidied,
+#: and the text left over.
+RecordSplitter = Callable[[bytes, bool], tuple[bytes, bytes]]
 
 
 @dataclass(frozen=True)
@@ -75,10 +76,10 @@ class TextFile:
         self._is_wide = not "a\n".encode(self._encoding or "ascii").endswith(b"a\n")
         self._is_verbatim = file.is_plain and not self._is_wide
 
-    def lines(self) -> Iterator[tuple[int, str]]:
+    def lines(self, *, skips_blanks: bool = False) -> Iterator[tuple[int, str]]:
         """Each line with its number; for headers, since Python is slow at this."""
         for first_line, data in self._whole_lines(_SAMPLE_BYTES):
-            text = data.decode(errors="replace")
+            text = "" if skips_blanks and data.isspace() else data.decode(errors="replace")
             yield from enumerate(text.split("\n")[:-1], first_line)
 
     def blocks(
@@ -98,7 +99,8 @@ class TextFile:
             if not rest or len(rest) < enough:
                 continue
             raw = rest
-            data, rest = splitter(raw) if splitter else (raw, b"")
+            data, rest = splitter(raw, False) if splitter else (raw, b"")
+            self._is_verbatim &= raw.endswith(rest)
             enough = 2 * len(rest)  # a long record is not scanned again for every block
             if data:
                 start = position - len(raw)
@@ -110,7 +112,7 @@ class TextFile:
             if len(rest) > LONGEST_RECORD:
                 break
         if rest and splitter:
-            data, rest = splitter(rest)
+            data, rest = splitter(rest, True)
             if data:
                 yield TextBlock(self.file, line, count_lines(data), data)
             if rest:

@@ -17,7 +17,7 @@ from typing import Any, Self
 import numpy as np
 
 from dask_cpapr._version import __version__
-from dask_cpapr.errors import CPAPRError, OutputExistsError, StoreError
+from dask_cpapr.errors import CPAPRError, InputError, OutputExistsError, StoreError
 from dask_cpapr.store.arrays import TEXT, StoredArray, damaged
 from dask_cpapr.store.location import PARTIAL_SUFFIX, Location, check_permission, explained
 from dask_cpapr.utils.checks import StorageOptions
@@ -98,7 +98,16 @@ def open_container(location: Location, *kinds: str) -> Container:
 
 def check_writable(location: Location, kind: str, overwrite: bool) -> None:
     """Refuse a place whose content a new store of `kind` would destroy."""
+    _refuse_cache(location)
     _check_replaceable(location, _root_attributes(location), kind, overwrite)
+
+
+def _refuse_cache(location: Location) -> None:
+    if found := re.match(r"(\w*cache|cached)::(.*)", str(location)):
+        raise InputError(
+            f"A store cannot be written through {found[1]}, which would go on showing an old "
+            f"version of it. Write to {found[2]}."
+        )
 
 
 def _check_replaceable(
@@ -135,6 +144,7 @@ class ContainerWriter:
     """
 
     def __init__(self, location: Location, kind: str, *, overwrite: bool) -> None:
+        _refuse_cache(location)
         old = _root_attributes(location)
         _check_replaceable(location, old, kind, overwrite)
         self.location = location

@@ -4,6 +4,7 @@ Modes match by name if both have the same names, and otherwise by position. Rows
 if both have labels in that mode, and otherwise by position.
 """
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -17,6 +18,8 @@ from dask_cpapr.utils.display import shape_text
 Labels = tuple[np.ndarray | None, ...]
 
 UNKNOWN = -1
+PLAIN_INTEGER = r"0|-?[1-9][0-9]{0,18}"
+POINT_ZERO = rf"^({PLAIN_INTEGER})\.0$"
 
 
 def check_mode_names(mode_names: Sequence[str] | None, ndim: int) -> tuple[str, ...]:
@@ -51,6 +54,14 @@ def label_array(given: Any) -> np.ndarray:
         return array
     source = array if array.dtype.kind == "M" else np.asarray(given, dtype=object)
     return np.array([str(label) for label in source.flat], dtype=object).reshape(array.shape)
+
+
+def typed_labels(lines: Sequence[str]) -> np.ndarray:
+    """Integers if all are written as plain integers, and otherwise the texts."""
+    plain = re.compile(PLAIN_INTEGER)
+    if all(plain.fullmatch(line) and abs(int(line)) < 2**63 for line in lines):
+        return np.array(lines, dtype=np.int64)
+    return np.array(lines, dtype=object)
 
 
 class Labelled(Protocol):
@@ -186,8 +197,18 @@ def rows_of_labels(labels: np.ndarray, wanted: np.ndarray, owner: str = "A mode"
 
 def comparable(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     # One label such as "n/a" makes a whole column text, in one file and not in the next.
+    if (first.dtype == object) == (second.dtype == object):
+        return first, second
+    first, second = _without_point_zero(first), _without_point_zero(second)
     is_mixed = (first.dtype == object) != (second.dtype == object)
     return (_as_text(first), _as_text(second)) if is_mixed else (first, second)
+
+
+def _without_point_zero(labels: np.ndarray) -> np.ndarray:
+    """Integers, if an export has written them all as 1.0."""
+    if labels.dtype == object and all(re.match(POINT_ZERO, text) for text in labels):
+        return typed_labels([text.removesuffix(".0") for text in labels])
+    return labels
 
 
 def _sentence(name: str) -> str:

@@ -17,7 +17,7 @@ from reading import as_lines
 from dask_cpapr import InputError
 from dask_cpapr.io import number_lines
 from dask_cpapr.io.context import ReadContext
-from dask_cpapr.io.files import find_files
+from dask_cpapr.io.listing import find_files
 from dask_cpapr.io.options import ReadOptions
 from dask_cpapr.io.sources import read_files
 from dask_cpapr.runtime import executor_for

@@ -233,7 +233,7 @@ def test_faults_in_binary_files(read):
     zero_based = saved(scipy.io.savemat, {"subs": SUBS, "vals": VALS})
     assert "index_base" in read.refusal(zero_based)
     assert read(zero_based, index_base=0).cells == nonzeros_of(COUNTS)
-    assert "-v7" in read.refusal(b"MATLAB 7.3 MAT-file" + bytes(200))
+    assert "is a damaged .mat file" in read.refusal(b"MATLAB 7.3 MAT-file" + bytes(200))
 
 
 ARRAYS = {
@@ -320,7 +320,7 @@ def test_a_small_file_needs_no_heavy_library(cases):
         ({"index_base": 2}, "index_base must be"),
         ({"chunk_size": 0}, "chunk_size"),
         ({"encoding": "rot13"}, "no encoding"),
-        ({"delimiter": "::"}, "one ASCII character"),
+        ({"delimiter": "||"}, "one ASCII character"),
         ({"on_missing": "drop"}, "on_missing"),
         ({"min_count": -1}, "min_count"),
         ({"min_count": 2}, "does not apply"),

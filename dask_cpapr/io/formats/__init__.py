@@ -6,6 +6,7 @@ pandas. By what the format holds, the function that reads it has one of these fo
 - "table": `(file, context) -> Table`
 - "numbers": `(header_lines) -> TextLayout`, for text that `io.coordinates` then parses
 - "array": `(file, context) -> ndarray | CooArray`
+- "tensor": `(file, context) -> ParsedTensor`
 
 Writers take `(file, tensor, executor)` or `(file, model)`.
 """
@@ -27,6 +28,8 @@ class Format:
     signature: bytes | None = None
     members: Callable[[list[str]], bool] | None = None
     header: Callable[[Any], object] | None = None
+    may_be_table: bool = False  # whether `modes` turns that off, and reads it as delimited text
+    is_whole: bool = False  # whether a second file is another sample, and not more of the same
     suffixes: tuple[str, ...] = ()  # that choose it for writing, beside its own name
     is_text: bool = False
     has_labels: bool = True
@@ -40,6 +43,28 @@ def _first_line(pattern: str) -> Callable[[Any], object]:
     return lambda lines: re.match(pattern, lines.peek())
 
 
+def _banner(pattern: str) -> Callable[[Any], object]:
+    return lambda lines: re.match(pattern, lines.banner[1].lstrip(), re.IGNORECASE)
+
+
+def _is_docword(lines: Any) -> bool:
+    cells = [lines.cells(skip) for skip in range(4)]
+    return list(map(len, cells)) == [1, 1, 1, 3] and all(own[0].isdigit() for own in cells)
+
+
+def _has_terms(lines: Any) -> bool:
+    firsts = (lines.peek(skip).partition("#")[0] for skip in range(20))
+    pattern = r"\s*([-+]?[\d.,]+\s+)?(qid:\d+\s+)?(\d+:[-+\d.eE]+\s*)+"
+    found = next((line for line in firsts if len(line.split()) != 1 or ":" in line), "")
+    return re.fullmatch(pattern, " ".join(found.split()[:4])) is not None
+
+
+def _has_matrix_comment(lines: Any) -> bool:
+    return bool(re.match(rf"(?:{MATRIX_CORNER})[\t,]", "".join(lines.comments[-1:])))
+
+
+#: Names of a first column that mark a table as a matrix.
+MATRIX_CORNER = r"(?i:#? ?(otu|asv|gene|feature|taxon|transcript)[ _.-]?(id|name)?)"
 _TOOLBOX_KEYWORDS = ("sptensor", "tensor", "matrix", "ktensor")
 _BOTH = ("tensor", "model")
 _PLAIN_TEXT: dict[str, Any] = {"is_text": True, "has_labels": False}
@@ -51,8 +76,24 @@ FORMATS = {
         "matrix_market",
         "numbers",
         "read_layout",
-        header=lambda lines: lines.banner[1].lstrip().lower().startswith("%%matrixmarket"),
+        header=_banner(r"[%# ]*matrix ?market\s+(matrix|vector)\b|%%matrixmarket"),
+        is_whole=True,
     ),
+    "konect": Format(
+        "konect",
+        "numbers",
+        "read_layout",
+        header=_banner(r"% *(a?sym|bip) +\w+"),
+        may_be_table=True,
+    ),
+    "docword": Format(
+        "docword", "numbers", "read_layout", header=_is_docword, may_be_table=True, is_whole=True
+    ),
+    "terms": Format(
+        "term_lists", "tensor", "read_term_lists", header=_has_terms, may_be_table=True
+    ),
+    "wide": Format("wide", "tensor", "read_wide", header=_has_matrix_comment, may_be_table=True),
+    "zeek": Format("zeek", "table", "open_log", header=_banner("#separator ")),
     "sptensor": Format(
         "tensor_toolbox",
         "numbers",
@@ -84,6 +125,7 @@ FORMATS = {
         members=lambda names: bool(names) and all(name.endswith(".npy") for name in names),
     ),
     "mat": Format("matlab", "array", "load_mat", _BOTH, rb"MATLAB \d\.\d MAT-file"),
+    "h5ad": Format("h5ad", "tensor", "read_h5ad", signature=rb"\x89HDF"),
     "tar": Format(signature=rb"(?s).{257}ustar(\0|  \0)", refusal="a tar archive. Unpack it first"),
     "xls": Format(
         signature=rb"\xd0\xcf\x11\xe0",
@@ -92,10 +134,6 @@ FORMATS = {
     "ods": Format(
         members=lambda names: "content.xml" in names and "mimetype" in names,
         refusal="an OpenDocument file. Save it as xlsx or CSV",
-    ),
-    "hdf5": Format(
-        signature=rb"\x89HDF",
-        refusal="an HDF5 file. Load it and pass the array, or save it as .npz",
     ),
     "feather": Format(
         signature=rb"ARROW1\0",

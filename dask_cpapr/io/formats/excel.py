@@ -42,7 +42,13 @@ def open_workbook(file: SourceFile, context: ReadContext) -> Table:
     table_header = find_header(samples[title], name, context, "row")
     size = max(1, context.block_bytes // _BYTES_PER_ROW)
     parts = _parts(file, title, table_header, f"{name}, row", size)
-    return Table(name, table_header.selection, parts, is_typed_in=True)
+    return Table(
+        name,
+        table_header.selection,
+        parts,
+        is_typed_in=True,
+        doubtful_row=table_header.doubtful_row,
+    )
 
 
 def _choose_sheet(samples: dict[str, list[TextRow]], file: SourceFile, context: ReadContext) -> str:
@@ -105,8 +111,12 @@ def _parts(
     with _opened(file) as book:
         rows = (row for row in _rows(book[title], count) if row.line >= table_header.first_line)
         while batch := list(islice(rows, size)):
+            read = len(batch)
+            batch = [r for r in batch if not table_header.is_repeated(r.cells, f"{place} {r.line}")]
             cells = [
                 [row.cells[at] if at < len(row.cells) else None for at in wanted] for row in batch
             ]
             numbers = np.array([row.line for row in batch])
-            yield LoadedPart(Cells(text_cells(cells, wanted), place, numbers))
+            yield LoadedPart(
+                Cells(text_cells(cells, wanted), place, numbers, (), read - len(batch))
+            )

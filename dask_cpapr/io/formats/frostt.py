@@ -6,19 +6,21 @@ from typing import IO
 
 import numpy as np
 
-from dask_cpapr.errors import InputError, StoreError
+from dask_cpapr.errors import AbsurdSizeError, InputError, StoreError
 from dask_cpapr.io.context import ParsedTensor, ReadContext
 from dask_cpapr.io.files import SourceFile, identify, is_stream
 from dask_cpapr.io.number_lines import HeaderLines, TextLayout, is_number
-from dask_cpapr.io.options import option
+from dask_cpapr.io.options import TENSOR_OPTIONS, option
+from dask_cpapr.io.plausibility import check_coordinates
 from dask_cpapr.io.text import TextFile
 from dask_cpapr.io.writing import write_lines, write_nonzeros
 from dask_cpapr.runtime import Executor
 from dask_cpapr.store.location import explained
 from dask_cpapr.tensor import CountTensor
+from dask_cpapr.utils.checks import MAX_MODES
+from dask_cpapr.utils.labels import typed_labels
 
 _MAP_NAME = re.compile(r"(?:.*/)?mode-([1-9]\d?)-([^/]+)\.map(\.(gz|bz2|xz|zst))?")
-PLAIN_INTEGER = r"0|-?[1-9][0-9]{0,18}"
 
 
 def read_layout(header: HeaderLines) -> TextLayout:
@@ -34,14 +36,23 @@ def read_layout(header: HeaderLines) -> TextLayout:
         declared = entries[0] if entries else None
         return TextLayout(header.line + 1, ndim, header.number_format(), shape, declared)
     number_format = header.number_format()
+    is_in_doubt = not set(TENSOR_OPTIONS) & set(header.options.given())
+    if is_in_doubt and len(first) > 2:
+        check_coordinates(header)
     header.take("the first nonzero")
     if len(first) == 2:
         raise header.line_error(
             "2 numbers, but a nonzero has at least two indices and a count. If each line is "
             f"one event, name its columns with {option('modes')}: -m 1 -m 2."
         )
-    header.checked([1] * (len(first) - 1))
-    return TextLayout(header.line, len(first) - 1, number_format)
+    if len(first) > MAX_MODES + 1:
+        raise AbsurdSizeError(
+            f"{header.file}, line {header.line}: {len(first) - 1:,} modes are above the limit of "
+            f"{MAX_MODES}. If each number is a count, give {option('layout')} as matrix."
+        )
+    may_be_sizes = is_in_doubt and len(first) == 3 and all(map(is_number, first))
+    sizes = tuple(map(float, first)) if may_be_sizes else None
+    return TextLayout(header.line, len(first) - 1, number_format, first_numbers=sizes)
 
 
 def is_map(file: SourceFile) -> bool:
@@ -88,7 +99,7 @@ def with_labels(
             raise MapMismatch(
                 f"{file} has {len(lines):,} labels, but its mode has {shape[mode]:,} indices."
             )
-        shape[mode], labels[mode] = len(lines), _typed(lines)
+        shape[mode], labels[mode] = len(lines), typed_labels(lines)
         names[mode] = f"{match[2]}-{match[1]}" if match[2] in names else match[2]
     context.summary.notes.extend(f"Took labels from {file}." for file in maps)
     return ParsedTensor(parsed.pieces, shape, names, labels)
@@ -96,13 +107,6 @@ def with_labels(
 
 class MapMismatch(InputError):
     """Files of labels that cannot be this tensor's."""
-
-
-def _typed(lines: list[str]) -> np.ndarray:
-    plain = re.compile(PLAIN_INTEGER)
-    if all(plain.fullmatch(line) and abs(int(line)) < 2**63 for line in lines):
-        return np.array(lines, dtype=np.int64)
-    return np.array(lines, dtype=object)
 
 
 def write_tensor(file: IO[bytes], tensor: CountTensor, executor: Executor) -> None:

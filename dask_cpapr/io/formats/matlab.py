@@ -11,6 +11,7 @@ from dask_cpapr.errors import InputError
 from dask_cpapr.io.arrays import CooArray, from_variables, require_room
 from dask_cpapr.io.context import ReadContext
 from dask_cpapr.io.files import SourceFile
+from dask_cpapr.io.formats import matlab_hdf5
 from dask_cpapr.io.writing import all_nonzeros
 from dask_cpapr.model import KruskalModel
 from dask_cpapr.runtime import Executor
@@ -22,7 +23,7 @@ _MAT_VARIABLE_BYTES = 2**31  # the most that MATLAB loads from a file of version
 
 def load_mat(file: SourceFile, context: ReadContext) -> np.ndarray | CooArray:
     if file.head(10) == b"MATLAB 7.3":
-        raise InputError(f"{file} is in MATLAB's HDF5 format. Save it again with -v7.")
+        return matlab_hdf5.load(file, context)
     with file.open() as stream:
         listed = scipy.io.whosmat(stream)
         sizes = [np.prod(shape, dtype=float) for _, shape, kind in listed if kind != "sparse"]
@@ -30,10 +31,10 @@ def load_mat(file: SourceFile, context: ReadContext) -> np.ndarray | CooArray:
         stream.seek(0)
         loaded = scipy.io.loadmat(stream)
     variables = {name: value for name, value in loaded.items() if not name.startswith("__")}
-    if len(variables) == 1:
-        (only,) = variables.values()
-        if only.dtype.names and only.size == 1:  # a struct, or a saved sptensor
-            variables = {name: only[name].item() for name in only.dtype.names}
+    for name, value in list(variables.items()):
+        if value.dtype.names and value.size == 1:  # a struct, or a saved sptensor
+            variables |= {f"{name}.{field}": value[field].item() for field in value.dtype.names}
+    variables = {name: value for name, value in variables.items() if hasattr(value, "dtype")}
     return from_variables(variables, file, context)
 
 

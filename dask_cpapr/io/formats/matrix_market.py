@@ -13,7 +13,9 @@ _WORDS = (
 
 def read_layout(header: HeaderLines) -> TextLayout:
     line, banner = header.banner
-    words = banner.lower().split()[1:]
+    words = banner.lower().partition("market")[2].split()
+    if not banner.lstrip().startswith(("%", "#")):
+        header.take("the banner")
     for word, allowed in zip([*words, "", "", "", ""], _WORDS, strict=False):
         if word not in allowed:
             raise line_error(

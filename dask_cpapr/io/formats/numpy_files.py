@@ -28,6 +28,18 @@ def load_npy(file: SourceFile, context: ReadContext) -> np.ndarray:
         return np.load(stream, allow_pickle=False)
 
 
+def _readable(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The arrays of a file, without pickled ones such as labels, if there are others."""
+    found = {}
+    for name in arrays:
+        try:
+            found[name] = arrays[name]
+        except ValueError as error:
+            if "allow_pickle" not in str(error):
+                raise
+    return found or dict(arrays)
+
+
 def load_npz(file: SourceFile, context: ReadContext) -> np.ndarray | CooArray:
     with file.open() as stream:
         with zipfile.ZipFile(stream) as archive:
@@ -35,7 +47,7 @@ def load_npz(file: SourceFile, context: ReadContext) -> np.ndarray | CooArray:
         stream.seek(0)
         with np.load(stream, allow_pickle=False) as arrays:
             if not {"data", "shape"} <= set(arrays):
-                return from_variables(arrays, file, context)
+                return from_variables(_readable(arrays), file, context)
             context.options.refuse(["index_base"], f"{file} counts from 0")
             if "format" in arrays and "fill_value" not in arrays:  # sparse writes both
                 import scipy.sparse

@@ -28,6 +28,8 @@ _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 def open_parquet(file: SourceFile, context: ReadContext) -> Table:
     with _opened(file) as parquet:
         stored = parquet.schema_arrow.names
+        # Spark's and Impala's old type of times holds instants, but does not say so.
+        instants = {column.path for column in parquet.schema if column.physical_type == "INT96"}
         groups = [parquet.metadata.row_group(n) for n in range(parquet.num_row_groups)]
     # Spark, Hive and pandas keep the columns by which they partition in the folders' names.
     constants = {
@@ -38,6 +40,7 @@ def open_parquet(file: SourceFile, context: ReadContext) -> Table:
     names = [*stored, *constants]
     selection = select(names, context.options, file)
     wanted = {at: names[at] for at in selection.wanted}
+    instants &= {names[at] for at in selection.measured}
     size = context.piece_writer(len(selection.modes)).piece_size // 4
     row_bytes = max((g.total_byte_size // max(1, g.num_rows) for g in groups), default=0)
     size = max(1, min(size, 4 * context.block_bytes // (row_bytes + 1)))
@@ -49,7 +52,7 @@ def open_parquet(file: SourceFile, context: ReadContext) -> Table:
         for number, group in enumerate(groups):
             run, rows = [*run, number], rows + group.num_rows
             if rows >= size or number == len(groups) - 1:
-                part = partial(_read, file, run, start, wanted, constants, size)
+                part = partial(_read, file, run, start, wanted, constants, instants, size)
                 yield from [part] if is_shared else map(LoadedPart, part())
                 run, start, rows = [], start + rows, 0
 
@@ -61,9 +64,22 @@ def _opened(file: SourceFile) -> Iterator[pq.ParquetFile]:
     with file.open() as stream:
         try:
             # With a buffer, a row group that is larger than memory streams.
-            yield pq.ParquetFile(
-                stream, buffer_size=2**20, pre_buffer=False, page_checksum_verification=True
-            )
+            options = {
+                "buffer_size": 2**20,
+                "pre_buffer": False,
+                "page_checksum_verification": True,
+            }
+            # In nanoseconds, the year 9999 would wrap round.
+            opened = partial(pq.ParquetFile, stream, coerce_int96_timestamp_unit="us", **options)
+            parquet = opened()
+            if any(
+                b"pandas." in b"".join((f.metadata or {}).values()) for f in parquet.schema_arrow
+            ):
+                import pandas as pd
+
+                pa.array(pd.array([], "period[D]"))  # which teaches Arrow the types of pandas
+                parquet = opened()
+            yield parquet
         except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
             raise unreadable(file, "Parquet", error) from error
 
@@ -74,6 +90,7 @@ def _read(
     start: int,
     wanted: dict[int, str],
     constants: dict[str, str | None],
+    instants: set[str],
     size: int,
 ) -> Iterator[Cells]:
     stored = [name for name in wanted.values() if name not in constants]
@@ -86,6 +103,8 @@ def _read(
                 else batch[name]
                 for at, name in wanted.items()
             }
+            for at in (at for at, name in wanted.items() if name in instants):
+                columns[at] = columns[at].cast(pa.timestamp("us", "UTC"))
             yield Cells(columns, f"{file}, row", np.arange(len(batch)) + start + 1)
             start += len(batch)
 

@@ -61,6 +61,8 @@ def _checks_of(
     checks, options = InterpretationChecks(), context.options
     for block in blocks:
         checks.add(block.checks[field])
+    if field != COUNT and options.date_format is None and blocks:
+        dates.rule_out_unix_times(checks)
     if options.on_bad_rows != "warn":
         return checks
     wanted = options.decimal if field == COUNT else options.date_format

@@ -65,7 +65,8 @@ def select(
         if count is None:
             raise InputError(
                 f"{source} is a table, so say which columns are its modes with {option('modes')}, "
-                f"and any column of counts with {option('count')}. {_listing(shown, len(names))}"
+                f"and any column of counts with {option('count')}. If each cell is a count, give "
+                f"{option('layout')} as matrix. {_listing(shown, len(names))}"
             )
         check_shape([1] * (len(names) - 1))
         modes = [Mode(name, name, at, None) for at, name in enumerate(titles) if at != count]

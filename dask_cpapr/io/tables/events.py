@@ -9,9 +9,10 @@ from dask_cpapr.io.context import ParsedTensor, ReadContext
 from dask_cpapr.io.options import TENSOR_OPTIONS, EveryColumn, ReadOptions, option
 from dask_cpapr.io.tables import dates
 from dask_cpapr.io.tables.choices import choose, measured_columns
-from dask_cpapr.io.tables.columns import Mode, label_sets
+from dask_cpapr.io.tables.columns import Mode, Selection, folded_name, label_sets
 from dask_cpapr.io.tables.interpretations import BAD_ROWS_SHOWN, Cell
-from dask_cpapr.io.tables.labels import ChosenColumns, label_rows
+from dask_cpapr.io.tables.labelled_rows import ChosenColumns
+from dask_cpapr.io.tables.labels import label_rows
 from dask_cpapr.io.tables.parsing import COUNT, ParsedPart, Parser, TableBlock, range_field
 from dask_cpapr.io.tables.rows import RowRules
 from dask_cpapr.io.tables.table import Table
@@ -40,6 +41,7 @@ def read_tables(tables: Sequence[Table], context: ReadContext) -> ParsedTensor:
                 f"{table.name} and {first.name} have different columns. "
                 f"Name those that they share with {option('modes')}."
             )
+        _check_same_order(table, first)
     blocks = _parse(tables, context)
     if not any(block.rows for own in blocks for block in own):
         if isinstance(options, EveryColumn):
@@ -49,8 +51,36 @@ def read_tables(tables: Sequence[Table], context: ReadContext) -> ParsedTensor:
         raise NoEventsError(f"{first.name} has no rows, {_SO_NO_NONZEROS}")
     found = context.findings
     found.bins, found.label_sets, found.columns = [mode.bin for mode in modes], sets, _names(modes)
-    context.summary.empty_files = {number for number, own in enumerate(blocks) if not own}
+    context.summary.empty_sources |= {
+        t.name for t, own in zip(tables, blocks, strict=True) if not own
+    }
     return label_rows(_kept_rows(blocks, tables, context), modes, sets, context)
+
+
+def _check_same_order(table: Table, first: Table) -> None:
+    """Columns that are given by position must be the same columns in each table."""
+
+    def used(selection: Selection) -> list[str]:
+        count = [] if selection.count is None else [selection.count]
+        return [
+            folded_name(selection.names[at])
+            for at in [*(m.column for m in selection.modes), *count]
+        ]
+
+    ones, others = table.doubtful_row, first.doubtful_row
+    if ones != others and sorted(ones) == sorted(others):
+        raise InputError(
+            f"{table.name} and {first.name} seem to have the same header in another order. Give "
+            f"{option('modes')} by name or, if those lines are events, header=False (--no-header)."
+        )
+    names = [{folded_name(name) for name in own.selection.names} for own in (table, first)]
+    for ours, theirs in zip(used(table.selection), used(first.selection), strict=True):
+        if ours != theirs and (ours in names[1] or theirs in names[0]):
+            raise InputError(
+                f"{table.name} and {first.name} have their columns in another order: one has "
+                f"{quoted(ours)} where the other has {quoted(theirs)}. Give {option('modes')} by "
+                "name, not by position."
+            )
 
 
 def _refuse_other_columns(table: Table, options: ReadOptions) -> None:
@@ -91,6 +121,7 @@ def _kept_rows(
                     block.nbytes,
                     tuple(columns.get(field, field) for field in modes),
                     columns.get(COUNT),
+                    block.place,
                     tuple(columns[field] for field in ranges),
                 )
             )

@@ -14,6 +14,7 @@ from dask_cpapr.io.arrays import is_instance
 from dask_cpapr.io.context import ReadContext
 from dask_cpapr.io.tables.columns import Selection, select
 from dask_cpapr.io.tables.counts import without_mark
+from dask_cpapr.io.tables.parsing import plain_digits, without_views
 from dask_cpapr.io.tables.table import Cells, LoadedPart, Part, Table
 
 
@@ -96,6 +97,8 @@ def _text(value: Any) -> str | bytes:
         return str(value).lower()  # as Arrow spells it
     if isinstance(value, float) and value.is_integer() and abs(value) <= 2**53:
         return str(int(value))
+    if isinstance(value, Decimal):
+        return plain_digits(value)
     return value if isinstance(value, bytes) else str(value)
 
 
@@ -113,4 +116,5 @@ def _from_arrow(
 
 def _own_copy(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     """A slice would be pickled with all of the array that it was cut from."""
-    return pa.concat_arrays(column.chunks if isinstance(column, pa.ChunkedArray) else [column])
+    chunks = column.chunks if isinstance(column, pa.ChunkedArray) else [column]
+    return pa.concat_arrays(list(map(without_views, chunks)))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from decimal import Decimal
 from functools import partial
 from typing import NamedTuple
 
@@ -29,9 +30,9 @@ from dask_cpapr.store.location import Location, explained
 from dask_cpapr.utils.bins import BINS
 from dask_cpapr.utils.nonzeros import narrow_counts
 
-COUNT = "count"
+COUNT, LINE = "count", "line"
 # How R, SQL and spreadsheets write an empty number or date. As labels these are kept.
-_NO_VALUE = ("", "NA", "N/A", "n/a", "#N/A", "NULL", "null", "None", "NaT", "\\N")
+NO_VALUE = ("", "NA", "N/A", "n/a", "#N/A", "NULL", "null", "None", "NaT", "\\N", "NaN", "nan")
 
 
 def range_field(number: int) -> str:
@@ -49,6 +50,7 @@ class TableBlock(NamedTuple):
     empty_rows: int
     first_empty: Cell | None
     first_trimmed: Cell | None
+    place: str
 
 
 class ParsedPart(NamedTuple):
@@ -102,7 +104,7 @@ class Parser:
                 )
         kept = np.flatnonzero(~is_empty) if first_empty else slice(None)
         numbers = cells.numbers[kept]
-        arrays: dict[str, pa.Array] = {}
+        arrays = {LINE: pa.array(numbers.astype(np.min_scalar_type(cells.numbers[-1])))}
         columns: dict[tuple[str, str], str] = {}
         checks: dict[str, InterpretationChecks] = {}
         trimmed: list[Cell] = []
@@ -128,7 +130,8 @@ class Parser:
         for number, mode in enumerate(self.selection.modes):
             column = coded[mode.column]
             if mode.bin:
-                periods = self._dates(column.values, mode.column, BINS[mode.bin].period, cells)
+                period, needs_day = BINS[mode.bin].period, mode.bin != "hour-of-day"
+                periods = self._dates(column.values, mode.column, period, cells, needs_day)
                 add(str(number), mode.column, periods)
                 continue
             codes = column.codes[kept]
@@ -147,7 +150,7 @@ class Parser:
         table = pa.table(arrays)
         file = put_table(self.piece_writer.new_file(), table)
         left_out = len(cells.numbers) - len(numbers), first_empty, min(trimmed, default=None)
-        return TableBlock(file, len(numbers), table.nbytes, columns, checks, *left_out)
+        return TableBlock(file, len(numbers), table.nbytes, columns, checks, *left_out, cells.place)
 
     def _code(self, at: int, cells: Cells) -> _Coded:
         column = cells.columns[at]
@@ -161,7 +164,7 @@ class Parser:
             bare = pc.utf8_trim_whitespace(values)
             is_measured = at in self.selection.measured
             is_empty = is_empty | as_numpy(
-                pc.is_in(bare, pa.array(_NO_VALUE if is_measured else [""], bare.type)), True
+                pc.is_in(bare, pa.array(NO_VALUE if is_measured else [""], bare.type)), True
             )
             for mode, separator in zip(
                 self.selection.modes, self.selection.separators, strict=True
@@ -184,15 +187,25 @@ class Parser:
             is_whole = (wide == np.floor(wide)) & (np.abs(wide) <= 2**53)
             whole = pa.array(np.where(is_whole, wide, 0).astype(np.int64)).cast(text.type)
             text = pc.if_else(is_whole, whole, text)
+        elif pa.types.is_decimal(values.type):
+            text = pa.array(
+                [None if v is None else plain_digits(v) for v in values.to_pylist()], text.type
+            )
         elif pa.types.is_temporal(values.type):  # the same label whatever the unit
             text = pc.replace_substring_regex(text, r"(?:\.0+|(\.\d*[1-9])0*)($|[-+Z])", r"\1\2")
         return text.fill_null("")
 
     def _dates(
-        self, values: pa.Array, at: int, convert: Callable[[np.ndarray], np.ndarray], cells: Cells
+        self,
+        values: pa.Array,
+        at: int,
+        convert: Callable[[np.ndarray], np.ndarray],
+        cells: Cells,
+        needs_day: bool = True,
     ) -> dict[str, Interpretation]:
         """Each interpretation of a column of dates, with `convert` applied to its seconds."""
-        interpretations = dates.read_dates(values, self.options.date_format, self.options.timezone)
+        wanted, zone = self.options.date_format, self.options.timezone
+        interpretations = dates.read_dates(values, wanted, zone, needs_day=needs_day)
         if interpretations is None:
             raise self._wrong_type(at, values.type, "dates", cells)
         unread = convert(np.zeros(1, np.int64)).repeat(len(values))
@@ -230,7 +243,7 @@ def _distinct(column: pa.Array | pa.ChunkedArray) -> tuple[pa.Array, np.ndarray]
     if isinstance(column, pa.ChunkedArray):
         column = column.combine_chunks()
     if pa.types.is_dictionary(column.type):
-        column = column.dictionary_decode()
+        column = without_views(column).dictionary_decode()
     if isinstance(column.type, pa.BaseExtensionType) or pa.types.is_duration(column.type):
         column = _plain(column)
     if pa.types.is_null(column.type) or pa.types.is_string_view(column.type):
@@ -239,6 +252,21 @@ def _distinct(column: pa.Array | pa.ChunkedArray) -> tuple[pa.Array, np.ndarray]
         column = column.cast(pa.float32())
     encoded = column.dictionary_encode(null_encoding="encode")
     return encoded.dictionary, encoded.indices.to_numpy()
+
+
+def without_views(column: pa.Array) -> pa.Array:
+    """Polars gives its categories as string views, which Arrow can neither take nor join."""
+    if not pa.types.is_dictionary(column.type) or not pa.types.is_string_view(
+        column.type.value_type
+    ):
+        return column
+    return pa.DictionaryArray.from_arrays(column.indices, column.dictionary.cast(pa.large_string()))
+
+
+def plain_digits(number: Decimal) -> str:
+    """A decimal as a label: no exponent, and no zeros after the point of a whole number."""
+    is_whole = number.is_finite() and number == number.to_integral_value()
+    return str(int(number)) if is_whole else format(number, "f")
 
 
 def _plain(column: pa.Array) -> pa.Array:

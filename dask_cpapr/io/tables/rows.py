@@ -13,8 +13,8 @@ import pyarrow.compute as pc
 
 from dask_cpapr.io.context import PieceWriter
 from dask_cpapr.io.tables.interpretations import as_numpy
-from dask_cpapr.io.tables.labels import ChosenColumns
-from dask_cpapr.io.tables.parsing import get_table, put_table
+from dask_cpapr.io.tables.labelled_rows import ChosenColumns
+from dask_cpapr.io.tables.parsing import LINE, get_table, put_table
 
 
 class RowsKept(NamedTuple):
@@ -39,7 +39,7 @@ class RowRules:
 
     def __call__(self, block: ChosenColumns) -> RowsKept:
         counts = [block.counts] if block.counts else []
-        table = get_table(block.file).select([*block.modes, *counts, *block.in_range])
+        table = get_table(block.file).select([*block.modes, *counts, *block.in_range, LINE])
         table = table.drop_null()
         readable = len(table)
         for name in block.in_range:
@@ -48,7 +48,9 @@ class RowRules:
         blocks = []
         for part in self._split(table, block.modes) if len(table) else ():
             file = put_table(self.piece_writer.new_file(), part)
-            blocks.append(ChosenColumns(file, len(part), part.nbytes, block.modes, block.counts))
+            blocks.append(
+                block._replace(file=file, rows=len(part), nbytes=part.nbytes, in_range=())
+            )
         added = sum(kept.rows for kept in blocks) - len(table)
         return RowsKept(blocks, block.rows - readable, readable - len(table), added)
 

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from dask_cpapr.errors import NoEventsError
+from dask_cpapr.errors import InputError, NoEventsError
 from dask_cpapr.io.context import ReadContext
 from dask_cpapr.io.options import EveryColumn, ReadOptions
 from dask_cpapr.io.tables.columns import Selection, given_specs, is_among, position_in, select
+from dask_cpapr.io.tables.non_events import is_rule
 from dask_cpapr.io.text import quoted
 
 SAMPLE_ROWS = 200
@@ -41,6 +42,7 @@ class Table:
     delayed_parts: tuple[Any, ...] = ()  # Dask's delayed objects, each of which gives a Part
     is_typed_in: bool = False  # by hand, perhaps: blanks round a cell mean nothing
     delimiter: str | None = None
+    doubtful_row: tuple[str, ...] = ()  # the first, if it was taken as data but may be a header
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,7 @@ class TextRow(NamedTuple):
     line: int
     cells: list[str]
     next_line: int
+    starts_with_quote: bool = False
 
     @property
     def filled(self) -> int:
@@ -73,6 +76,20 @@ class TableHeader(NamedTuple):
     selection: Selection
     first_line: int  # of the data
     header: tuple[str, ...] | None
+    rule: tuple[str, ...] | None = None  # under the header
+    doubtful_row: tuple[str, ...] = ()
+
+    def is_repeated(self, cells: Sequence[str], place: str) -> bool:
+        """Whether `cells` are the header or its rule again, as where files were joined."""
+        if self.header is None or len(cells) < len(self.header):
+            return False
+        bare = tuple(cell.strip() for cell in cells[: len(self.header)])
+        if bare[0] in self.header and bare != self.header and sorted(bare) == sorted(self.header):
+            raise InputError(
+                f"{place} repeats the header with the columns in another order. Give the joined "
+                "files as separate sources."
+            )
+        return bare in (self.header, self.rule)
 
 
 def named_row(rows: Sequence[TextRow], options: ReadOptions) -> int | None:
@@ -91,7 +108,11 @@ def usual_width(rows: Sequence[TextRow]) -> tuple[int, int]:
 
 
 def find_header(
-    rows: Sequence[TextRow], source: object, context: ReadContext, unit: str = "line"
+    rows: Sequence[TextRow],
+    source: object,
+    context: ReadContext,
+    unit: str = "line",
+    delimiter: str | None = None,
 ) -> TableHeader:
     """`rows` are the first of the file, without the blank ones."""
     if not rows:
@@ -104,20 +125,50 @@ def find_header(
     else:
         start = _below_title(rows, options)
         specs = given_specs(options)
-        if has_header is None and specs and all(map(position_in, specs)):
+        if has_header is None and (
+            _rule_below(rows, start) or has_row_names(rows[start:], delimiter)
+        ):
+            has_header = True
+        elif has_header is None and specs and all(map(position_in, specs)):
             has_header = _guess_header(rows[start:], f"{source}, {unit}", context)
         elif has_header is None:
             has_header = _evident_header(rows[start:]) is not False
     row = rows[start]
     width = len(row.cells) if has_header else max(len(row.cells), usual_width(rows)[0])
     names = _names(row) if has_header else [""] * width
+    if has_header and has_row_names(rows[start:], delimiter):
+        names, row = ["", *names], row._replace(cells=["", *row.cells])
+        context.summary.notes.append(
+            f"{source}: the first column has no name, so it names the rows."
+        )
     selection = select(names, options, source, has_names=bool(has_header))
     if start:
         title = quoted(next(cell for cell in rows[0].cells if cell.strip()))
         context.summary.notes.append(f"{source}: skipped what is above {unit} {row.line}: {title}.")
-    if has_header:
-        return TableHeader(selection, row.next_line, tuple(cell.strip() for cell in row.cells))
-    return TableHeader(selection, row.line, None)
+    if not has_header:
+        is_doubtful = options.header is None and _evident_header(rows[start:]) is None
+        return TableHeader(selection, row.line, None, None, tuple(row.cells) * is_doubtful)
+    rule = _rule_below(rows, start)
+    header, dashes = (tuple(cell.strip() for cell in own.cells) for own in (row, rule or row))
+    return TableHeader(selection, (rule or row).next_line, header, dashes if rule else None)
+
+
+def _rule_below(rows: Sequence[TextRow], header: int) -> TextRow | None:
+    return next((row for row in rows[header + 1 : header + 2] if is_rule(row.cells)), None)
+
+
+def has_row_names(rows: Sequence[TextRow], delimiter: str | None) -> bool:
+    """Whether the header lacks a name for a first column that names the rows, as R writes it."""
+    header, *below = rows
+    if delimiter is None or {len(row.cells) for row in below} != {len(header.cells) + 1}:
+        return False
+    names = [row.cells[0] for row in below]
+    if len(set(names)) < len(names) or all(is_blank(row.cells[-1:]) for row in below):
+        return False
+    # Otherwise a label with a blank or a comma in it could be the cause.
+    is_numbered = all(name.isascii() and name.isdigit() for name in names)
+    is_named = all(row.starts_with_quote for row in rows) or delimiter == "\t"
+    return (is_numbered or is_named) and not any(map(_NUMBER_OR_DATE.fullmatch, header.cells[:1]))
 
 
 def _names(row: TextRow) -> list[str]:

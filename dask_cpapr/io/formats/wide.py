@@ -1,0 +1,202 @@
+"""A matrix in delimited text, with a count in every cell and often labels at its edges."""
+
+import re
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dask_cpapr.errors import NoEventsError
+from dask_cpapr.io.context import ParsedTensor, PieceWriter, ReadContext
+from dask_cpapr.io.coordinates import Shifted
+from dask_cpapr.io.files import SourceFile
+from dask_cpapr.io.formats import MATRIX_CORNER
+from dask_cpapr.io.formats.delimited import sample_of
+from dask_cpapr.io.labelled_arrays import in_label_order
+from dask_cpapr.io.number_lines import is_number
+from dask_cpapr.io.options import option
+from dask_cpapr.io.tables import totals
+from dask_cpapr.io.tables.counts import MARKS, read_counts
+from dask_cpapr.io.tables.interpretations import as_numpy
+from dask_cpapr.io.tables.parsing import NO_VALUE
+from dask_cpapr.io.tables.records import rows_in
+from dask_cpapr.io.tables.table import TextRow, is_blank, usual_width
+from dask_cpapr.io.text import TextBlock, line_error, quoted
+from dask_cpapr.store.renumbering import Renumbered, RowMaps
+from dask_cpapr.store.scratch import Piece
+from dask_cpapr.utils.display import counted
+from dask_cpapr.utils.labels import UNKNOWN
+from dask_cpapr.utils.nonzeros import COUNT_RULE, NO_NONZEROS, Nonzeros
+
+# What HTSeq and STAR count beside the genes.
+_NOT_A_GENE = re.compile(r"__[a-zQ_]+|N_(unmapped|multimapping|noFeature|ambiguous)")
+_TOTAL = re.compile(totals.PATTERN)
+
+
+class _Edges(NamedTuple):
+    first_line: int  # of the counts
+    corner: str | None  # None if the rows have no labels
+    columns: list[str] | None
+    width: int  # cells in a row
+    stop: int  # the cell after the last count
+
+
+def is_evident(file: SourceFile, context: ReadContext) -> bool:
+    """Whether a table can only be a matrix, and not events whose modes were left unnamed."""
+    rows = sample_of(file, context).rows
+    edges = _edges(rows, context) if len(rows) > 1 else None
+    if edges is None or edges.corner is None or edges.columns is None or len(edges.columns) < 2:
+        return False
+    below = [row.cells for row in rows if row.line >= edges.first_line]
+    labels = [cells[0] for cells in below]
+    is_numbered = labels in ([str(n + base) for n in range(len(below))] for base in (0, 1))
+    has_corner = re.fullmatch(MATRIX_CORNER, edges.corner) or not (edges.corner or is_numbered)
+    cells = (cell.strip() for own in below for cell in own[1 : edges.stop])
+    return bool(has_corner and below) and all(map(_may_be_count, cells))
+
+
+def _may_be_count(cell: str) -> bool:
+    return cell in NO_VALUE or is_number(cell.replace(",", "."))
+
+
+def _edges(rows: list[TextRow], context: ReadContext) -> _Edges:
+    width = usual_width(rows[1:] or rows)[0]
+    start = 0  # after any title or comment
+    while start + 1 < len(rows) and (
+        (rows[start].filled == 1 and width > 2) or rows[start + 1].cells[0].startswith("#")
+    ):
+        start += 1
+    first, *below = (row.cells for row in rows[start:])
+    names = [""] * (width - len(first) == 1) + [cell.strip() for cell in first]
+    has_labels = not all(_may_be_count(cells[0].strip()) for cells in below)
+    has_header = context.options.header
+    if has_header is None:
+        is_corner = not names[0] or (not has_labels and not is_number(names[0]))
+        has_header = is_corner or not all(map(_may_be_count, names[1:]))
+        has_header = has_header or bool(re.fullmatch(MATRIX_CORNER, names[0]))
+    if not has_header:
+        return _Edges(rows[start].line, "" if has_labels else None, None, width, width)
+    has_labels = has_labels or not names[0] or bool(re.fullmatch(MATRIX_CORNER, names[0]))
+    stop = len(names) - (names[-1].lower() in ("taxonomy", "consensus lineage"))
+    corner = names[0].lstrip("# ") if has_labels else None
+    return _Edges(rows[start].next_line, corner, names[has_labels:stop], len(names), stop)
+
+
+class _MatrixRows(NamedTuple):
+    pieces: list[Piece]
+    labels: list[str]
+    column_sums: np.ndarray  # of the rows that are surely no totals
+    suspects: dict[int, np.ndarray]  # the rows that may be totals
+    is_sum: np.ndarray  # per column, whether it is the sum of the others in every row
+    empty_cells: int
+
+
+def read_wide(file: SourceFile, context: ReadContext) -> ParsedTensor:
+    context.options.refuse(["shape", "index_base"], f"{file} is read as a matrix")
+    text, quoting, rows = sample_of(file, context)
+    if not rows:
+        raise NoEventsError(f"{file}: {NO_NONZEROS}")
+    edges = _edges(rows, context)
+    parser = _RowParser(edges, quoting.delimiter, context.options.decimal, context.piece_writer(2))
+    blocks = list(context.map("parse-text", parser, text.blocks(edges.first_line, quoting)))
+    if not (labels := [label for block in blocks for label in block.labels]):
+        raise NoEventsError(f"{file}: {NO_NONZEROS}")
+    starts = np.cumsum([0, *(len(block.labels) for block in blocks)]).tolist()
+    kept = [np.ones(len(labels), bool), np.ones(len(blocks[0].column_sums), bool)]
+    if not context.options.keep_totals:
+        kept[0][_total_rows(blocks, starts, labels)] = False
+        is_sum = np.logical_and.reduce([block.is_sum for block in blocks])
+        kept[1] = ~(is_sum & [bool(_TOTAL.match(name)) for name in edges.columns or [""]])
+    sides = [None if edges.corner is None else labels, edges.columns]
+    arrays = [None if own is None else np.array(own, dtype=object) for own in sides]
+    pairs = [(own, keep) for own, keep in zip(arrays, kept, strict=True) if own is not None]
+    if gone := [label for own, keep in pairs for label in own[~keep]]:
+        context.summary.warnings.append(
+            f"{file}: left out the totals {', '.join(map(quoted, gone[:5]))}. {totals.TO_KEEP}"
+        )
+    if empty := sum(block.empty_cells for block in blocks):
+        context.summary.warnings.append(f"{file}: {counted(empty, 'empty cell')} counted as 0.")
+    folder = None if context.executor.in_process else context.scratch
+    maps = RowMaps([np.where(keep, keep.cumsum() - 1, UNKNOWN) for keep in kept], folder)
+    pieces = [
+        Renumbered(Shifted(piece, (-start, 0)), maps)
+        for block, start in zip(blocks, starts, strict=False)
+        for piece in block.pieces
+    ]
+    context.summary.rows += sum(piece.nnz for piece in pieces)
+    context.summary.notes.append(f"{file} was read as a matrix, with a count in every cell.")
+    names = [edges.corner if edges.corner not in (None, "", "column") else "row", "column"]
+    own = [None if array is None else array[keep] for array, keep in zip(arrays, kept, strict=True)]
+    parsed = ParsedTensor(pieces, [int(keep.sum()) for keep in kept], list(map(str, names)), own)
+    return in_label_order(parsed, file, context)
+
+
+def _total_rows(blocks: list[_MatrixRows], starts: list[int], labels: list[str]) -> list[int]:
+    suspects = {
+        start + row: counts
+        for block, start in zip(blocks, starts, strict=False)
+        for row, counts in block.suspects.items()
+    }
+    summaries = [row for row in suspects if _NOT_A_GENE.fullmatch(labels[row])]
+    sums = sum([*(block.column_sums for block in blocks), *suspects.values()])
+    return [
+        row
+        for row, counts in suspects.items()
+        if row in summaries or (len(labels) > 2 and np.allclose(2 * counts, sums, 1e-9, 0))
+    ]
+
+
+@dataclass(frozen=True)
+class _RowParser:
+    edges: _Edges
+    delimiter: str
+    decimal: str | None
+    piece_writer: PieceWriter
+
+    def __call__(self, block: TextBlock) -> _MatrixRows:
+        edges, first = self.edges, int(self.edges.corner is not None)
+        found = rows_in(block.read(), block.first_line, self.delimiter)
+        rows = [r for r in found if len(r.cells) == edges.width or not r.cells[0].startswith("#")]
+        for row in rows:
+            if len(row.cells) < edges.width or not is_blank(row.cells[edges.width :]):
+                problem = f"{counted(len(row.cells), 'cell')} where the matrix has {edges.width}."
+                raise line_error(block.file, row.line, f"{problem} Correct or remove the line.")
+        cells = pa.array([cell for row in rows for cell in row.cells[first : edges.stop]], "string")
+        coded, width = pc.utf8_trim_whitespace(cells).dictionary_encode(), edges.stop - first
+        values, is_valid, is_empty = self._counts(coded.dictionary)
+        codes = coded.indices.to_numpy()
+        if not is_valid[codes].all():
+            at = int(is_valid[codes].argmin())
+            raise line_error(
+                block.file,
+                rows[at // width].line,
+                f"{quoted(cells[at].as_py())} is not a count, or its decimal mark needs "
+                f"{option('decimal')}. {COUNT_RULE}",
+            )
+        matrix = values[codes].reshape(-1, width)
+        labels = [row.cells[0].strip() for row in rows]
+        is_suspect = np.array(
+            [bool(_TOTAL.match(n) or _NOT_A_GENE.fullmatch(n)) for n in labels], bool
+        )
+        return _MatrixRows(
+            self.piece_writer.put(Nonzeros(np.array(matrix.nonzero()), matrix[matrix > 0])),
+            labels,
+            matrix[~is_suspect].sum(axis=0),
+            {int(row): matrix[row].copy() for row in np.flatnonzero(is_suspect)},
+            np.isclose(2 * matrix, matrix.sum(axis=1, keepdims=True), 1e-9, 0).all(axis=0)
+            & (width > 2),
+            int(is_empty[codes].sum()),
+        )
+
+    def _counts(self, texts: pa.Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each text's value, whether it can be read, and whether it is empty."""
+        found = read_counts(texts, self.decimal) or {}
+        point, comma = (found[self.decimal or mark] for mark in MARKS)
+        is_empty = as_numpy(pc.is_in(texts, pa.array(NO_VALUE)), False)
+        has_comma = as_numpy(pc.match_substring(texts, ","), False) & (self.delimiter != ",")
+        is_unclear = point.is_valid & comma.is_valid & (point.values != comma.values)
+        is_unclear &= has_comma | (self.delimiter == ";")
+        is_valid = (point.is_valid | comma.is_valid) & ~is_unclear
+        return np.where(point.is_valid, point.values, comma.values), is_valid | is_empty, is_empty

@@ -1,0 +1,140 @@
+"""Poisson matrix factorization as a scikit-learn estimator."""
+
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from dask_cpapr.analysis.fold_in import fold_in
+from dask_cpapr.errors import InputError, import_extra
+from dask_cpapr.model import KruskalModel
+from dask_cpapr.solvers.api import cp_apr
+from dask_cpapr.utils.checks import check_rank
+
+import_extra("sklearn", "sklearn")
+
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin  # noqa: E402
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data  # noqa: E402
+
+__all__ = ["PoissonNMF"]
+
+_FORMATS = ("csr", "csc", "coo")
+
+
+class PoissonNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """Factorize a matrix of counts X as W @ H, by Poisson likelihood.
+
+    That is the loss of scikit-learn's `NMF(beta_loss="kullback-leibler")`. Each row of H sums to
+    1, so W holds each sample's events in each component.
+
+    Parameters
+    ----------
+    n_components : int, optional
+        The rank. By default it is the number of features, as for `NMF`.
+    init : "svd" or "random"
+        "svd" starts from the leading singular vectors, as `NMF` does.
+    method : "cd", "pdnr", "rowmu" or "mu"
+        See `cp_apr`.
+    tol : float
+        Stop once the KKT violation is under this.
+    ftol : float or None
+        Also stop once a sweep gains less than this fraction of the log-likelihood.
+    max_iter : int
+        The most sweeps.
+    n_init : int
+        Starts to try. All but the first are random.
+    search : int
+        Rounds of adding and merging components, for a better optimum.
+    smoothing : float
+        Events added to every entry of W and H during the fit, so that H has no zeros.
+    random_state : int, RandomState or None
+        The seed of the SVD and of random starts.
+
+    Attributes
+    ----------
+    components_ : array of shape (n_components, n_features)
+        H, with the largest component first.
+    n_components_, n_features_in_, n_iter_ : int
+    log_likelihood_ : float
+        The sum of x log m, less the sum of m, for the training data.
+
+    Examples
+    --------
+    >>> X = np.array([[4, 2, 0], [8, 4, 0], [0, 0, 5]])
+    >>> PoissonNMF(2, random_state=0).fit_transform(X).round(2).tolist()
+    [[6.0, 0.0], [12.0, 0.0], [0.0, 5.0]]
+    """
+
+    def __init__(
+        self,
+        n_components: int | None = None,
+        *,
+        init: str = "svd",
+        method: str = "cd",
+        tol: float = 1e-4,
+        ftol: float | None = 1e-6,
+        max_iter: int = 1000,
+        n_init: int = 1,
+        search: int = 0,
+        smoothing: float = 0.0,
+        random_state: Any = None,
+    ) -> None:
+        self.n_components = n_components
+        self.init = init
+        self.method = method
+        self.tol = tol
+        self.ftol = ftol
+        self.max_iter = max_iter
+        self.n_init = n_init
+        self.search = search
+        self.smoothing = smoothing
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Learn the components from the counts `X`, dense or sparse. `y` is ignored."""
+        self._fit(self._counts(X, reset=True))
+        return self
+
+    def transform(self, X: Any) -> np.ndarray:
+        """W for new samples. Features that never occurred in the fit are ignored."""
+        check_is_fitted(self)
+        return self._weights(self._counts(X, reset=False))
+
+    def inverse_transform(self, X: Any) -> np.ndarray:
+        """The expected counts, W @ H, for the `X` that `transform` gave."""
+        check_is_fitted(self)
+        return np.asarray(check_array(X, accept_sparse=True) @ self.components_)
+
+    def _counts(self, X: Any, *, reset: bool) -> sparse.csr_array:
+        how = {"accept_sparse": _FORMATS, "dtype": np.float64, "ensure_non_negative": True}
+        return sparse.csr_array(validate_data(self, X, reset=reset, **how))
+
+    def _fit(self, counts: sparse.csr_array) -> None:
+        if self.init not in ("svd", "random"):
+            raise InputError(f"init must be 'svd' or 'random', not {self.init!r}.")
+        given = counts.shape[1] if self.n_components is None else self.n_components
+        rank, options = check_rank(given, "n_components"), self.get_params()
+        del options["n_components"]
+        result = cp_apr(counts, rank, **options | {"init": "svd" if self.init == "svd" else None})
+        self.components_ = np.ascontiguousarray(result.model.factors[1].T)
+        self.n_components_, self.n_iter_ = rank, result.n_iter
+        self.log_likelihood_ = result.log_likelihood
+
+    def _weights(self, counts: sparse.csr_array) -> np.ndarray:
+        """The likeliest W for the components. Each sample's row depends on that sample alone."""
+        columns, rank = self.components_.T, self.n_components_
+        counts = counts.multiply(columns.any(axis=1)).tocsr()
+        if not counts.count_nonzero():
+            return np.zeros((counts.shape[0], rank))
+        model = KruskalModel(np.ones(rank), [np.ones((1, rank)), columns])
+        folded = fold_in(counts, model, 0, tol=min(self.tol, 1e-6))
+        return np.asarray(folded.factors[0] * folded.weights)
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.n_components_
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.positive_only = tags.input_tags.sparse = True
+        return tags
