@@ -49,6 +49,7 @@ def main(
         metavar="BINARY",
         help="ALTO's cpd64; give several builds, and the fastest counts",
     )
+    parser.add_argument("--peers", metavar="PYTHON", help="an interpreter with poismf and pygenten")
     parser.add_argument("--darpa", type=Path, metavar="ZIP", help="MIDAS's darpa_original.zip")
     parser.add_argument("--repeats", type=int, default=3, help="turns of each side (default: 3)")
     parser.add_argument("--quick", action="store_true", help="tiny tensors, to try the script")

@@ -62,6 +62,10 @@ def test_the_guides_run(folder, page):
     assert follow(page)["result"].converged
 
 
+def test_the_scikit_learn_page_runs(folder):
+    assert follow("docs/scikit-learn.md")["W"].round().tolist() == [[3, 0], [4, 0], [0, 3], [0, 3]]
+
+
 def test_plain_zarr_reads_a_store_as_the_page_says(folder):
     X = random_counts((6, 5, 4))
     dask_cpapr.ingest(X, folder / "events.zarr")

@@ -90,10 +90,8 @@ def monitor(
     """
     check_tensor_first(tensor)
     fdr, theta = between_0_and_1("fdr", fdr), check_dispersion(dispersion)
-    folder, items = (
-        Location.optional(scratch, storage_options),
-        read_missing(missing, storage_options),
-    )
+    folder = Location.optional(scratch, storage_options)
+    items = read_missing(missing, storage_options)
     executor = executor_for(client, memory_limit, progress)
     tensor, model = as_tensor(tensor, executor, storage_options), as_model(model)
     require_whole_counts(tensor, "monitor")

@@ -144,7 +144,6 @@ def _check_same_modes(earlier: Findings, found: Findings, old: CountTensor) -> N
 
 def _check_inferred(old: CountTensor, context: ReadContext) -> None:
     """Check what can be checked against a store that does not say how it was read."""
-
     found, options = context.findings, context.options
     for modes in found.label_sets or ():
         own = [old.labels[mode] for mode in modes]

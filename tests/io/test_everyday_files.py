@@ -246,6 +246,11 @@ def test_what_surrounds_a_table_is_no_event(read, text, block):
     assert read(text, "k", "s", block=block).events == {("a", "x"): 1, ("b", "y"): 1}
 
 
+@pytest.mark.parametrize("last", ["5,records", "Note: call Bo,x", "--,--"])
+def test_a_last_row_that_only_looks_like_it_is_an_event(read, last):
+    assert read(f"k,s\na,x\n{last}\n", "k", "s").tensor.total == 2
+
+
 def test_what_only_looks_like_it_is_refused(read):
     assert "line 3: 1 cell" in read.refusal("k,s\na,x\nb\n", "k", "s")
     assert "line 4: 1 cell" in read.refusal("k,s\na,x\n\nb\nc,y\n", "k", "s")

@@ -49,11 +49,17 @@ class WithoutFooter:
         for at in reversed(range(len(rows))):
             cells, end_of_previous = rows[at].cells, rows[at - 1].next_line if at else 0
             is_event = self.selection.wanted[-1] < len(cells) <= len(self.selection.names)
-            is_rule_alone = is_rule(cells) and not is_event
-            if is_row_count(cells) or is_rule_alone or starts_a_note(cells):
+            is_apart = rows[at].line > end_of_previous
+            if is_event:  # by its number of cells, so only clear signs count
+                is_counted = is_row_count(cells) and cells[0].startswith("(")
+                if not (is_counted or (is_apart and starts_a_note(cells))):
+                    break
                 start = at
-            elif is_event:
-                break
-            elif rows[at].line > end_of_previous and not cells[0].startswith(COMMENT_MARKS):
+            elif (
+                is_row_count(cells)
+                or is_rule(cells)
+                or starts_a_note(cells)
+                or (is_apart and not cells[0].startswith(COMMENT_MARKS))
+            ):
                 start = at
         return (rows[start - 1].next_line if start else 0), rows[start:]

@@ -1,0 +1,127 @@
+"""Measure the time to reach the final likelihood of scikit-learn, poismf and pygenten.
+
+    python benchmarks/peers.py [SECTION ...] [--peers PYTHON]
+
+PYTHON is an interpreter that has poismf and pygenten. Without it they are left out.
+"""
+
+import argparse
+import os
+import statistics
+import subprocess
+import sys
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import sparse
+from measuring import main, print_table, timed
+from optima import real_matrices
+from workloads import Workloads
+
+import dask_cpapr
+from dask_cpapr.model import component_totals
+
+HEADER = (
+    "data",
+    "nonzeros",
+    "program",
+    "its seconds",
+    "its log-likelihood",
+    "ours to reach it",
+    "ratio",
+    "ours at the end",
+)
+
+
+def theirs(
+    python: str, program: str, X: sparse.COO, rank: int, seed: int, folder: Path
+) -> tuple[float, float]:
+    """A program's seconds and its log-likelihood."""
+    source, target = folder / "nonzeros.npz", folder / "model.npz"
+    np.savez(source, coords=X.coords, counts=X.data, shape=X.shape)
+    command = [python, Path(__file__).with_name("peer.py"), program, rank, seed, source, target]
+    environment = os.environ | {"OMP_PROC_BIND": "spread", "OMP_PLACES": "threads"}
+    subprocess.run(map(str, command), check=True, capture_output=True, env=environment)
+    with np.load(target) as found:
+        model = dask_cpapr.KruskalModel(
+            found["weights"], [found[f"arr_{n}"] for n in range(X.ndim)]
+        )
+        seconds = float(found["seconds"])
+    rates = model.predict(X.coords)
+    # An event without a rate counts as one with the small rate that scikit-learn assumes.
+    return seconds, float(
+        X.data @ np.log(np.where(rates > 0, rates, 1e-7)) - component_totals(model).sum()
+    )
+
+
+def compared(
+    name: str, X: sparse.COO, rank: int, workloads: Workloads, arguments: argparse.Namespace
+) -> Iterator[tuple[Any, ...]]:
+    programs = {"sklearn": sys.executable} if X.ndim == 2 else {}
+    if arguments.peers is not None:
+        programs["poismf" if X.ndim == 2 else "pygenten"] = arguments.peers
+    # As PoissonNMF fits a matrix, and as cp_apr fits a tensor with its quickest method.
+    options: dict[str, Any] = {"method": "cd", "ftol": 1e-6, "init": "svd" if X.ndim == 2 else None}
+    source = X.tocsr() if X.ndim == 2 else X
+    ends = [
+        dask_cpapr.cp_apr(source, rank, random_state=seed, **options)
+        for seed in range(arguments.repeats)
+    ]
+    for program, python in programs.items():
+        turns = []
+        for seed in range(1 if program == "pygenten" else arguments.repeats):
+            seconds, goal = theirs(python, program, X, rank, seed, workloads.folder)
+            stop = {"callback": lambda record, goal=goal: record.log_likelihood >= goal}
+            result, ours = timed(
+                dask_cpapr.cp_apr, source, rank, random_state=seed, **options, **stop
+            )
+            turns.append((seconds, goal, ours if result.log_likelihood >= goal else np.inf))
+        seconds, goal, ours = map(statistics.median, zip(*turns, strict=True))
+        ratio = statistics.median(turn[0] / turn[2] for turn in turns)
+        end = statistics.median(result.log_likelihood for result in ends)
+        yield (
+            name,
+            f"{X.nnz:,}",
+            program,
+            seconds,
+            goal,
+            *((ours, ratio) if ratio else ("never", "-")),
+            end,
+        )
+
+
+def matrices(workloads: Workloads, arguments: argparse.Namespace) -> None:
+    from sklearn.feature_extraction.text import CountVectorizer
+
+    titles = pd.read_csv(workloads.data / "bibliography" / "papers.csv.gz")["title"].fillna("")
+    pieces = CountVectorizer(analyzer="char_wb", ngram_range=(3, 4)).fit_transform(titles)
+    planted = dask_cpapr.open_tensor(workloads.store("1M")).to_coo().sum(axis=1)
+    cases = [
+        (name, sparse.COO(X), rank) for name, X, rank in real_matrices(workloads) if X.nnz > 10_000
+    ]
+    cases += [
+        ("Bibliography, title x 3 or 4 letters", sparse.COO(pieces), 20),
+        ("1M, summed over a mode", planted, 16),
+    ]
+    print_table(
+        "Matrices", HEADER, (row for case in cases for row in compared(*case, workloads, arguments))
+    )
+
+
+def tensors(workloads: Workloads, arguments: argparse.Namespace) -> None:
+    def rows(name: str) -> Iterator[tuple[Any, ...]]:
+        X = dask_cpapr.open_tensor(workloads.store(name)).to_coo()
+        return compared(name, X, workloads.rank(name), workloads, arguments)
+
+    print_table(
+        "Tensors", HEADER, (row for name in ("enron", "icews", "paper") for row in rows(name))
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    main(__doc__, {part.__name__: part for part in (matrices, tensors)})
