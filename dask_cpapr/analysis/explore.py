@@ -15,6 +15,7 @@ from dask_cpapr.analysis.rank_search import RankSearch
 from dask_cpapr.analysis.schedule import BAR_STEPS, Schedule
 from dask_cpapr.analysis.scores import best_matching, objective_of
 from dask_cpapr.engine.placement import Engine
+from dask_cpapr.engine.plan import require_room_for_model
 from dask_cpapr.errors import ConvergenceWarning, FitInterrupted, warn
 from dask_cpapr.io.ingest import as_tensor, check_tensor_first
 from dask_cpapr.io.missing import missing_cells, read_missing
@@ -122,6 +123,7 @@ def explore_since(began: float, keywords: dict[str, Any]) -> FitResult:
     executor = executor_for(given["client"], given["memory_limit"], given["progress"])
     tensor = as_tensor(given["tensor"], executor, storage_options)
     require_whole_counts(tensor, "explore")
+    require_room_for_model(tensor, given["rank"] or 1, executor)
     if (missing := missing_cells(items, tensor)) is not None:
         warn_of_unobserved_rows(missing, range(tensor.ndim), is_smoothed=True)
     with progress_bar(executor.progress, "explore", BAR_STEPS, bar_format=_BAR, miniters=0) as bar:

@@ -82,6 +82,12 @@ class MemoryPlan:
         return {a: min(room, self.nonzeros // len(self.cache)) for a, room in self.cache.items()}
 
 
+def require_room_for_model(tensor: CountTensor, rank: int, executor: Executor) -> None:
+    """Refuse at once a fit that the whole plan would refuse only after its data was prepared."""
+    what = f"A model of rank {rank} on {shape_text(tensor.shape)}"
+    require(model_bytes(tensor.shape, rank), executor.driver_room, what, _REMEDY)
+
+
 def plan_memory(job: Job, executor: Executor, workers: Sequence[Worker]) -> MemoryPlan:
     """The plan, or a MemoryLimitError if even streaming every nonzero would not fit."""
     tensor, what = job.tensor, f"Rank {job.rank} on {shape_text(job.tensor.shape)}"

@@ -30,7 +30,7 @@ def detect_format(file: SourceFile, context: ReadContext) -> str | None:
                     f"{file} is undirected, but with {option('modes')} each line counts in one "
                     "direction only."
                 )
-        first, *below = (header.cells(skip) for skip in range(3))
+        first, *below = (header.first_cells(skip) for skip in range(3))
         if not (header.banner[1] if is_table else first):
             return None
         has_corner = header.peek()[:1] in ",;\t" or not is_number(first[0]) if first else False

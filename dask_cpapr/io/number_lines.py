@@ -228,11 +228,13 @@ class HeaderLines:
     def comments(self) -> list[str]:
         """The comments at the top."""
         lines = (line for _, line in self._text.lines(skips_blanks=True) if line.strip())
-        return list(islice(takewhile(lambda line: line.startswith(("#", "%")), lines), 100))
+        return list(
+            islice(takewhile(lambda line: line.lstrip(' "').startswith(("#", "%")), lines), 100)
+        )
 
     def begin_with_keyword(self, keywords: tuple[str, ...]) -> bool:
         """Whether a keyword comes first, and then one number or the end of the file."""
-        if not (cells := self.cells()) or cells[0].lower() not in keywords:
+        if not (cells := self.first_cells()) or cells[0].lower() not in keywords:
             return False
         return len(self.cells(1)) <= 1 and all(map(is_number, self.cells(1)))
 
@@ -246,6 +248,11 @@ class HeaderLines:
 
     def cells(self, skip: int = 0) -> list[str]:
         return self.number_format(skip).cells(self.peek(skip))
+
+    def first_cells(self, skip: int = 0) -> list[str]:
+        """The cells at the start of a line, which are enough to tell the format."""
+        start = self.peek(skip)[:4096]
+        return NumberFormat.of(start, self.options.delimiter, self.options.decimal).cells(start)
 
     def number_format(self, skip: int = 0) -> NumberFormat:
         return NumberFormat.of(self.peek(skip), self.options.delimiter, self.options.decimal)

@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
+from dask_cpapr.engine.plan import require_room_for_model
 from dask_cpapr.errors import InputError
 from dask_cpapr.io.ingest import as_tensor, check_tensor_first
 from dask_cpapr.io.missing import missing_cells, read_missing
@@ -129,6 +130,8 @@ def fit_since(began: float, keywords: dict[str, Any]) -> FitResult:
     missing = read_missing(options.missing, storage_options)
     executor = executor_for(given["client"], given["memory_limit"], given["progress"])
     tensor = as_tensor(given["tensor"], executor, storage_options)
+    if missing:  # which takes work before the fit is planned
+        require_room_for_model(tensor, options.rank, executor)
     options = replace(
         options, missing=missing_cells(missing, tensor), fixed=_fixed(tensor, options)
     )

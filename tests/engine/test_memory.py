@@ -4,13 +4,14 @@ import json
 import subprocess
 import sys
 import tracemalloc
+from functools import partial
 
 import dask.config
 import pytest
 from helpers import cli
 from reference import assert_same_model, planted_counts
 
-from dask_cpapr import MemoryLimitError, cp_apr, generate, ingest, open_tensor
+from dask_cpapr import MemoryLimitError, cp_apr, explore, generate, ingest, open_tensor
 from dask_cpapr.engine.plan import plan_memory
 from dask_cpapr.runtime import executor_for
 from dask_cpapr.solvers.api import check_arguments
@@ -165,3 +166,11 @@ def test_the_limits_of_enclosing_cgroups_are_found(tmp_path):
         (tmp_path / name).write_text(text)
     assert sorted(cgroup_limits(tmp_path)) == [100, 200, 300]
     assert not list(cgroup_limits(tmp_path / "no such system"))
+
+
+@pytest.mark.parametrize("call", [partial(cp_apr, rank=10), explore])
+@pytest.mark.parametrize("missing", [None, "diagonal"])
+def test_a_model_that_cannot_fit_is_refused_before_any_work(tmp_path, call, missing):
+    (path := tmp_path / "x.tns").write_text("1 1 1 3\n4000000000 4000000000 2 4\n")
+    with pytest.raises(MemoryLimitError, match="4,000,000,000 x 2 needs"):
+        call(path, missing=missing, memory_limit="1GiB")

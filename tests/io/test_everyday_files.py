@@ -142,6 +142,7 @@ WIDE = {("x", "a"): 1, ("x", "b"): 2, ("y", "b"): 4}
         ('"a" "b"\n"x" 1 2\n"y" 0 4\n', False),
         ("Counts by shop\n\n;a;b\nx;1,0;2\ny;0;4\n", False),
         ("#OTU ID\ta\tb\ttaxonomy\nx\t1\t2\tk__B\ny\t0\t4\tk__A\n", False),
+        (",a,b,\nx,1,2,\ny,0,4,\n", False),
         (",a,b,All\nx,1,2,3\ny,0,4,4\nAll,1,6,7\n", True),
         ("gene_id\ta\tb\nx\t1\t2\ny\t0\t4\n__no_feature\t9\t9\n", True),
         (",a,b\nx,1,2\ny,,4\n", True),
@@ -155,6 +156,8 @@ def test_wide_matrices(read, text, has_warning):
 
 def test_wide_matrices_with_words_like_totals_or_years(read):
     assert read(",all,sum,the\nx,1,2,3\ntotal,0,4,1\ny,1,1,1\n").tensor.shape == (3, 3)
+    assert read('"#OTU ID"; "a";"b"\n7;1;2\n').events == {(7, "a"): 1, (7, "b"): 2}
+    assert read("#gene\tcell\tcount\n2\t1\t5\n").cells == {(1, 0): 5}
     assert read(",2019,2020\nx,1,2\n").labels == [["x"], [2019, 2020]]
     assert read("shop,a,b\nx,1,2\ny,0,4\n", layout="matrix").events == WIDE
     assert (
@@ -193,7 +196,8 @@ def test_zeek_logs_that_were_joined(read, cases):
         ("a,x,3\na,All ages,3\nb,y,2\nb,All ages,2\n", 5, "2 rows of totals"),
         ("a,x,3\nb,y,1\nTotal,x,2\n", 6, None),
         ("Shell,x,3\nTotal,x,3\n", 6, None),
-        ("a,x,3\nb,y,4\nTotal,Total,8\n", 15, "'Total' was kept"),
+        ("a,x,3\nb,y,4\nTotal,Total,8\n", 7, "1 row of totals"),
+        ("a,x,3\nb,y,4\nTotal,x,8\n", 15, "'Total' was kept"),
     ],
 )
 def test_a_total_is_known_by_its_name_and_its_sum(read, rows, total, warning):
@@ -343,3 +347,7 @@ def test_archives_that_lie_too_deep_are_refused(read):
     content = zipped(zipped(zipped(b"1 1 5\n")))
     assert read(content).cells == {(0, 0): 5}
     assert "archives deep" in read.refusal(zipped(content))
+
+
+def test_a_table_with_too_many_columns_is_refused(read):
+    assert "more than 500,000 cells" in read.refusal("a," * 500_000 + "\n", "x", "y")

@@ -48,19 +48,26 @@ def _banner(pattern: str) -> Callable[[Any], object]:
 
 
 def _is_docword(lines: Any) -> bool:
-    cells = [lines.cells(skip) for skip in range(4)]
+    cells = [lines.first_cells(skip) for skip in range(4)]
     return list(map(len, cells)) == [1, 1, 1, 3] and all(own[0].isdigit() for own in cells)
 
 
 def _has_terms(lines: Any) -> bool:
-    firsts = (lines.peek(skip).partition("#")[0] for skip in range(20))
+    firsts = (lines.peek(skip)[:4096].partition("#")[0] for skip in range(20))
     pattern = r"\s*([-+]?[\d.,]+\s+)?(qid:\d+\s+)?(\d+:[-+\d.eE]+\s*)+"
     found = next((line for line in firsts if len(line.split()) != 1 or ":" in line), "")
     return re.fullmatch(pattern, " ".join(found.split()[:4])) is not None
 
 
 def _has_matrix_comment(lines: Any) -> bool:
-    return bool(re.match(rf"(?:{MATRIX_CORNER})[\t,]", "".join(lines.comments[-1:])))
+    cells = re.split(r"\s*[\t,;|]\s*", "".join(lines.comments[-1:]).replace('"', "").strip(" \t,;"))
+    return len(cells) > 1 and is_matrix_header(cells)
+
+
+def is_matrix_header(names: list[str]) -> bool:
+    """Whether the first name is that of a matrix's rows, and the last is not that of counts."""
+    is_count = re.fullmatch(r"(?i)n|x|counts?|values?|freq\w*|weights?|abundance|reads", names[-1])
+    return re.fullmatch(MATRIX_CORNER, names[0]) is not None and not is_count
 
 
 #: Names of a first column that mark a table as a matrix.

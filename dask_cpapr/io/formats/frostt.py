@@ -36,6 +36,11 @@ def read_layout(header: HeaderLines) -> TextLayout:
         declared = entries[0] if entries else None
         return TextLayout(header.line + 1, ndim, header.number_format(), shape, declared)
     number_format = header.number_format()
+    if len(first) > MAX_MODES + 1:
+        raise AbsurdSizeError(
+            f"{header.file}: {len(first) - 1:,} modes are above the limit of "
+            f"{MAX_MODES}. If each number is a count, give {option('layout')} as matrix."
+        )
     is_in_doubt = not set(TENSOR_OPTIONS) & set(header.options.given())
     if is_in_doubt and len(first) > 2:
         check_coordinates(header)
@@ -44,11 +49,6 @@ def read_layout(header: HeaderLines) -> TextLayout:
         raise header.line_error(
             "2 numbers, but a nonzero has at least two indices and a count. If each line is "
             f"one event, name its columns with {option('modes')}: -m 1 -m 2."
-        )
-    if len(first) > MAX_MODES + 1:
-        raise AbsurdSizeError(
-            f"{header.file}, line {header.line}: {len(first) - 1:,} modes are above the limit of "
-            f"{MAX_MODES}. If each number is a count, give {option('layout')} as matrix."
         )
     may_be_sizes = is_in_doubt and len(first) == 3 and all(map(is_number, first))
     sizes = tuple(map(float, first)) if may_be_sizes else None

@@ -12,7 +12,7 @@ from dask_cpapr.errors import NoEventsError
 from dask_cpapr.io.context import ParsedTensor, PieceWriter, ReadContext
 from dask_cpapr.io.coordinates import Shifted
 from dask_cpapr.io.files import SourceFile
-from dask_cpapr.io.formats import MATRIX_CORNER
+from dask_cpapr.io.formats import MATRIX_CORNER, is_matrix_header
 from dask_cpapr.io.formats.delimited import sample_of
 from dask_cpapr.io.labelled_arrays import in_label_order
 from dask_cpapr.io.number_lines import is_number
@@ -52,7 +52,9 @@ def is_evident(file: SourceFile, context: ReadContext) -> bool:
     below = [row.cells for row in rows if row.line >= edges.first_line]
     labels = [cells[0] for cells in below]
     is_numbered = labels in ([str(n + base) for n in range(len(below))] for base in (0, 1))
-    has_corner = re.fullmatch(MATRIX_CORNER, edges.corner) or not (edges.corner or is_numbered)
+    has_corner = is_matrix_header([edges.corner, *edges.columns]) or not (
+        edges.corner or is_numbered
+    )
     cells = (cell.strip() for own in below for cell in own[1 : edges.stop])
     return bool(has_corner and below) and all(map(_may_be_count, cells))
 
@@ -79,6 +81,8 @@ def _edges(rows: list[TextRow], context: ReadContext) -> _Edges:
     if not has_header:
         return _Edges(rows[start].line, "" if has_labels else None, None, width, width)
     has_labels = has_labels or not names[0] or bool(re.fullmatch(MATRIX_CORNER, names[0]))
+    while len(names) > 1 and not names[-1]:  # after a delimiter at the end of each line
+        names.pop()
     stop = len(names) - (names[-1].lower() in ("taxonomy", "consensus lineage"))
     corner = names[0].lstrip("# ") if has_labels else None
     return _Edges(rows[start].next_line, corner, names[has_labels:stop], len(names), stop)

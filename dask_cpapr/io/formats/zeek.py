@@ -18,7 +18,9 @@ from dask_cpapr.io.text import TextBlock, TextFile, line_error
 def open_log(file: SourceFile, context: ReadContext) -> Table:
     context.options.refuse(["header", "delimiter"], f"{file} is a Zeek log")
     text = TextFile(file, context, has_labels=True)
-    first, *rest = (line for _, line in takewhile(lambda n: n[1].startswith("#"), text.lines()))
+    first, *rest = (
+        line.rstrip(" ") for _, line in takewhile(lambda n: n[1].startswith("#"), text.lines())
+    )
     delimiter = re.sub(r"\\x(\w\w)", lambda code: chr(int(code[1], 16)), first.partition(" ")[2])
     fields = next((line for line in rest if line.startswith(f"#fields{delimiter}")), None)
     if fields is None or len(delimiter) != 1:
@@ -33,7 +35,7 @@ def _read(reader: DelimitedReader, fields: bytes, block: TextBlock) -> Iterator[
     """Logs that were joined have more # lines between their events."""
     data = b"\n" + block.read()
     for found in re.finditer(rb"\n(#fields.*)", data):
-        if found[1] != fields:
+        if found[1].rstrip(b" ") != fields:
             line = block.first_line + data.count(b"\n", 0, found.start())
             raise line_error(block.file, line, "other #fields begin. Give each log as a source.")
     data = re.sub(rb"\n#.*", b"\n", data)[1:]

@@ -122,17 +122,24 @@ class _Gathering:
             rest = self._only(found, marks)
             # Totals in several modes count each other's rows too.
             times = 2 ** (len(suspects) - 1)
+            # A row that says Total in every mode is one, even if rounding spoils the sum.
+            is_evident = len({n for n, _ in suspects}) == len(own) > 1
             sums = {
                 (n, at): events
                 for (n, at), events in suspects.items()
                 if totals.is_sum(events, rest.events, times * len(sets[n]))
+                or (
+                    is_evident
+                    and events >= rest.events
+                    and "total" in own[n].labels[at].as_py().lower()
+                )
             }
             label = next(own[n].labels[at].as_py() for n, at in sums or suspects)
-            if len(sums) == len(suspects) and rest.rows > 1:
+            if len(sums) == len(suspects) and rest.rows > (not is_evident):
                 summary.left_out["a total"] += found.rows - rest.rows
                 summary.warnings.append(
                     f"Left out {counted(found.rows - rest.rows, 'row')} of totals, under "
-                    f"{quoted(label)}, whose counts are the sum of the others. {totals.TO_KEEP}"
+                    f"{quoted(label)}, which would count the others twice. {totals.TO_KEEP}"
                 )
                 return rest
             if not sums and max(suspects.values()) >= rest.events and "total" in label.lower():

@@ -124,7 +124,7 @@ def rows_in(data: bytes, line: int, delimiter: str) -> Iterator[TextRow]:
     escaped = re.escape(delimiter)
     cell = re.compile(f'{escaped}(?:"([^"]*(?:""[^"]*)*)"|([^{escaped}]*))')
     start = 0
-    for end in record_ends(data).tolist():
+    for end in () if data.isspace() else record_ends(data).tolist():
         record = data[start:end].decode()
         if '"' in record:
             found = cell.findall(delimiter + record)
