@@ -1,4 +1,6 @@
 import doctest
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -54,3 +56,12 @@ def test_bad_parameters_are_named(options):
 
 def test_the_docstrings_example():
     assert tuple(doctest.testmod(dask_cpapr.sklearn)) == (0, 2)
+
+
+def test_the_package_loads_scikit_learn_only_when_asked():
+    code = (
+        "import sys, dask_cpapr; from dask_cpapr import *; assert 'sklearn' not in sys.modules; "
+        "print(dask_cpapr.sklearn.PoissonNMF(3))"
+    )
+    printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
+    assert printed == "PoissonNMF(n_components=3)\n"

@@ -40,7 +40,7 @@ def versioned_table(source: object, kind: str) -> InputError:
     return InputError(
         f"{source} is {kind} table, whose files also hold rows that were deleted or replaced. Open "
         "it with its own library and pass the live rows as an Arrow table or stream, such as "
-        "deltalake.DeltaTable(path).to_pyarrow_table(), or export them."
+        "deltalake.DeltaTable(path).to_pyarrow_dataset().to_table(), or export them."
     )
 
 

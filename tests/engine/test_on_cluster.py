@@ -115,6 +115,7 @@ OBJECTIVE = {"smoothing": 0.1, "missing": FIBRES}
         # Its models are twice as large, and a change of stage adds rounds but moves none of them.
         ({"method": "cd", "search": 2, "max_iter": 2}, 0.5),
         ({"method": "mu"}, 12),
+        ({"method": "mu", "extrapolate": True}, 12),
         ({"method": "mu", "extrapolate": True, **OBJECTIVE}, 12),
     ],
 )

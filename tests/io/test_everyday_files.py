@@ -104,7 +104,7 @@ def test_layout_settles_it(read, cases):
         ("% asym positive\n1 2 1 1709251205\n", "-m 4:day"),
         ("% sym signed\n1 2 -1\n", "not counts"),
         ("1 1:2\n1 3:x\n", "line 2: '1 3:x' is not a list"),
-        (",port,n\n0,22,5\n1,80,2\n", "which columns are its modes"),
+        (",port,n\n3,22,5\n7,80,2\n", "which columns are its modes"),
         ("user,port,n\nann,22,5\nbo,80,2\n", "--layout"),
         (",a,b\nx,1,2\nx,3,4\n", "the label 'x' more than once"),
         (",a,b\nx,1,2\ny,3\n", "line 3: 2 cells"),
@@ -158,6 +158,8 @@ def test_wide_matrices_with_words_like_totals_or_years(read):
     assert read(",all,sum,the\nx,1,2,3\ntotal,0,4,1\ny,1,1,1\n").tensor.shape == (3, 3)
     assert read('"#OTU ID"; "a";"b"\n7;1;2\n').events == {(7, "a"): 1, (7, "b"): 2}
     assert read("#gene\tcell\tcount\n2\t1\t5\n").cells == {(1, 0): 5}
+    assert read(",a,b\n#x,1,2\n").events == {("#x", "a"): 1, ("#x", "b"): 2}
+    assert read("shop_id,a,b\n7,1,2\n", layout="matrix").events == {(7, "a"): 1, (7, "b"): 2}
     assert read(",2019,2020\nx,1,2\n").labels == [["x"], [2019, 2020]]
     assert read("shop,a,b\nx,1,2\ny,0,4\n", layout="matrix").events == WIDE
     assert (
@@ -195,6 +197,7 @@ def test_zeek_logs_that_were_joined(read, cases):
         ("a,x,3\na,y,1\na,Total,4\nb,x,2\nb,Total,2\nTotal,Total,6\n", 6, "3 rows of totals"),
         ("a,x,3\na,All ages,3\nb,y,2\nb,All ages,2\n", 5, "2 rows of totals"),
         ("a,x,3\nb,y,1\nTotal,x,2\n", 6, None),
+        ("a,x,2\nb,y,1\nTotal,x,5\na,Total oil,4\n", 12, "'Total' was kept"),
         ("Shell,x,3\nTotal,x,3\n", 6, None),
         ("a,x,3\nb,y,4\nTotal,Total,8\n", 7, "1 row of totals"),
         ("a,x,3\nb,y,4\nTotal,x,8\n", 15, "'Total' was kept"),

@@ -45,7 +45,9 @@ def test_a_delta_table_is_refused_with_a_remedy_that_works(read):
         list(folder.rglob("*.parquet")),
     ):
         assert "is a Delta Lake table" in read.refusal(source, "k", "s")
-    assert read(DeltaTable(folder).to_pyarrow_table(), "k", "s").events == {("b", "x"): 1}
+    assert read(DeltaTable(folder).to_pyarrow_dataset().to_table(), "k", "s").events == {
+        ("b", "x"): 1
+    }
 
 
 @pytest.mark.parametrize(

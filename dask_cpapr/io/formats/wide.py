@@ -50,8 +50,7 @@ def is_evident(file: SourceFile, context: ReadContext) -> bool:
     if edges is None or edges.corner is None or edges.columns is None or len(edges.columns) < 2:
         return False
     below = [row.cells for row in rows if row.line >= edges.first_line]
-    labels = [cells[0] for cells in below]
-    is_numbered = labels in ([str(n + base) for n in range(len(below))] for base in (0, 1))
+    is_numbered = all(cells[0].strip().isdigit() for cells in below)  # as a saved frame's index is
     has_corner = is_matrix_header([edges.corner, *edges.columns]) or not (
         edges.corner or is_numbered
     )
@@ -67,7 +66,8 @@ def _edges(rows: list[TextRow], context: ReadContext) -> _Edges:
     width = usual_width(rows[1:] or rows)[0]
     start = 0  # after any title or comment
     while start + 1 < len(rows) and (
-        (rows[start].filled == 1 and width > 2) or rows[start + 1].cells[0].startswith("#")
+        (rows[start].filled == 1 and width > 2)
+        or all(row.cells[0].startswith("#") for row in rows[start : start + 2])
     ):
         start += 1
     first, *below = (row.cells for row in rows[start:])
@@ -80,7 +80,7 @@ def _edges(rows: list[TextRow], context: ReadContext) -> _Edges:
         has_header = has_header or bool(re.fullmatch(MATRIX_CORNER, names[0]))
     if not has_header:
         return _Edges(rows[start].line, "" if has_labels else None, None, width, width)
-    has_labels = has_labels or not names[0] or bool(re.fullmatch(MATRIX_CORNER, names[0]))
+    has_labels = has_labels or bool(re.fullmatch(rf"|{MATRIX_CORNER}|(?i:(.*[ _.])?id)", names[0]))
     while len(names) > 1 and not names[-1]:  # after a delimiter at the end of each line
         names.pop()
     stop = len(names) - (names[-1].lower() in ("taxonomy", "consensus lineage"))

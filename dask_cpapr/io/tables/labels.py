@@ -1,5 +1,6 @@
 """Deciding which labels and periods each mode of a table has, and in which order."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -122,20 +123,21 @@ class _Gathering:
             rest = self._only(found, marks)
             # Totals in several modes count each other's rows too.
             times = 2 ** (len(suspects) - 1)
-            # A row that says Total in every mode is one, even if rounding spoils the sum.
-            is_evident = len({n for n, _ in suspects}) == len(own) > 1
             sums = {
                 (n, at): events
                 for (n, at), events in suspects.items()
                 if totals.is_sum(events, rest.events, times * len(sets[n]))
-                or (
-                    is_evident
-                    and events >= rest.events
-                    and "total" in own[n].labels[at].as_py().lower()
-                )
             }
-            label = next(own[n].labels[at].as_py() for n, at in sums or suspects)
-            if len(sums) == len(suspects) and rest.rows > (not is_evident):
+            names = [own[n].labels[at].as_py() for n, at in sums or suspects]
+            # A row that says Total in every mode is one, even if rounding spoils the sum.
+            is_evident = (
+                len({n for n, _ in suspects}) == len(own) > 1
+                and all("total" in name.lower() for name in names)
+                and math.isclose(min(suspects.values()), found.events - rest.events)
+                and min(suspects.values()) >= rest.events
+            )
+            label = names[0]
+            if rest.rows and (is_evident or (len(sums) == len(suspects) and rest.rows > 1)):
                 summary.left_out["a total"] += found.rows - rest.rows
                 summary.warnings.append(
                     f"Left out {counted(found.rows - rest.rows, 'row')} of totals, under "
