@@ -1,4 +1,4 @@
-"""What a sweep costs on a cluster. docs/clusters.md explains it; scale_out.py finds the costs."""
+"""What a sweep costs on a cluster. docs/scaling.md explains it; scale_out.py finds the costs."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

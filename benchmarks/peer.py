@@ -45,6 +45,20 @@ def pygenten(coords, counts, shape, rank, seed):
     return fit
 
 
+def pyttb(coords, counts, shape, rank, seed):
+    import pyttb
+
+    X = pyttb.sptensor(coords.T, counts[:, np.newaxis], shape)
+    random = np.random.default_rng(seed)
+    start = pyttb.ktensor([random.random((size, rank)) for size in shape])
+
+    def fit():
+        model = pyttb.cp_apr(X, rank, algorithm="pdnr", init=start, printitn=0)[0]
+        return model.weights, model.factor_matrices
+
+    return fit
+
+
 if __name__ == "__main__":
     program, rank, seed, source, target = sys.argv[1:]
     with np.load(source) as data:
@@ -53,7 +67,7 @@ if __name__ == "__main__":
             data["counts"] * 1.0,
             tuple(data["shape"].tolist()),
         )
-    prepare = {part.__name__: part for part in (sklearn, poismf, pygenten)}[program]
+    prepare = {part.__name__: part for part in (sklearn, poismf, pygenten, pyttb)}[program]
     fit = prepare(*arrays, int(rank), int(seed))
     began = time.perf_counter()
     weights, factors = fit()

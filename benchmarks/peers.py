@@ -1,4 +1,4 @@
-"""Measure the time to reach the final likelihood of scikit-learn, poismf and pygenten.
+"""Measure the time to reach the final likelihood of scikit-learn, pyttb, poismf and pygenten.
 
     python benchmarks/peers.py [SECTION ...] [--peers PYTHON]
 
@@ -12,6 +12,7 @@ import subprocess
 import sys
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,12 +26,15 @@ from workloads import Workloads
 import dask_cpapr
 from dask_cpapr.model import component_totals
 
+SMALL = 10_000  # nonzeros
 HEADER = (
     "data",
     "nonzeros",
     "program",
     "its seconds",
     "its log-likelihood",
+    "our search",
+    "seeds that reach it",
     "ours to reach it",
     "ratio",
     "ours at the end",
@@ -62,36 +66,37 @@ def compared(
     name: str, X: sparse.COO, rank: int, workloads: Workloads, arguments: argparse.Namespace
 ) -> Iterator[tuple[Any, ...]]:
     programs = {"sklearn": sys.executable} if X.ndim == 2 else {}
+    if X.ndim > 2 and X.nnz < SMALL:  # on larger tensors, one of its sweeps takes minutes
+        programs["pyttb"] = sys.executable
     if arguments.peers is not None:
         programs["poismf" if X.ndim == 2 else "pygenten"] = arguments.peers
     # As PoissonNMF fits a matrix, and as cp_apr fits a tensor with its quickest method.
     options: dict[str, Any] = {"method": "cd", "ftol": 1e-6, "init": "svd" if X.ndim == 2 else None}
-    source = X.tocsr() if X.ndim == 2 else X
-    ends = [
-        dask_cpapr.cp_apr(source, rank, random_state=seed, **options)
-        for seed in range(arguments.repeats)
-    ]
+    fit = partial(dask_cpapr.cp_apr, X.tocsr() if X.ndim == 2 else X, rank, **options)
+    fit(max_iter=5, search=1)  # loads the kernels
     for program, python in programs.items():
-        turns = []
-        for seed in range(1 if program == "pygenten" else arguments.repeats):
-            seconds, goal = theirs(python, program, X, rank, seed, workloads.folder)
-            stop = {"callback": lambda record, goal=goal: record.log_likelihood >= goal}
-            result, ours = timed(
-                dask_cpapr.cp_apr, source, rank, random_state=seed, **options, **stop
-            )
-            turns.append((seconds, goal, ours if result.log_likelihood >= goal else np.inf))
-        seconds, goal, ours = map(statistics.median, zip(*turns, strict=True))
-        ratio = statistics.median(turn[0] / turn[2] for turn in turns)
-        end = statistics.median(result.log_likelihood for result in ends)
-        yield (
-            name,
-            f"{X.nnz:,}",
-            program,
-            seconds,
-            goal,
-            *((ours, ratio) if ratio else ("never", "-")),
-            end,
-        )
+        seeds = range(1 if program == "pygenten" and X.nnz >= SMALL else arguments.repeats)
+        peer = [theirs(python, program, X, rank, seed, workloads.folder) for seed in seeds]
+        seconds, goal = map(statistics.median, zip(*peer, strict=True))
+        for search in (0, 4):
+            turns = [ours(partial(fit, search=search, random_state=n), goal) for n in seeds]
+            reached = sum(own < np.inf for own, _ in turns)
+            own, end = map(statistics.median, zip(*turns, strict=True))
+            times = (own, seconds / own) if own < np.inf else ("never", "-")
+            about = name, f"{X.nnz:,}", program, seconds, goal
+            yield *about, search, f"{reached} of {len(seeds)}", *times, end
+            if reached == len(seeds):
+                break
+
+
+def ours(fit: partial[dask_cpapr.FitResult], goal: float) -> tuple[float, float]:
+    """Our seconds to reach `goal`, and the log-likelihood at which the whole fit ends."""
+    whole, seconds = timed(fit)
+    if whole.log_likelihood < goal:
+        return np.inf, whole.log_likelihood
+    if not fit.keywords["search"]:  # a search is timed whole, since it passes through other ranks
+        _, seconds = timed(fit, callback=lambda record: record.log_likelihood >= goal)
+    return seconds, whole.log_likelihood
 
 
 def matrices(workloads: Workloads, arguments: argparse.Namespace) -> None:

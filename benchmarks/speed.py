@@ -73,8 +73,6 @@ def convergence(workloads: Workloads, arguments: argparse.Namespace) -> None:
             method: run("converge", method=method, **common, **limit)["fits"]
             for method in ("mu", "rowmu", "cd", "pdnr")
         }
-        if name == "enron":  # on the others, one of its sweeps takes minutes
-            fits["pyttb's PDNR"] = [_pyttb_pdnr(workloads, seed) for seed in range(starts)]
         for method, runs in fits.items():
             typical, converged = medians(runs), sum(fit["converged"] for fit in runs)
             figures = f"{typical['sweeps']:g}", typical["seconds"], typical["log_likelihood"]
