@@ -15,7 +15,7 @@ from .errors import MemoryLimitError as MemoryLimitError
 from .errors import StoreError as StoreError
 from .io.export import export as export
 from .io.ingest import ingest as ingest
-from .io.ingest import load_model as load_model
+from .io.opening import load_model as load_model
 from .model import KruskalModel as KruskalModel
 from .report.page import write_report as write_report
 from .report.plots import plot_components as plot_components

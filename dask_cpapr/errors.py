@@ -12,15 +12,15 @@ logger = logging.getLogger("dask_cpapr")
 
 
 class CPAPRError(Exception):
-    """Base of every error that dask-cpapr raises on purpose."""
+    """The base of every error that dask-cpapr raises on purpose."""
 
 
 class InputError(CPAPRError, ValueError):
-    """Bad data or a bad argument."""
+    """The data or an argument is not valid. The message names the cause and the remedy."""
 
 
 class NoEventsError(InputError):
-    """A source holds no events. An append passes over it."""
+    """A source holds no events. An append skips it."""
 
 
 class StoreError(CPAPRError):
@@ -28,7 +28,7 @@ class StoreError(CPAPRError):
 
 
 class OutputExistsError(StoreError, InputError):
-    """The place to write is taken: as much a bad argument as a matter of the store."""
+    """The path to write is taken. That is both a bad argument and a problem with a store."""
 
 
 class MemoryLimitError(CPAPRError):
@@ -36,7 +36,7 @@ class MemoryLimitError(CPAPRError):
 
 
 class ConvergenceWarning(UserWarning):
-    """A fit ran out of sweeps or time before it met the KKT conditions."""
+    """A fit ran out of sweeps or time before it converged, or something limited `explore`."""
 
 
 class FitInterrupted(KeyboardInterrupt):

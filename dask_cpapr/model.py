@@ -20,21 +20,34 @@ _COMPONENTS_IN_NOTEBOOKS = 20
 
 
 class KruskalModel:
-    """A Poisson mean for every cell: the sum over r of `weights[r]` times the outer product
-    of column r of each factor.
+    """A model of the expected count in every cell, as a sum of components.
+
+    Component r is ``weights[r]`` times the outer product of column r of each factor. After a fit,
+    each column sums to 1, so a weight is the number of events in its component.
 
     Parameters
     ----------
     weights : array of shape (rank,)
-    factors : one array of shape (size of the mode, rank) per mode
-    mode_names : one string per mode, optional
-    labels : per mode, the label of each row or None, optional
+        The size of each component.
+    factors : list of arrays
+        For each mode, a matrix with a row for each label and a column for each component.
+    mode_names : list of str, optional
+        The name of each mode. The default is "mode0", "mode1" and so on.
+    labels : list, optional
+        For each mode, the label of each row, or None.
+
+    Attributes
+    ----------
+    rank : int
+        The number of components.
+    shape : tuple of int
+        The number of rows in each mode.
 
     Examples
     --------
-    >>> model = KruskalModel([8.0], [[[0.25], [0.75]], [[1.0]]])
-    >>> model.predict([[0, 1], [0, 0]])
-    array([2., 6.])
+    >>> model = dask_cpapr.KruskalModel([8.0], [[[0.25], [0.75]], [[1.0]]])
+    >>> model.rank, model.shape
+    (1, (2, 1))
     """
 
     def __init__(
@@ -74,7 +87,24 @@ class KruskalModel:
         return tuple(len(factor) for factor in self.factors)
 
     def predict(self, coords: Any) -> np.ndarray:
-        """The Poisson mean at `coords`, which is shaped (modes, points) and counts from 0."""
+        """Compute the expected count in some cells.
+
+        Parameters
+        ----------
+        coords : array of int, of shape (modes, cells)
+            The cells' indices, counted from 0.
+
+        Returns
+        -------
+        numpy.ndarray
+            One value for each cell.
+
+        Examples
+        --------
+        >>> model = dask_cpapr.KruskalModel([8.0], [[[0.25], [0.75]], [[1.0]]])
+        >>> model.predict([[0, 1], [0, 0]])
+        array([2., 6.])
+        """
         coords = self._checked_coords(coords)
         points = coords.reshape(len(coords), -1)
         means = np.empty(points.shape[1])
@@ -85,10 +115,26 @@ class KruskalModel:
         return means.reshape(coords.shape[1:])
 
     def top(self, k: int = 10) -> "pd.DataFrame":
-        """The `k` largest rows of each component in each mode.
+        """List the labels with the largest share of each component, in each mode.
 
-        The columns are `component`, `mode` (its name), `label` (the index, in a mode without
-        labels) and `share`, the row's part of the component.
+        Parameters
+        ----------
+        k : int, default 10
+            How many labels to list for each component and mode.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the columns ``component``, ``mode``, ``label`` and ``share``. In a mode without
+            labels, ``label`` is the index.
+
+        Examples
+        --------
+        >>> model = dask_cpapr.KruskalModel([8.0], [[[0.25], [0.75]], [[1.0]]])
+        >>> model.top(1)
+           component   mode label  share
+        0          0  mode0     1   0.75
+        1          0  mode1     0   1.00
         """
         import pandas as pd
 
@@ -105,27 +151,63 @@ class KruskalModel:
     def save(
         self, path: PathLike, *, overwrite: bool = False, storage_options: StorageOptions = None
     ) -> None:
-        """Write the model to a path or fsspec URL, from which `load_model` reads it."""
+        """Save the model, so that `load_model` can read it.
+
+        Parameters
+        ----------
+        path : path or URL
+            Where to write.
+        overwrite : bool, default False
+            Whether to replace a model or a result that is already there.
+        storage_options : dict, optional
+            Options for the file system behind a URL, such as credentials.
+
+        Examples
+        --------
+        >>> model = dask_cpapr.KruskalModel([8.0], [[[0.25], [0.75]], [[1.0]]])
+        >>> model.save("model.zarr")
+        """
         from dask_cpapr.store.models import save_model
 
         save_model(self, path, overwrite, storage_options)
 
     def to_pyttb(self) -> Any:
-        """A copy as a `pyttb.ktensor`."""
+        """Copy the model into a ``pyttb.ktensor``. This needs the ``pyttb`` extra.
+
+        Examples
+        --------
+        >>> model = dask_cpapr.KruskalModel([8.0], [[[0.25], [0.75]], [[1.0]]])
+        >>> model.to_pyttb().ncomponents
+        1
+        """
         pyttb = import_extra("pyttb", "pyttb")
         return pyttb.ktensor([np.array(f, order="F") for f in self.factors], self.weights.copy())
 
     def to_tensorly(self) -> Any:
-        """A copy as a TensorLy `CPTensor`."""
+        """Copy the model into a TensorLy ``CPTensor``. This needs the ``tensorly`` extra.
+
+        Examples
+        --------
+        >>> model = dask_cpapr.KruskalModel([8.0], [[[0.25], [0.75]], [[1.0]]])
+        >>> model.to_tensorly().to_tensor().tolist()
+        [[2.0], [6.0]]
+        """
         tensorly = import_extra("tensorly", "tensorly")
         factors = [tensorly.tensor(factor) for factor in self.factors]
         return tensorly.cp_tensor.CPTensor((tensorly.tensor(self.weights), factors))
 
     def to_xarray(self) -> Any:
-        """A copy as an `xarray.Dataset`, with the labels as coordinates.
+        """Copy the model into an ``xarray.Dataset``. This needs the ``xarray`` extra.
 
-        It has `weights` along `component`, and for each mode a variable such as `sender_factor`
-        along that mode and `component`. A date bin's coordinates are the starts of its periods.
+        The dataset has ``weights`` along ``component``, and for each mode a variable such as
+        ``sender_factor``. The labels are its coordinates, and a period's coordinate is the date on
+        which it starts.
+
+        Examples
+        --------
+        >>> model = dask_cpapr.KruskalModel([8.0], [[[0.25], [0.75]], [[1.0]]])
+        >>> list(model.to_xarray())
+        ['weights', 'mode0_factor', 'mode1_factor']
         """
         xarray = import_extra("xarray", "xarray")
 

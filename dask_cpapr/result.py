@@ -19,12 +19,32 @@ STABLE = 0.8
 
 @dataclass(frozen=True, eq=False)
 class SweepRecord(Mapping[str, Any]):
-    """One sweep. Fields read as attributes or by name, so `pandas.DataFrame(history)` works."""
+    """What happened in one sweep of a fit.
 
-    iteration: int  # from 1
-    seconds: float  # since the fit began, without the time of compiling
-    kkt_violation: float  # the largest that any mode had before its update
-    inner_steps: int  # evaluations of Phi, over all modes
+    The fields can be read as attributes or by name, so ``pandas.DataFrame(result.history)`` makes a
+    table.
+
+    Attributes
+    ----------
+    iteration : int
+        The number of the sweep, from 1.
+    seconds : float
+        The time since the fit began, without the time spent compiling.
+    kkt_violation : float
+        The largest violation that any mode had before its update.
+    inner_steps : int
+        The steps taken over all modes. A row method counts those of each mode's slowest row.
+    scooches : int
+        The number of entries that the scooch moved.
+    log_likelihood : float or None
+        That of the model kept after the sweep. It is computed only with ``extrapolate`` or
+        ``ftol``.
+    """
+
+    iteration: int
+    seconds: float
+    kkt_violation: float
+    inner_steps: int
     scooches: int
     log_likelihood: float | None
 
@@ -40,15 +60,18 @@ class SweepRecord(Mapping[str, Any]):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Intervals:
-    """What `intervals` found.
+    """A range for every weight and factor entry of a model, from `intervals`.
 
     Attributes
     ----------
-    lower, mean, upper : KruskalModel
-        For each weight and factor entry, the ends of its range and its mean over the draws.
-        Only `mean` is a model of the data.
-    level : the chance that a range holds the true value
-    draws : how many draws were counted
+    lower, upper : KruskalModel
+        The two ends of each range. They are not themselves models of the data.
+    mean : KruskalModel
+        The mean of each value over the draws.
+    level : float
+        The probability that a range holds the true value.
+    draws : int
+        The number of draws that were counted.
     """
 
     lower: KruskalModel
@@ -63,31 +86,51 @@ class Intervals:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FitResult:
-    """A fitted model and the account of its fit.
+    """A fitted model and how its fit went. Get one from `cp_apr`, `explore` or `load_result`.
 
     Attributes
     ----------
-    model : KruskalModel, components by falling weight
-    converged : whether the fit ended because `kkt_violation` is under `tol`
-    stop_reason : "converged", "max_iter", "max_time", "ftol", "callback" or "interrupted"
-    n_iter : sweeps of the start that was continued
-    log_likelihood : the sum of x log m less the sum of m, over the observed cells, for `model`
-    kkt_violation : the largest abs(min(B, gradient)) over the fitted modes, for `model`
-        The gradient is that of the objective: 1 - Phi, without smoothing or missing cells.
-    history : a record per sweep
-    options : keywords with which `cp_apr(tensor, **options)` repeats the run
-    start_scores : with `n_init` or `search`, the objective after each trial and each round
-        That is the log-likelihood, plus the log-prior under smoothing.
+    model : KruskalModel
+        The model, with its largest component first.
+    converged : bool
+        Whether the fit ended because the KKT violation was below ``tol``.
+    stop_reason : str
+        "converged", "max_iter", "max_time", "ftol", "callback" or "interrupted".
+    n_iter : int
+        The number of sweeps of the start that was continued.
+    log_likelihood : float
+        The model's log-likelihood over the observed cells. Higher is better.
+    kkt_violation : float
+        How far the model is from an optimum: the largest abs(min(B, gradient)) over the fitted
+        modes.
+    history : list of SweepRecord
+        One record for each sweep.
+    options : dict
+        The keywords with which ``cp_apr(tensor, **options)`` repeats the fit.
+    start_scores : list of float
+        With ``n_init`` or ``search``, the log-likelihood after each start and each round. With
+        smoothing it includes the log-prior.
+    stability : numpy.ndarray or None
+        From `explore`: for each component, a score from 0 to 1 for how well independent fits find
+        it again. Below 0.8 it counts as unstable.
+    intervals : Intervals or None
+        From `explore`: a range for each weight and factor entry.
+    ranks : pandas.DataFrame or None
+        From `explore`: the ranks that were tried, with their held-out log-likelihoods.
+    notes : tuple of str
+        From `explore`: anything that limited the answer.
+    explore_options : dict or None
+        The keywords with which ``explore(tensor, **explore_options)`` repeats the run.
+    source : dict or None
+        If a command made this result, the files that it was given and how it read them.
+    reading : dict or None
+        How the tensor's events were ingested, so that commands can read later files the same way.
 
-    The next five come from `explore`, unless `max_time` left them out. Otherwise they are empty.
-
-    stability : for each component, from 0 to 1, how well independent fits find it again
-    intervals : a range for each weight and factor entry
-    ranks : a DataFrame of the ranks that were tried, with their held-out log-likelihood
-    notes : sentences on what limited the exploration
-    explore_options : keywords with which `explore(tensor, **explore_options)` repeats it
-    source : if a command made this result, the files that it was given and how it read them
-    reading : how the tensor's events were ingested, so that commands can read later files alike
+    Examples
+    --------
+    >>> result = dask_cpapr.cp_apr(np.array([[4, 2], [2, 1]]), rank=1)
+    >>> result.stop_reason, result.model
+    ('converged', <KruskalModel rank 1, 2 x 2>)
     """
 
     model: KruskalModel
@@ -110,7 +153,21 @@ class FitResult:
     def save(
         self, path: PathLike, *, overwrite: bool = False, storage_options: StorageOptions = None
     ) -> None:
-        """Write the result to a path or fsspec URL, from which `load_result` reads it."""
+        """Save the result, so that `load_result` can read it.
+
+        Parameters
+        ----------
+        path : path or URL
+            Where to write.
+        overwrite : bool, default False
+            Whether to replace a model or a result that is already there.
+        storage_options : dict, optional
+            Options for the file system behind a URL, such as credentials.
+
+        Examples
+        --------
+        >>> dask_cpapr.cp_apr(np.array([[4, 2], [2, 1]]), rank=1).save("result.zarr")
+        """
         from dask_cpapr.store.models import save_result
 
         save_result(self, path, overwrite, storage_options)
@@ -134,19 +191,23 @@ class FitResult:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MonitorResult:
-    """What `monitor` found.
+    """The alarms and the new labels that `monitor` found.
 
     Attributes
     ----------
-    alarms : DataFrame
-        The cells with too many events, most surprising first, as from `anomalies` with `fdr`.
-        `expected` is a little above the model's mean, most of all for rarely seen labels.
-    new_labels : DataFrame
-        The `mode`, `label` and `count` of each label that the model lacks, largest first.
+    alarms : pandas.DataFrame
+        The cells with too many events, most surprising first, with the columns that `anomalies`
+        gives. ``expected`` is a little above the model's mean, most of all for rare labels.
+    new_labels : pandas.DataFrame
+        The ``mode``, ``label`` and ``count`` of each label that the model has never seen, largest
+        first. An event with two new labels counts under both.
     model : KruskalModel
-        The known patterns with the new periods' rows. Its weights leave out the alarms' excess.
-    dispersion : the theta with which counts were tested
-    untested_events : how many events had a new label. They are in no alarm.
+        The known patterns, with rows for the new periods. Its weights leave out the excess events
+        of the alarms.
+    dispersion : float
+        The theta with which the counts were tested.
+    untested_events : int
+        The number of events with a new label. They cannot be tested, so they are in no alarm.
     """
 
     alarms: "pd.DataFrame"
@@ -168,17 +229,19 @@ class MonitorResult:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RankSelection:
-    """What `select_rank` found.
+    """The scores of the ranks that `select_rank` compared.
 
     Attributes
     ----------
-    best_rank : the rank with the highest held-out log-likelihood
-    table : DataFrame
-        A row per rank. `held_out_log_likelihood`, `train_log_likelihood`, `converged` and `n_iter`
-        belong to the start that fitted the training events best. `stability` is the mean factor
-        match score between that start and the others, and NaN with one start. `converged` says
-        whether `tol` or `ftol` ended the fit. Smoothed fits add a column `smoothing`.
-    random_state : the seed that repeats the split and the starts
+    best_rank : int
+        The rank with the highest held-out log-likelihood.
+    table : pandas.DataFrame
+        A row for each rank. ``held_out_log_likelihood``, ``train_log_likelihood``, ``converged``
+        and ``n_iter`` belong to the start that fitted the training events best. ``stability`` is
+        the mean factor match score between that start and the others. Smoothed fits add a column
+        ``smoothing``.
+    random_state : int
+        The seed that repeats the split and the starts.
     """
 
     best_rank: int
@@ -186,7 +249,17 @@ class RankSelection:
     random_state: int
 
     def plot(self) -> "Figure":
-        """The held-out log-likelihood and the stability against the rank."""
+        """Plot the log-likelihoods and the stability against the rank.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> counts = np.array([[40, 20], [30, 10]])
+        >>> dask_cpapr.select_rank(counts, [1, 2], random_state=0).plot().savefig("ranks.png")
+        """
         from dask_cpapr.report.plots import plot_ranks
 
         return plot_ranks(self.table, self.best_rank)

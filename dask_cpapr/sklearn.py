@@ -24,42 +24,48 @@ _FORMATS = ("csr", "csc", "coo")
 class PoissonNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Factorize a matrix of counts X as W @ H, by Poisson likelihood.
 
-    That is the loss of scikit-learn's `NMF(beta_loss="kullback-leibler")`. Each row of H sums to
+    The loss is that of scikit-learn's ``NMF(beta_loss="kullback-leibler")``. Each row of H sums to
     1, so W holds each sample's events in each component.
 
     Parameters
     ----------
     n_components : int, optional
-        The rank. By default it is the number of features, as for `NMF`.
-    init : "svd" or "random"
-        "svd" starts from the leading singular vectors, as `NMF` does.
-    method : "cd", "pdnr", "rowmu" or "mu"
-        See `cp_apr`.
-    tol : float
-        Stop once the KKT violation is under this.
-    ftol : float or None
-        Also stop once a sweep gains less than this fraction of the log-likelihood.
-    max_iter : int
+        The rank. By default it is the number of features, as for ``NMF``.
+    init : {"svd", "random"}, default "svd"
+        "svd" starts from the leading singular vectors, as ``NMF`` does.
+    method : {"cd", "pdnr", "rowmu", "mu"}, default "cd"
+        The solver. See `dask_cpapr.cp_apr`.
+    tol : float, default 1e-4
+        Stop once the KKT violation is below this.
+    ftol : float or None, default 1e-6
+        Also stop once a sweep improves the log-likelihood by less than this fraction.
+    max_iter : int, default 1000
         The most sweeps.
-    n_init : int
-        Starts to try. All but the first are random.
-    search : int
-        Rounds of adding and merging components, for a better optimum.
-    smoothing : float
+    n_init : int, default 1
+        How many starts to try. All except the first are random.
+    search : int, default 0
+        Rounds of adding and merging components, to reach a higher likelihood.
+    smoothing : float, default 0
         Events added to every entry of W and H during the fit, so that H has no zeros.
-    random_state : int, RandomState or None
+    random_state : int or RandomState, optional
         The seed of the SVD and of random starts.
 
     Attributes
     ----------
     components_ : array of shape (n_components, n_features)
         H, with the largest component first.
-    n_components_, n_features_in_, n_iter_ : int
+    n_components_ : int
+        The rank.
+    n_features_in_ : int
+        The number of columns of X.
+    n_iter_ : int
+        The number of sweeps.
     log_likelihood_ : float
-        The sum of x log m, less the sum of m, for the training data.
+        The log-likelihood of the training data.
 
     Examples
     --------
+    >>> from dask_cpapr.sklearn import PoissonNMF
     >>> X = np.array([[4, 2, 0], [8, 4, 0], [0, 0, 5]])
     >>> PoissonNMF(2, random_state=0).fit_transform(X).round(2).tolist()
     [[6.0, 0.0], [12.0, 0.0], [0.0, 5.0]]
@@ -91,17 +97,58 @@ class PoissonNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Learn the components from the counts `X`, dense or sparse. `y` is ignored."""
+        """Learn the components, and return the estimator.
+
+        Parameters
+        ----------
+        X : array or sparse matrix of shape (n_samples, n_features)
+            The counts.
+        y : None
+            Ignored.
+
+        Examples
+        --------
+        >>> from dask_cpapr.sklearn import PoissonNMF
+        >>> X = np.array([[4, 2, 0], [8, 4, 0], [0, 0, 5]])
+        >>> PoissonNMF(2, random_state=0).fit(X).components_.round(2).tolist()
+        [[0.67, 0.33, 0.0], [0.0, 0.0, 1.0]]
+        """
         self._fit(self._counts(X, reset=True))
         return self
 
     def transform(self, X: Any) -> np.ndarray:
-        """W for new samples. Features that never occurred in the fit are ignored."""
+        """Find W, the events of each sample in each component.
+
+        Parameters
+        ----------
+        X : array or sparse matrix of shape (n_samples, n_features)
+            The counts. Features that never occurred in the fit are ignored.
+
+        Examples
+        --------
+        >>> from dask_cpapr.sklearn import PoissonNMF
+        >>> X = np.array([[4, 2, 0], [8, 4, 0], [0, 0, 5]])
+        >>> PoissonNMF(2, random_state=0).fit(X).transform([[2, 1, 4]]).round(2).tolist()
+        [[3.0, 4.0]]
+        """
         check_is_fitted(self)
         return self._weights(self._counts(X, reset=False))
 
     def inverse_transform(self, X: Any) -> np.ndarray:
-        """The expected counts, W @ H, for the `X` that `transform` gave."""
+        """Compute the expected counts, W @ H.
+
+        Parameters
+        ----------
+        X : array of shape (n_samples, n_components)
+            W, as `transform` returns it.
+
+        Examples
+        --------
+        >>> from dask_cpapr.sklearn import PoissonNMF
+        >>> X = np.array([[4, 2, 0], [8, 4, 0], [0, 0, 5]])
+        >>> PoissonNMF(2, random_state=0).fit(X).inverse_transform([[3, 4]]).round(2).tolist()
+        [[2.0, 1.0, 4.0]]
+        """
         check_is_fitted(self)
         return np.asarray(check_array(X, accept_sparse=True) @ self.components_)
 

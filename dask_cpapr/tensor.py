@@ -41,10 +41,25 @@ class CountTensor:
 
     Attributes
     ----------
-    shape, ndim, nnz : Python numbers
-    total : the sum of the counts, an int if they are all whole
-    mode_names : one string per mode
-    labels : per mode, an array with the label of each row, or None
+    shape : tuple of int
+        The number of rows in each mode.
+    ndim : int
+        The number of modes.
+    nnz : int
+        The number of cells whose count is not 0.
+    total : int or float
+        The sum of the counts. It is an int if they are all whole.
+    mode_names : tuple of str
+        The name of each mode.
+    labels : tuple
+        For each mode, an array with the label of each row, or None.
+
+    Examples
+    --------
+    >>> events = pd.DataFrame({"user": ["ann", "bo", "ann"], "page": ["home", "cart", "home"]})
+    >>> tensor = dask_cpapr.ingest(events, "visits.zarr", modes=["user", "page"])
+    >>> tensor.shape, tensor.total, tensor.labels[0].tolist()
+    ((2, 2), 3, ['ann', 'bo'])
     """
 
     def __init__(self, header: dict[str, Any], container: Container | None) -> None:
@@ -70,7 +85,25 @@ class CountTensor:
         storage_options: StorageOptions = None,
         progress: bool | None = None,
     ) -> "sparse.COO":
-        """The whole tensor in memory, with int64 or float64 counts."""
+        """Load the whole tensor into memory.
+
+        Parameters
+        ----------
+        client, memory_limit, storage_options, progress : optional
+            Where the work runs, how much memory it may use, how URLs are reached, and whether to
+            show a progress bar. See `cp_apr`.
+
+        Returns
+        -------
+        sparse.COO
+            The counts, as int64 if they are all whole and otherwise as float64.
+
+        Examples
+        --------
+        >>> tensor = dask_cpapr.ingest(np.array([[4, 0], [0, 1]]), "counts.zarr")
+        >>> tensor.to_coo().todense().tolist()
+        [[4, 0], [0, 1]]
+        """
         import sparse
 
         from dask_cpapr.runtime import executor_for
@@ -100,7 +133,23 @@ class CountTensor:
         storage_options: StorageOptions = None,
         progress: bool | None = None,
     ) -> None:
-        """Read everything, and raise `StoreError` naming the first damage found."""
+        """Read the whole store and check it for damage.
+
+        Parameters
+        ----------
+        client, memory_limit, storage_options, progress : optional
+            Where the work runs, how much memory it may use, how URLs are reached, and whether to
+            show a progress bar. See `cp_apr`.
+
+        Raises
+        ------
+        StoreError
+            Naming the first damaged file.
+
+        Examples
+        --------
+        >>> dask_cpapr.ingest(np.array([[4, 0], [0, 1]]), "counts.zarr").verify()
+        """
         from dask_cpapr.runtime import executor_for
 
         if (container := container_of(reopened(self, storage_options))) is not None:
@@ -131,9 +180,26 @@ def open_tensor(
     memory_limit: int | str | None = None,
     progress: bool | None = None,
 ) -> CountTensor:
-    """Open the store that `ingest` wrote at a path or fsspec URL.
+    """Open a store that `ingest` or `generate` wrote. Only its metadata is read.
 
-    Only the metadata is read, so `client`, `memory_limit` and `progress` change nothing.
+    Parameters
+    ----------
+    store : path or URL
+        The store.
+    storage_options : dict, optional
+        Options for the file system behind a URL, such as credentials.
+    client, memory_limit, progress : optional
+        These have no effect here. They are accepted so that one set of keywords suits every call.
+
+    Returns
+    -------
+    CountTensor
+
+    Examples
+    --------
+    >>> _ = dask_cpapr.ingest(np.array([[4, 0], [0, 1]]), "counts.zarr")
+    >>> dask_cpapr.open_tensor("counts.zarr").nnz
+    2
     """
     return tensor_in(open_container(Location.parse(store, storage_options), "tensor"))
 
@@ -165,6 +231,15 @@ def tensor_in_memory(
         ordered = nonzeros.sort_for(batch, mode) if mode else batch
         tensor._copies[mode] = SortedCopy(*MemoryCopy.of(ordered, mode, shape))
     return tensor
+
+
+def bytes_to_build(shape: Sequence[int], nnz: int) -> int:
+    """The most memory that `tensor_in_memory` takes."""
+    # A copy per mode, the unsorted nonzeros twice, and the sort's keys and sums.
+    return nnz * (len(shape) * (len(shape) + 3) * nonzeros.index_type(shape).itemsize + 40)
+
+
+# These are functions, because methods of CountTensor would be public in every later release.
 
 
 def reopened(tensor: CountTensor, storage_options: StorageOptions) -> CountTensor:

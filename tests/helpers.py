@@ -10,10 +10,12 @@ from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from typing import NamedTuple
 
 import numpy as np
+import pytest
 
 from dask_cpapr.cli import main
 
 COMMAND = [sys.executable, "-m", "dask_cpapr"]
+posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs Linux or macOS")
 
 
 class Outcome(NamedTuple):

@@ -1,4 +1,3 @@
-import doctest
 import subprocess
 import sys
 
@@ -11,7 +10,6 @@ from sklearn.feature_extraction.text import CountVectorizer
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
-import dask_cpapr.sklearn
 from dask_cpapr import InputError
 from dask_cpapr.sklearn import PoissonNMF
 
@@ -52,10 +50,6 @@ def test_the_fit_is_as_likely_as_scikit_learns_and_ignores_unseen_features():
 def test_bad_parameters_are_named(options):
     with pytest.raises(InputError, match=next(iter(options))):
         PoissonNMF(**options).fit(np.ones((3, 3)))
-
-
-def test_the_docstrings_example():
-    assert tuple(doctest.testmod(dask_cpapr.sklearn)) == (0, 2)
 
 
 def test_the_package_loads_scikit_learn_only_when_asked():

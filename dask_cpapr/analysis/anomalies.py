@@ -11,8 +11,8 @@ from dask_cpapr.analysis.comparison import Comparison, model_for, summed
 from dask_cpapr.analysis.dispersion import check_dispersion, estimated_dispersion
 from dask_cpapr.analysis.surprises import CountTest, find_surprises
 from dask_cpapr.errors import InputError, warn
-from dask_cpapr.io.ingest import as_tensor, check_tensor_first
 from dask_cpapr.io.missing import missing_cells, read_missing
+from dask_cpapr.io.opening import as_tensor, check_tensor_first
 from dask_cpapr.model import as_model
 from dask_cpapr.runtime import executor_for
 from dask_cpapr.solvers.observed import observed_pieces
@@ -50,46 +50,56 @@ def anomalies(
     storage_options: StorageOptions = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    """The `k` cells whose counts are most surprising under the model.
+    """List the cells whose counts are most surprising under a model.
 
     Parameters
     ----------
-    tensor : whatever `cp_apr` takes, with whole counts
-        The fitted tensor or a new one, whose rows are matched to the model's by label.
+    tensor : CountTensor, path or array
+        Whole counts: the tensor that was fitted, or a new one whose rows are matched to the model's
+        by label.
     model : KruskalModel or FitResult
-    k : the most cells to return, or None for no limit
-    dispersion : float or "auto"
-        With 0, counts are Poisson. With theta above 0, they are negative binomial with a variance
-        of 1 + theta times the mean. "auto" takes the theta that fits this tensor best.
+        The model that gives each cell's expected count.
+    k : int or None, default 100
+        The most cells to list, or None for all.
+    dispersion : float or "auto", default 0
+        With 0, counts are Poisson. With a value theta above 0, they are negative binomial, with a
+        variance of 1 + theta times the mean. "auto" estimates theta from this tensor.
     fdr : float, optional
-        Keep only the discoveries at this false discovery rate, by Benjamini and Hochberg's rule
-        over all cells, the empty ones too. Adds the column `q`.
-    by : a mode or a list of modes, optional
-        Sum the counts and the means over all other modes, and test the sums.
-    direction : "high" or "low"
-        "low" looks for fewer events than expected, in empty cells too. A label that only the
-        model has counts as a row without events, unless it is a date.
-    skip_unrated : bool
-        A cell has no rate if the model lacks one of its labels or gives it a mean of exactly 0.
-        Such cells come first, with `expected` 0 and `log_p` minus infinity, unless this is set.
-    missing : as for `cp_apr`; these cells are never listed or summed
-    scratch : where the sums of a large tensor are sorted for `by`; beside it unless given
-    client, memory_limit, storage_options, progress : as for `cp_apr`
+        List only the cells that are significant at this false discovery rate, by Benjamini and
+        Hochberg's rule over all cells, including the empty ones. This adds the column ``q``.
+    by : str, int or list, optional
+        The modes to keep. Counts and expected counts are summed over the other modes, and the sums
+        are tested.
+    direction : {"high", "low"}, default "high"
+        "low" looks for fewer events than expected, in empty cells too. A label that only the model
+        has then counts as a row without events, unless it is a date.
+    skip_unrated : bool, default False
+        Leave out the cells with no rate: those with a label that the model lacks, or an expected
+        count of exactly 0. Otherwise they come first, with a ``log_p`` of minus infinity.
+    missing : DataFrame, path, "diagonal" or list, optional
+        Cells that were not observed, as for `cp_apr`. They are never listed or summed.
+    scratch : path or URL, optional
+        A folder for the sums that `by` makes of a large tensor. Every worker must reach it. By
+        default it is beside the store.
+    client, memory_limit, storage_options, progress : optional
+        Where the work runs, how much memory it may use, how URLs are reached, and whether to show a
+        progress bar. See `cp_apr`.
 
     Returns
     -------
-    DataFrame
-        Indexed by the modes' labels, or by coordinates in a mode without them. `log_p` is the
-        natural logarithm of the chance of `count` or more events when `expected` are expected;
-        for "low", of `count` or fewer. The lowest comes first; among equals, the largest count.
-        `q` is the lowest `fdr` that would keep the cell. `attrs["dispersion"]` is theta.
+    pandas.DataFrame
+        The most surprising cell first, indexed by labels, or by indices in a mode without labels.
+        ``log_p`` is the natural logarithm of the probability of ``count`` or more events when
+        ``expected`` are expected; for "low", of ``count`` or fewer. ``q`` is the lowest `fdr` that
+        would keep the cell. ``attrs["dispersion"]`` is theta.
 
     Examples
     --------
-    >>> model = KruskalModel([1.0], [[[1.0], [1.0]], [[2.0], [2.0]]])
-    >>> anomalies(np.array([[2, 1], [9, 3]]), model, k=1).round(2).to_dict("index")
+    >>> model = dask_cpapr.KruskalModel([1.0], [[[1.0], [1.0]], [[2.0], [2.0]]])
+    >>> dask_cpapr.anomalies(np.array([[2, 1], [9, 3]]), model, k=1).round(2).to_dict("index")
     {(1, 0): {'count': 9, 'expected': 2.0, 'log_p': -8.35}}
-    >>> anomalies(np.array([[0, 0], [2, 3]]), model, by=0, direction="low", fdr=0.05).index.tolist()
+    >>> counts = np.array([[0, 0], [2, 3]])
+    >>> dask_cpapr.anomalies(counts, model, by=0, direction="low", fdr=0.05).index.tolist()
     [0]
     """
     check_tensor_first(tensor)

@@ -1,4 +1,4 @@
-"""Keeping a burst from hiding in the fit of its own period.
+"""Keeping the fit of a period from explaining away a burst in that period.
 
 Where one cell holds most of a component, a fit explains any count there by raising that
 component. So the cell's mean is bounded by what the period's other cells say of the component.
@@ -24,7 +24,7 @@ class BoundedMeans:
     mode: int
     busiest: np.ndarray  # per component, its most events in one earlier period
     theta: float
-    doubt: float = 1e-4  # the chance that a component's true size exceeds its bound
+    doubt: float = 1e-4  # the probability that a component's true size exceeds its bound
 
     def __call__(self, model: KruskalModel, batch: Nonzeros) -> np.ndarray:
         means = model.predict(batch.coords)

@@ -1,4 +1,4 @@
-"""A tensor beside a model's means for the same cells, which is what the tests of counts need."""
+"""A tensor paired with a model of the same cells, so that its counts can be tested."""
 
 import math
 from collections.abc import Iterator, Sequence

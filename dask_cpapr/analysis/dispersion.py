@@ -1,8 +1,7 @@
-"""How much more than Poisson counts vary round a model's means."""
+"""How much more than Poisson counts vary around a model's means."""
 
 from collections.abc import Sequence
 from functools import partial
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,13 +9,12 @@ from scipy import special
 
 from dask_cpapr.analysis.comparison import Comparison
 from dask_cpapr.engine.passes import scan
-from dask_cpapr.errors import InputError
 from dask_cpapr.model import KruskalModel
 from dask_cpapr.runtime import Executor
 from dask_cpapr.solvers.observed import expected_events, observed_in
 from dask_cpapr.store.scratch import Piece
 from dask_cpapr.tensor import spans_for
-from dask_cpapr.utils.checks import brief
+from dask_cpapr.utils.checks import amount_or_auto
 from dask_cpapr.utils.missing import CellSet
 
 _POWERS_OF_TEN = np.arange(-4.0, 9.0)
@@ -25,15 +23,9 @@ _SMALLEST_MEAN = 1e-280
 
 def check_dispersion(dispersion: Any) -> float | None:
     """Theta, or None if it is to be estimated."""
-    if isinstance(dispersion, str) and dispersion == "auto":
-        return None
-    is_number = isinstance(dispersion, Real) and not isinstance(dispersion, bool)
-    if not is_number or not (dispersion == 0 or 1e-12 <= float(dispersion) <= 1e12):
-        raise InputError(
-            "dispersion must be 'auto', 0 for Poisson counts, or a number from 1e-12 to 1e12 by "
-            f"which the variance exceeds the mean, such as 0.8, not {brief(dispersion)}."
-        )
-    return float(dispersion)
+    meaning = "the fraction by which the variance exceeds the mean, such as 0.8"
+    theta = amount_or_auto("dispersion", dispersion, meaning)
+    return None if isinstance(theta, str) else theta
 
 
 def estimated_dispersion(comparison: Comparison, executor: Executor) -> float:
@@ -63,7 +55,7 @@ def estimated_dispersion(comparison: Comparison, executor: Executor) -> float:
         power = powers[best := int(values[1:-1].argmax()) + 1]
     left, middle, right = values[best - 1 : best + 2]
     bend = left - 2 * middle + right
-    shift = np.clip((left - right) / (2 * bend), -1, 1) if bend < 0 else 0  # a parabola's top
+    shift = np.clip((left - right) / (2 * bend), -1, 1) if bend < 0 else 0  # the top of a parabola
     return float(10 ** (power + step * shift))
 
 

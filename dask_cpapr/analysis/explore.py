@@ -17,8 +17,8 @@ from dask_cpapr.analysis.scores import best_matching, objective_of
 from dask_cpapr.engine.placement import Engine
 from dask_cpapr.engine.plan import require_room_for_model
 from dask_cpapr.errors import ConvergenceWarning, FitInterrupted, warn
-from dask_cpapr.io.ingest import as_tensor, check_tensor_first
 from dask_cpapr.io.missing import missing_cells, read_missing
+from dask_cpapr.io.opening import as_tensor, check_tensor_first
 from dask_cpapr.model import KruskalModel, model_bytes
 from dask_cpapr.result import FitResult, Intervals
 from dask_cpapr.runtime import Executor, executor_for
@@ -67,35 +67,44 @@ def explore(
 ) -> FitResult:
     """Find the patterns in a tensor of counts, and how far each can be trusted.
 
-    It chooses the rank and the smoothing on held-out events, and searches for a good optimum on
-    all events. It then checks which components independent fits find again, and samples intervals.
+    This chooses the rank and the smoothing on held-out events, and searches for a good fit to all
+    events. It then checks which components independent fits find again, and samples intervals.
 
     Parameters
     ----------
-    tensor : whatever `cp_apr` takes, with whole counts
-    rank : the number of components, if it is not to be chosen
-    max_rank : the highest rank to try
-    max_time : about how many seconds to take; `result.notes` and a warning say what was left out
-    missing : the cells that were not observed, as for `cp_apr`
-    random_state : the seed; `result.explore_options` has the one that was used
-    scratch : where a large tensor's training events are stored; beside it unless given
-    client, memory_limit, storage_options, progress : as for `cp_apr`
+    tensor : CountTensor, path or array
+        Whole counts.
+    rank : int, optional
+        The number of components. By default it is chosen.
+    max_rank : int, default 50
+        The highest rank to try. It is lowered if memory cannot hold about 32 models of that rank.
+    max_time : float, optional
+        About how many seconds to take. ``result.notes`` and a warning say what was cut short.
+    missing : DataFrame, path, "diagonal" or list, optional
+        Cells that were not observed, as for `cp_apr`.
+    random_state : int or NumPy generator, optional
+        The seed. ``result.explore_options`` has the seed that was used.
+    scratch : path or URL, optional
+        A folder for temporary copies of a large tensor. Every worker must reach it. By default it
+        is beside the store.
+    client, memory_limit, storage_options, progress : optional
+        Where the work runs, how much memory it may use, how URLs are reached, and whether to show a
+        progress bar. See `cp_apr`.
 
     Returns
     -------
     FitResult
-        With `stability` for each component, of which under 0.8 counts as unstable; `intervals`;
-        `ranks`, the table of the ranks that were tried; and `notes`.
+        With ``stability``, ``intervals``, ``ranks`` and ``notes`` filled in.
 
     Raises
     ------
     KeyboardInterrupt
-        On Ctrl-C. If the optimum had been found by then, the exception's `result` has it.
+        On Ctrl-C. If the model had been fitted by then, the exception's ``result`` has it.
 
     Examples
     --------
-    >>> tensor, _ = generate((30, 25, 20), rank=3, events=10_000, random_state=0)
-    >>> result = explore(tensor, random_state=0)
+    >>> tensor, _ = dask_cpapr.generate((30, 25, 20), rank=3, events=10_000, random_state=0)
+    >>> result = dask_cpapr.explore(tensor, random_state=0)
     >>> result.model.rank, bool((result.stability > 0.8).all())
     (3, True)
     """
@@ -170,7 +179,7 @@ class _Exploration:
         if self._skipped:
             self.limits.append(
                 f"To keep to max_time={self._asked['max_time']:g}, {'; '.join(self._skipped)}. "
-                "Raise max_time (--max-time) for the whole answer."
+                "Raise max_time (--max-time) for a complete answer."
             )
         return replace(result, notes=tuple(self.limits))
 
@@ -225,15 +234,15 @@ class _Exploration:
             )
         elif rank == 1 and most > 1:
             self.limits.append(
-                "The data is too thin, or too even, to support more than its margins: no rank "
+                "The data is too thin, or too even, to show any pattern beyond its totals: no rank "
                 "above 1 predicts held-out events better. Use coarser labels or date bins, leave "
                 "out rare labels with min_count (--min-count), or add events."
             )
         elif rank == most:
             limit = "max_rank" if most == self._asked["max_rank"] else "what memory allows"
             self.limits.append(
-                f"The rank ran into {limit}, which is {most}: more components may predict held-out "
-                "events better still. That is common where events come in clumps. Rely on the "
+                f"The rank reached {limit}, which is {most}: more components may predict held-out "
+                "events better still. That is common where events come in bursts. Rely on the "
                 "stable components, or give rank (--rank) or a higher max_rank (--max-rank)."
             )
         return search.models[rank], _table(search.scores)
@@ -309,7 +318,7 @@ class _Exploration:
 
 
 def _holding(found: Intervals, model: KruskalModel) -> Intervals:
-    """`found`, widened where the fitted value lies outside. An optimum is no typical draw."""
+    """`found`, widened to hold the fitted values, since the optimum is not a typical draw."""
     for bound, widen in ((found.lower, np.minimum), (found.upper, np.maximum)):
         for own, fitted in zip(
             (bound.weights, *bound.factors), (model.weights, *model.factors), strict=True

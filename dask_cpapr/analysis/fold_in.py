@@ -9,7 +9,7 @@ import numpy as np
 
 from dask_cpapr.engine.passes import temporary_tensor
 from dask_cpapr.errors import ConvergenceWarning, InputError, warn
-from dask_cpapr.io.ingest import as_tensor, check_tensor_first
+from dask_cpapr.io.opening import as_tensor, check_tensor_first
 from dask_cpapr.model import KruskalModel, as_model, model_bytes, normalised
 from dask_cpapr.runtime import Executor, executor_for
 from dask_cpapr.solvers.fit import fit_quietly
@@ -37,30 +37,41 @@ def fold_in(
     storage_options: StorageOptions = None,
     progress: bool | None = None,
 ) -> KruskalModel:
-    """Fit the rows of one mode, such as a later month or new users, and keep the other modes.
+    """Fit new rows of one mode, such as a later month or new users, to a model's patterns.
 
-    The other modes are matched by label. A label that only the model has counts as a row
-    without events. Events under a label that only the tensor has are left out, with a warning.
+    The other modes keep their factors, and are matched by label. A label that only the model has
+    counts as a row without events. Events with a label that only the tensor has are left out, with
+    a warning.
 
     Parameters
     ----------
-    tensor : whatever `cp_apr` takes
+    tensor : CountTensor, path or array
+        The new counts.
     model : KruskalModel or FitResult
-    mode : the model's mode to fit, by name or number
-    tol, max_iter : the KKT violation to reach in that mode, and the most sweeps to spend on it
-    scratch : where a large tensor is sorted anew if its labels differ; beside it unless given
-    client, memory_limit, storage_options, progress : as for `cp_apr`
+        The model whose patterns are kept.
+    mode : str or int
+        The mode with the new rows, by name or number.
+    tol : float, default 1e-6
+        The KKT violation to reach in that mode.
+    max_iter : int, default 1000
+        The most sweeps.
+    scratch : path or URL, optional
+        A folder for a temporary copy of a large tensor. Every worker must reach it. By default it
+        is beside the store.
+    client, memory_limit, storage_options, progress : optional
+        Where the work runs, how much memory it may use, how URLs are reached, and whether to show a
+        progress bar. See `cp_apr`.
 
     Returns
     -------
     KruskalModel
         It has the tensor's rows in `mode`, and the model's own factors and labels in the other
-        modes. Components keep their order, and their weights are their shares of the new events.
+        modes. Components keep their order, and their weights count the new events.
 
     Examples
     --------
-    >>> model = KruskalModel([5.0, 5.0], [np.eye(2), [[1.0, 1.0]]])
-    >>> fold_in(np.array([[3, 1], [0, 8]]), model, 1).weights.round(3)
+    >>> model = dask_cpapr.KruskalModel([5.0, 5.0], [np.eye(2), [[1.0, 1.0]]])
+    >>> dask_cpapr.fold_in(np.array([[3, 1], [0, 8]]), model, mode=1).weights.round(3)
     array([4., 8.])
     """
     check_tensor_first(tensor)
@@ -78,7 +89,7 @@ def fold_in(
         folded, has_converged = folding.fit(matched, tol=tol, max_iter=max_iter)
     if not has_converged:
         warn(
-            f"fold_in did not reach tol={tol:g} in max_iter={max_iter:,} sweeps. Raise either.",
+            f"fold_in did not reach tol={tol:g} in {max_iter:,} sweeps. Raise tol or max_iter.",
             ConvergenceWarning,
         )
     return folded

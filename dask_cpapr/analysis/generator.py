@@ -12,7 +12,7 @@ from dask_cpapr.runtime import Executor, executor_for
 from dask_cpapr.store.builder import building
 from dask_cpapr.store.location import Location
 from dask_cpapr.store.scratch import read_all
-from dask_cpapr.tensor import CountTensor, tensor_in, tensor_in_memory
+from dask_cpapr.tensor import CountTensor, bytes_to_build, tensor_in, tensor_in_memory
 from dask_cpapr.utils.checks import (
     PathLike,
     StorageOptions,
@@ -46,36 +46,45 @@ def generate(
     storage_options: StorageOptions = None,
     progress: bool | None = None,
 ) -> tuple[CountTensor, KruskalModel]:
-    """Draw a random model by the paper's recipe, and a tensor of counts from it.
+    """Draw a random model as Chi and Kolda's paper does, and a tensor of counts from it.
 
-    The weights are uniform on [0, 1]. In each column of each factor, one entry in `rank` is
-    uniform on [0, 100] and the others on [0, 1]. Each event picks a component by weight,
-    and then an index in each mode by that component's column.
+    The weights are uniform on [0, 1]. In each column of each factor, one entry in `rank` is uniform
+    on [0, 100] and the others on [0, 1]. Each event picks a component by weight, and then an index
+    in each mode by that component's column.
 
     Parameters
     ----------
-    shape : the size of each mode
-    rank : the number of components
-    events : the sum of the tensor's counts
+    shape : sequence of int
+        The size of each mode.
+    rank : int
+        The number of components.
+    events : int
+        The sum of the tensor's counts.
     store : path or URL, optional
-        Where to write the tensor, block by block within `memory_limit`. Without it the
-        tensor is held in memory.
-    chunk_size : nonzeros per chunk of the store, optional
-    random_state : int, optional
-        One seed gives one tensor, wherever it is drawn and however it is stored.
-    scratch : where the sort spills; beside the store unless given
-    overwrite : whether to replace a store at that place
-    client, memory_limit, storage_options, progress : as for `cp_apr`
+        Where to write the tensor, block by block. Without it the tensor is held in memory.
+    chunk_size : int, optional
+        The number of nonzeros in each Zarr chunk.
+    random_state : int or NumPy generator, optional
+        The seed. It gives the same tensor wherever that is drawn and however it is stored.
+    scratch : path or URL, optional
+        A folder for the temporary files of the sort. Every worker must reach it. By default it is
+        beside the store.
+    overwrite : bool, default False
+        Whether to replace a tensor's store at `store`.
+    client, memory_limit, storage_options, progress : optional
+        Where the work runs, how much memory it may use, how URLs are reached, and whether to show a
+        progress bar. See `cp_apr`.
 
     Returns
     -------
     tensor : CountTensor
+        The counts.
     true_model : KruskalModel
         Its columns sum to 1, and its weights, largest first, sum to `events`.
 
     Examples
     --------
-    >>> tensor, truth = generate((30, 20, 10), rank=3, events=5000, random_state=0)
+    >>> tensor, truth = dask_cpapr.generate((30, 20, 10), rank=3, events=5000, random_state=0)
     >>> tensor.total, truth.rank
     (5000, 3)
     """
@@ -203,8 +212,7 @@ def _check_room_for_events(
         needed = events // _EVENTS_PER_BLOCK * _BYTES_PER_BLOCK
         what, remedy = f"The plan for {events:,} events", "Draw fewer"
     else:
-        # A copy per mode, the unsorted events twice, and the sort's keys and sums.
-        needed = events * (len(shape) * (len(shape) + 3) * index_type(shape).itemsize + 40)
+        needed = bytes_to_build(shape, events)
         what, remedy = f"Drawing {events:,} events in memory", "Pass store= to draw block by block"
     require(needed, executor.driver_room, what, remedy)
 

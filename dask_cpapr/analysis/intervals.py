@@ -11,8 +11,8 @@ from dask_cpapr.engine.graph import ModelLost
 from dask_cpapr.engine.placement import Engine
 from dask_cpapr.engine.plan import Job
 from dask_cpapr.errors import CPAPRError, InputError, logger
-from dask_cpapr.io.ingest import as_tensor, check_tensor_first
 from dask_cpapr.io.missing import missing_cells, read_missing
+from dask_cpapr.io.opening import as_tensor, check_tensor_first
 from dask_cpapr.model import KruskalModel, as_model
 from dask_cpapr.result import FitResult, Intervals
 from dask_cpapr.runtime import Executor, executor_for
@@ -22,7 +22,13 @@ from dask_cpapr.solvers.options import Options, check_smoothing
 from dask_cpapr.solvers.starts import given_start
 from dask_cpapr.store.location import Location
 from dask_cpapr.tensor import CountTensor, require_whole_counts
-from dask_cpapr.utils.checks import PathLike, StorageOptions, check_seed, nonnegative, whole_number
+from dask_cpapr.utils.checks import (
+    PathLike,
+    StorageOptions,
+    between_0_and_1,
+    check_seed,
+    whole_number,
+)
 from dask_cpapr.utils.labels import Matcher
 from dask_cpapr.utils.missing import MissingCells
 
@@ -50,38 +56,49 @@ def intervals(
     storage_options: StorageOptions = None,
     progress: bool | None = None,
 ) -> Intervals:
-    """How far each weight and factor entry of a fitted model could be from its value.
+    """Estimate a range for each weight and factor entry of a fitted model.
 
-    The ranges hold if the rank and this optimum are right, and the counts are Poisson. They leave
-    out other optima, and are too narrow for events that come in clumps.
+    The ranges assume that the rank is right, that the fit found the right optimum, and that the
+    counts are Poisson. They are too narrow for events that come in bursts.
 
     Parameters
     ----------
-    tensor : the tensor that was fitted, in any form that `cp_apr` takes, with whole counts
+    tensor : CountTensor, path or array
+        The whole counts that were fitted.
     model : KruskalModel or FitResult
-    level : the chance that a range holds the true value
-    draws : the draws of the sampler that are counted; 50 more come first
-    smoothing : the prior, as events added to every factor entry
-    random_state : one seed gives the same ranges, on any workers
-    missing : as for `cp_apr`; by default those of the FitResult
-    scratch, client, memory_limit, storage_options, progress : as for `cp_apr`
+        The fitted model, from which the sampler starts.
+    level : float, default 0.95
+        The probability that a range holds the true value.
+    draws : int, default 300
+        How many draws of the sampler are counted. Another 50 are made first and discarded.
+    smoothing : float, default 0.1
+        The prior, as events added to every factor entry.
+    random_state : int or NumPy generator, optional
+        The seed. It gives the same ranges on any workers.
+    missing : DataFrame, path, "diagonal" or list, optional
+        Cells that were not observed, as for `cp_apr`. The default is those of the FitResult.
+    scratch : path or URL, optional
+        A folder for a temporary copy of a large tensor. Every worker must reach it. By default it
+        is beside the store.
+    client, memory_limit, storage_options, progress : optional
+        Where the work runs, how much memory it may use, how URLs are reached, and whether to show a
+        progress bar. See `cp_apr`.
 
     Returns
     -------
     Intervals
-        `lower`, `mean` and `upper` each have `weights` and `factors`, in the model's order of
-        components. Weights are events, and a factor's entries are shares of their column.
+        Its ``lower``, ``mean`` and ``upper`` each have ``weights`` and ``factors``, in the model's
+        order of components. Weights are events, and factor entries are shares of their column.
 
     Examples
     --------
     >>> counts = np.array([[40, 20], [30, 10]])
-    >>> found = intervals(counts, cp_apr(counts, 1), random_state=0)
+    >>> found = dask_cpapr.intervals(counts, dask_cpapr.cp_apr(counts, 1), random_state=0)
     >>> found.lower.weights.round(), found.upper.weights.round()
     (array([82.]), array([122.]))
     """
     check_tensor_first(tensor)
-    if not 0 < nonnegative("level", level) < 1:
-        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level}.")
+    between_0_and_1("level", level, LEVEL)
     draws, seed = whole_number("draws", draws), check_seed(random_state)
     if (alpha := check_smoothing(smoothing)) in (0, "auto"):
         raise InputError(f"intervals needs a smoothing above 0, such as 0.1, not {smoothing!r}.")
@@ -159,8 +176,8 @@ def _intervals(tensor: CountTensor, parts: dict[int, list[Moments]], level: floa
         sums: np.ndarray, early_sums: np.ndarray, allowance: float = 0.0
     ) -> tuple[np.ndarray, ...]:
         mean, square = sums / draws
-        # Draws in a row are alike. The gap between the halves tells by how much their mean may be
-        # off, and their variance falls short by as much again.
+        # Successive draws are similar. The gap between the two halves estimates the error of their
+        # mean. It counts twice, because their variance is also too low by that much.
         variance = square - mean**2 + 2 * (early_sums[0] / early - mean) ** 2
         return _gamma_range(mean, np.maximum(variance, 1e-30 * square), level, allowance)
 

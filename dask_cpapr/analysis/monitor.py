@@ -15,8 +15,8 @@ from dask_cpapr.analysis.surprises import CountTest, ScoredCells, Surprises, fin
 from dask_cpapr.analysis.tails import zero_exponent
 from dask_cpapr.engine.passes import temporary_tensor
 from dask_cpapr.errors import NoEventsError
-from dask_cpapr.io.ingest import as_tensor, check_tensor_first
 from dask_cpapr.io.missing import missing_cells, read_missing
+from dask_cpapr.io.opening import as_tensor, check_tensor_first
 from dask_cpapr.model import KruskalModel, as_model, normalised, raise_entries
 from dask_cpapr.result import MonitorResult
 from dask_cpapr.runtime import Executor, executor_for
@@ -55,37 +55,46 @@ def monitor(
 ) -> MonitorResult:
     """Fit new periods to a model's patterns, and list the cells that do not fit them.
 
-    Each pattern may be busier or quieter than before. An alarm is a cell with more events than
-    any such mix explains. Events under a label that the model lacks are listed apart.
+    Each pattern may be busier or quieter than before. An alarm is a cell with more events than any
+    mix of the patterns explains. Labels that the model has never seen are listed separately.
 
     Parameters
     ----------
-    tensor : whatever `cp_apr` takes, with whole counts
-        The new events. Its other modes are matched to the model's by label.
+    tensor : CountTensor, path or array
+        The new events, as whole counts. Its other modes are matched to the model's by label.
     model : KruskalModel or FitResult
-        It need not be smoothed: no alarm comes merely from a rate of 0. Its weights must be
-        numbers of events, as a fit leaves them, since they show how well each rate is known.
-    mode : the mode of the periods, by name or number
-    history : whatever `cp_apr` takes, optional
-        The tensor that the model was fitted to. It shows how much counts usually vary.
-    fdr : the share of the alarms that may be false, on average
-    dispersion : float or "auto"
-        Theta, for counts with a variance of 1 + theta times their mean. "auto" estimates it
-        from `history`, or else from the new events.
-    missing : as for `cp_apr`; these cells are neither fitted nor tested
-    scratch : where a large tensor is sorted anew; beside it unless given
-    client, memory_limit, storage_options, progress : as for `cp_apr`
+        The model of the earlier events. It need not be smoothed. Its weights must be numbers of
+        events, as they are after a fit, since they show how well each rate is known.
+    mode : str or int
+        The mode of the periods, by name or number.
+    history : CountTensor, path or array, optional
+        The tensor that the model was fitted to. It shows how much counts usually vary, so give it
+        if the new tensor is small.
+    fdr : float, default 0.05
+        The share of the alarms that may be false, on average. If nothing is wrong, it is the
+        probability of any alarm.
+    dispersion : float or "auto", default "auto"
+        Theta, for counts whose variance is 1 + theta times their mean. "auto" estimates it from
+        `history`, or else from the new events.
+    missing : DataFrame, path, "diagonal" or list, optional
+        Cells that were not observed, as for `cp_apr`. They are neither fitted nor tested.
+    scratch : path or URL, optional
+        A folder for temporary copies of a large tensor. Every worker must reach it. By default it
+        is beside the store.
+    client, memory_limit, storage_options, progress : optional
+        Where the work runs, how much memory it may use, how URLs are reached, and whether to show a
+        progress bar. See `cp_apr`.
 
     Returns
     -------
     MonitorResult
-        With `alarms`, `new_labels` and the folded-in `model`.
+        With ``alarms``, ``new_labels`` and the ``model`` of the new periods.
 
     Examples
     --------
-    >>> model = KruskalModel([400.0], [np.ones((4, 1)), np.ones((10, 1))])
+    >>> model = dask_cpapr.KruskalModel([400.0], [np.ones((4, 1)), np.ones((10, 1))])
     >>> today = np.array([[11], [9], [70], [10]])
-    >>> monitor(today, model, 1, dispersion=0).alarms["count"].to_dict()
+    >>> dask_cpapr.monitor(today, model, mode=1, dispersion=0).alarms["count"].to_dict()
     {(2, 0): 70}
     """
     check_tensor_first(tensor)

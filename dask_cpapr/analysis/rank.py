@@ -12,8 +12,8 @@ import pandas as pd
 
 from dask_cpapr.analysis.scores import factor_match_score, objective_of
 from dask_cpapr.errors import ConvergenceWarning, InputError, logger, warn
-from dask_cpapr.io.ingest import as_tensor, check_tensor_first
 from dask_cpapr.io.missing import missing_cells, read_missing
+from dask_cpapr.io.opening import as_tensor, check_tensor_first
 from dask_cpapr.model import model_bytes
 from dask_cpapr.result import FitResult, RankSelection
 from dask_cpapr.runtime import executor_for
@@ -28,15 +28,15 @@ from dask_cpapr.utils.checks import (
     MAX_RANK,
     PathLike,
     StorageOptions,
+    between_0_and_1,
     brief,
     check_rank,
     check_seed,
-    nonnegative,
     whole_number,
 )
 from dask_cpapr.utils.memory import require
 
-# Ranks past the true one creep towards the KKT conditions long after their score has settled.
+# A rank above the true one converges slowly, long after its score has stopped changing.
 _FIT_DEFAULTS = {"method": "cd", "ftol": 1e-7}
 _FOR_ONE_FIT = ("rank", "init", "fixed", "checkpoint", "checkpoint_every")
 
@@ -59,26 +59,36 @@ def select_rank(
 
     Parameters
     ----------
-    tensor : whatever `cp_apr` takes, with whole counts
-    ranks : the ranks to compare, such as `range(2, 13)`
-    random_state : one seed gives one split and one set of starts, wherever they run
-    held_out : the chance that an event is kept out of the fits
-    n_init : starts per rank, each fitted to its end
-    scratch : where the training events of a large tensor are stored; beside it unless given
-    client, memory_limit, storage_options, progress : as for `cp_apr`
+    tensor : CountTensor, path or array
+        Whole counts.
+    ranks : iterable of int
+        The ranks to compare, such as ``range(2, 13)``.
+    random_state : int or NumPy generator, optional
+        The seed. It gives the same split and the same starts on any machine.
+    held_out : float, default 0.2
+        The share of the events that is kept out of the fits.
+    n_init : int, default 3
+        The starts for each rank. Unlike in `cp_apr`, each one is fitted to its end.
+    scratch : path or URL, optional
+        A folder for the training events of a large tensor. Every worker must reach it. By default
+        it is beside the store.
+    client, memory_limit, storage_options, progress : optional
+        Where the work runs, how much memory it may use, how URLs are reached, and whether to show a
+        progress bar. See `cp_apr`.
     **fit_options
-        For every `cp_apr` call. Here `method` is "cd" and `ftol` is 1e-7 unless given.
-        `smoothing="auto"` is chosen for each rank, on the same held-out events.
+        Other keywords of `cp_apr`, except ``init``, ``fixed`` and ``checkpoint``. Here ``method``
+        defaults to "cd" and ``ftol`` to 1e-7. With ``smoothing="auto"``, the amount is chosen for
+        each rank on the same held-out events.
 
     Returns
     -------
-    RankSelection, with `best_rank`, `table` and `plot()`
+    RankSelection
+        With ``best_rank``, ``table`` and ``plot()``.
 
     Examples
     --------
-    >>> from dask_cpapr import generate
-    >>> tensor, _ = generate((30, 25, 20), rank=3, events=10_000, random_state=0)
-    >>> select_rank(tensor, range(1, 6), random_state=0).best_rank
+    >>> tensor, _ = dask_cpapr.generate((30, 25, 20), rank=3, events=10_000, random_state=0)
+    >>> dask_cpapr.select_rank(tensor, range(1, 5), random_state=0).best_rank
     3
     """
     check_tensor_first(tensor)
@@ -168,8 +178,7 @@ def check_selection(
         raise InputError(
             f"ranks must hold the ranks to compare, such as range(2, 13), not {brief(ranks)}."
         )
-    if not 0 < nonnegative("held_out", held_out) < 1:
-        raise InputError(f"held_out must lie between 0 and 1, such as 0.2, not {held_out}.")
+    between_0_and_1("held_out", held_out, 0.2)
     for name, value in options.items():
         if name in _FOR_ONE_FIT and value is not None:
             raise InputError(f"{name} belongs to one fit, and select_rank runs many. Leave it out.")

@@ -10,8 +10,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dask_cpapr.engine.components import merge_groups
-from dask_cpapr.model import KruskalModel, normalise_columns
+from dask_cpapr.engine.components import merge_groups, merged_weights
+from dask_cpapr.model import KruskalModel
 
 #: Fits this rank from this start, or from a random one. Gives the model and its held-out score.
 Trial = Callable[[int, KruskalModel | None], tuple[KruskalModel, float]]
@@ -89,8 +89,5 @@ class RankSearch:
 
 def _merged(model: KruskalModel, rank: int, *, is_per_event: bool = False) -> KruskalModel:
     groups = merge_groups(None, model.factors, model.weights, rank, is_per_event=is_per_event)
-    members = groups[:, np.newaxis] == np.arange(rank)
-    factors = [(factor * model.weights) @ members for factor in model.factors]
-    for factor in factors:
-        normalise_columns(factor)
-    return KruskalModel(model.weights @ members, factors)
+    weights, mixture = merged_weights(model.weights, groups)
+    return KruskalModel(weights, [factor @ mixture for factor in model.factors])

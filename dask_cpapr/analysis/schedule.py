@@ -30,8 +30,10 @@ class Schedule:
         return self.has_run_late
 
     def step(self, *_: Any) -> bool:
-        """Note a sweep or a draw, and say whether to stop. How many will come is not known, so the
-        bar covers a small part of what the stage has left."""
+        """Count a sweep or a draw, and say whether to stop.
+
+        The number of steps is not known, so each moves the bar a fraction of the way that is left.
+        """
         self._place += (self._end - self._place) / 120
         self._bar.update(int(BAR_STEPS * self._place) - self._bar.n)
         return self.is_late()

@@ -9,8 +9,8 @@ from scipy.optimize import linear_sum_assignment
 from dask_cpapr.engine.placement import Engine
 from dask_cpapr.engine.plan import Job
 from dask_cpapr.errors import warn
-from dask_cpapr.io.ingest import as_tensor, check_tensor_first
 from dask_cpapr.io.missing import missing_cells, read_missing
+from dask_cpapr.io.opening import as_tensor, check_tensor_first
 from dask_cpapr.model import KruskalModel, as_model, normalised
 from dask_cpapr.result import FitResult
 from dask_cpapr.runtime import executor_for
@@ -35,25 +35,38 @@ def log_likelihood(
     storage_options: StorageOptions = None,
     progress: bool | None = None,
 ) -> float:
-    """The sum of x log m over the nonzeros, less the sum of m over all cells.
+    """Score how well a model explains a tensor. Higher is better.
 
-    This is what pyttb and Tensor Toolbox report: the constant sum of log x! is left out. It is
-    minus infinity if the model gives a nonzero no rate.
+    The score is the sum of x log m over the nonzeros, minus the sum of m over all cells, for counts
+    x and expected counts m. As in pyttb and Tensor Toolbox, the constant sum of log x! is left out.
 
     Modes are matched by name and rows by label, where both sides have them, and otherwise by
     position. A label that only the model has counts as a row without events.
 
     Parameters
     ----------
-    tensor : whatever `cp_apr` takes
-    model : a KruskalModel, a FitResult, (weights, factors), or a pyttb or TensorLy model
-    missing : as for `cp_apr`; both sums then cover the observed cells alone
-    scratch, client, memory_limit, storage_options, progress : as for `cp_apr`
+    tensor : CountTensor, path or array
+        The counts.
+    model : KruskalModel, FitResult or (weights, factors)
+        The model. A pyttb or TensorLy model works too.
+    missing : DataFrame, path, "diagonal" or list, optional
+        Cells that were not observed, as for `cp_apr`. Both sums leave them out.
+    scratch : path or URL, optional
+        A folder for a temporary copy of a large tensor. Every worker must reach it. By default it
+        is beside the store.
+    client, memory_limit, storage_options, progress : optional
+        Where the work runs, how much memory it may use, how URLs are reached, and whether to show a
+        progress bar. See `cp_apr`.
+
+    Returns
+    -------
+    float
+        Minus infinity if the model expects exactly 0 events in a cell that has some.
 
     Examples
     --------
-    >>> import numpy as np
-    >>> log_likelihood(np.array([[3, 0]]), ([1.0], [[[1.0]], [[1.0], [2.0]]]))
+    >>> model = dask_cpapr.KruskalModel([1.0], [[[1.0]], [[1.0], [2.0]]])
+    >>> dask_cpapr.log_likelihood(np.array([[3, 0]]), model)
     -3.0
     """
     check_tensor_first(tensor)
@@ -108,23 +121,28 @@ class Matching(NamedTuple):
 
 
 def factor_match_score(a: Any, b: Any) -> float:
-    """The paper's factor match score: 1 for equal models, 0 for models with nothing in common.
+    """Score how similar two models are, by the factor match score of Chi and Kolda's paper.
 
-    A pair of components scores the product of the cosines between their columns, times the
-    ratio of the smaller component's Euclidean norm to the larger's. The result is the mean
-    over the pairs of the best one-to-one matching. With unequal ranks every component of the
-    smaller model is paired, and the larger model's spare components do not count.
+    A pair of components scores the product of the cosines between their columns, times the ratio of
+    the smaller component's Euclidean norm to the larger's. The result is the mean over the best
+    one-to-one matching. If the ranks differ, the larger model's extra components do not count.
 
     Parameters
     ----------
-    a, b : KruskalModel, FitResult, (weights, factors), or a pyttb or TensorLy model
-        Two models, in either order. Modes are matched by name and rows by label, where both
-        have them, and otherwise by position. A label that one model lacks counts as 0 there.
+    a, b : KruskalModel, FitResult or (weights, factors)
+        Two models, in either order; pyttb and TensorLy models work too. Modes are matched by name
+        and rows by label, where both have them, and otherwise by position. A label that one model
+        lacks counts as 0 there.
+
+    Returns
+    -------
+    float
+        1 for equal models, and 0 for models with nothing in common.
 
     Examples
     --------
     >>> factors = [[[1.0], [0.0]], [[1.0]]]
-    >>> round(factor_match_score(([4.0], factors), ([3.0], factors)), 6)
+    >>> round(dask_cpapr.factor_match_score(([4.0], factors), ([3.0], factors)), 6)
     0.75
     """
     first, second = as_model(a, "a"), as_model(b, "b")

@@ -17,7 +17,7 @@ _DEPTH = 64
 def log_upper_tail(
     counts: np.ndarray, means: np.ndarray, log_means: np.ndarray, theta: float = 0.0
 ) -> np.ndarray:
-    """log P(X >= count) for positive counts. `log_means` tells means too small for a float."""
+    """log P(X >= count) for positive counts. `log_means` is for means too small for a float."""
     counts = counts.astype(np.float64)
     if not theta:
         return _log_poisson_upper_tail(counts, means, log_means)

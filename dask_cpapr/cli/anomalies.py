@@ -36,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--skip-unrated",
         action="store_true",
-        help="leave out the cells to which the model gives no rate, which else come first",
+        help="leave out the cells in which the model expects no events; otherwise they come first",
     )
     add_missing_argument(parser)
     add_reading_arguments(parser)
@@ -49,13 +49,13 @@ def add_dispersion_argument(parser: argparse.ArgumentParser, default: float | st
         type=number_or_auto,
         default=default,
         metavar="X",
-        help=f"counts vary 1 + X times as much as Poisson counts; or auto (default: {default})",
+        help=f"a count's variance is 1 + X times its mean; or auto (default: {default})",
     )
 
 
 def run(arguments: argparse.Namespace) -> None:
     from dask_cpapr.analysis.anomalies import anomalies
-    from dask_cpapr.io.ingest import load_model
+    from dask_cpapr.io.opening import load_model
     from dask_cpapr.utils.checks import whole_number
 
     k = whole_number("-k", arguments.k)

@@ -37,7 +37,9 @@ def add_execution_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--tls-ca-file", metavar="FILE", help="the cluster's certificate authority")
     group.add_argument("--tls-cert", metavar="FILE", help="this client's certificate")
     group.add_argument("--tls-key", metavar="FILE", help="this client's private key")
-    group.add_argument("--memory-limit", metavar="SIZE", help="per worker process, such as 4GiB")
+    group.add_argument(
+        "--memory-limit", metavar="SIZE", help="memory for each worker process, such as 4GiB"
+    )
     add_storage_argument(group.add_argument)
     group.add_argument(
         "--progress",
@@ -82,7 +84,9 @@ def _start_local_cluster(arguments: argparse.Namespace, stack: ExitStack) -> Any
 
     workers = whole_number("--workers", arguments.workers)
     limit = parse_limit(arguments.memory_limit)
-    folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="dask-cpapr-"))
+    # On Windows a worker that is still exiting keeps its files from being removed.
+    temporary = tempfile.TemporaryDirectory(prefix="dask-cpapr-", ignore_cleanup_errors=True)
+    folder = stack.enter_context(temporary)
     # Ctrl-C reaches the whole process group. Workers inherit that it is ignored, and so are
     # still there to hand over and score the last complete model.
     before = signal.signal(signal.SIGINT, signal.SIG_IGN)

@@ -22,9 +22,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("source", nargs="+", metavar="SOURCE", help="a store, or any files that ingest takes")
     add_result_arguments(parser)
     add("--rank", type=int, metavar="R", help="the number of components (default: choose it)")
-    add("--max-rank", type=int, default=50, metavar="R", help="the highest to try (default: 50)")
-    add("--max-time", type=float, metavar="SECONDS", help="cut each stage short to take this long")
-    add("--seed", dest="random_state", type=int, metavar="S", help="one seed gives one answer")
+    add(
+        "--max-rank",
+        type=int,
+        default=50,
+        metavar="R",
+        help="the highest rank to try (default: 50)",
+    )
+    add("--max-time", type=float, metavar="SECONDS", help="finish in about this time")
+    add("--seed", dest="random_state", type=int, metavar="S", help="the seed, to repeat a run")
     add_missing_argument(parser)
     add_reading_arguments(parser)
     add_execution_arguments(parser)
@@ -39,7 +45,7 @@ def run(arguments: argparse.Namespace) -> None:
     options |= {"missing": missing_of(arguments), "scratch": arguments.scratch}
     parse_limit(arguments.memory_limit)
     check_outputs(arguments)
-    source = source_of(arguments)  # now, since a failed request after the fit would cost it
+    source = source_of(arguments)  # now, since a failed request later would lose the fit
     with execution_options(arguments) as common, opened_source(arguments, common) as tensor:
         try:
             result = explore_since(began, {"tensor": tensor} | options | common)

@@ -19,6 +19,8 @@ from dask_cpapr.cli.results import (
 )
 from dask_cpapr.errors import FitInterrupted, InputError
 
+METHODS = ("mu", "rowmu", "cd", "pdnr")  # importing the solvers' list would slow down --help
+
 
 def number_or_auto(text: str) -> float | str:
     try:
@@ -36,16 +38,16 @@ _FIT_FLAGS: dict[str, tuple[str, Any, str, str]] = {
         "--smoothing",
         number_or_auto,
         "X",
-        "events added to each entry, or auto (default: 0)",
+        "events added to each factor entry, or auto (default: 0)",
     ),
     "max_iter": ("--max-iter", int, "N", "the most sweeps (default: 1000)"),
     "max_inner": ("--max-inner", int, "N", "steps per mode (default: 10; 2 for cd and pdnr)"),
     "max_time": ("--max-time", float, "SECONDS", "stop after the sweep that passes this time"),
-    "tol": ("--tol", float, "X", "converged under this KKT violation (default: 1e-4)"),
-    "ftol": ("--ftol", float, "X", "also stop when a sweep gains under this share"),
-    "kappa": ("--kappa", float, "X", "the size of the scooch (default: 0.01)"),
-    "kappa_tol": ("--kappa-tol", float, "X", "entries under this may be scooched (default: 1e-10)"),
-    "eps": ("--eps", float, "X", "the least rate to divide by (default: never binds)"),
+    "tol": ("--tol", float, "X", "stop when the KKT violation is below this (default: 1e-4)"),
+    "ftol": ("--ftol", float, "X", "also stop when a sweep improves by less than this fraction"),
+    "kappa": ("--kappa", float, "X", "added to an entry that is stuck at 0 (default: 0.01)"),
+    "kappa_tol": ("--kappa-tol", float, "X", "entries below this count as 0 (default: 1e-10)"),
+    "eps": ("--eps", float, "X", "the smallest rate to divide by (default: too small to matter)"),
 }
 
 
@@ -72,7 +74,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=float,
         default=60,
         metavar="SECONDS",
-        help="0 for every sweep (default: 60)",
+        help="time between checkpoints, or 0 for every sweep (default: 60)",
     )
     add_fit_arguments(parser, {})
     add_reading_arguments(parser)
@@ -84,7 +86,7 @@ def add_fit_arguments(parser: argparse.ArgumentParser, helps: dict[str, str]) ->
     group = parser.add_argument_group("how to fit")
     group.add_argument(
         "--method",
-        choices=["mu", "rowmu", "cd", "pdnr"],
+        choices=METHODS,
         help=helps.get(
             "--method", "mu, the default, is the paper's algorithm; cd usually converges soonest"
         ),
@@ -96,9 +98,13 @@ def add_fit_arguments(parser: argparse.ArgumentParser, helps: dict[str, str]) ->
     group.add_argument(
         "--extrapolate",
         action=argparse.BooleanOptionalAction,
-        help="go on along each sweep's change (default: for all methods but mu)",
+        help="start each sweep further along the last one's change (default: on, except for mu)",
     )
-    group.add_argument("--dtype", choices=["float64", "float32"], help="(default: float64)")
+    group.add_argument(
+        "--dtype",
+        choices=["float64", "float32"],
+        help="the precision of updates (default: float64)",
+    )
     add_missing_argument(group)
 
 
@@ -140,7 +146,7 @@ def fit_options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def run(arguments: argparse.Namespace) -> None:
     began = time.monotonic()  # --max-time includes the imports and the ingest
-    from dask_cpapr.io.ingest import load_model
+    from dask_cpapr.io.opening import load_model
     from dask_cpapr.solvers.api import check_arguments, fit_since
     from dask_cpapr.utils.memory import parse_limit
 
@@ -154,7 +160,7 @@ def run(arguments: argparse.Namespace) -> None:
     if not arguments.checkpoint_every >= 0:
         raise InputError("--checkpoint-every must be a number of seconds, at least 0.")
     options |= {"checkpoint": arguments.checkpoint, "checkpoint_every": arguments.checkpoint_every}
-    source = source_of(arguments)  # now, since a failed request after the fit would cost it
+    source = source_of(arguments)  # now, since a failed request later would lose the fit
     with execution_options(arguments) as common, opened_source(arguments, common) as tensor:
         options["fixed"] = modes_named(arguments.fixed or (), tensor.mode_names)
         try:

@@ -17,7 +17,13 @@ _LABELS_SHOWN = 3
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--out", required=True, metavar="MODEL", help="save the new model here")
-    add("--tol", type=float, default=1e-6, metavar="X", help="the KKT violation (default: 1e-6)")
+    add(
+        "--tol",
+        type=float,
+        default=1e-6,
+        metavar="X",
+        help="the KKT violation to reach (default: 1e-6)",
+    )
     add("--max-iter", type=int, default=1000, metavar="N", help="the most sweeps (default: 1000)")
     add_new_events_arguments(parser)
 

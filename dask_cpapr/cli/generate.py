@@ -25,10 +25,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the sum of the counts, such as 480000 or 1e9",
     )
     parser.add_argument("--truth", metavar="MODEL", help="also save the true model here")
-    parser.add_argument("--seed", type=int, metavar="S", help="one seed gives one tensor")
+    parser.add_argument("--seed", type=int, metavar="S", help="the seed, to repeat a draw")
     parser.add_argument("--chunk-size", type=int, metavar="N", help="nonzeros per chunk")
     parser.add_argument(
-        "--scratch", metavar="FOLDER", help="where the sort spills (default: beside the store)"
+        "--scratch", metavar="FOLDER", help="for temporary files (default: beside the store)"
     )
     add_force_argument(parser)
     add_execution_arguments(parser)

@@ -4,6 +4,7 @@ import argparse
 from typing import TYPE_CHECKING, Any
 
 from dask_cpapr.cli.execution import add_execution_arguments, execution_options, executor_of
+from dask_cpapr.cli.fit import METHODS
 from dask_cpapr.cli.output import (
     model_facts,
     plain_options,
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
     from dask_cpapr.store.container import Container
     from dask_cpapr.tensor import CountTensor
 
-# Without --rank, rows are called thin against a typical one.
+# Without --rank, a row is thin if it has fewer nonzeros than this typical rank.
 _USUAL_RANK = 10
 
 
@@ -31,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--rank", type=int, metavar="R", help="plan the memory of a fit at rank R")
     parser.add_argument(
         "--method",
-        choices=["mu", "rowmu", "cd", "pdnr"],
+        choices=METHODS,
         default="mu",
         help="the method to plan for (default: mu)",
     )
@@ -54,7 +55,7 @@ def run(arguments: argparse.Namespace) -> None:
         return
     (_show_tensor if is_tensor else _show_fit)(facts)
     if arguments.verify:
-        show("Verified: every chunk is whole.")
+        show("Verified: no chunk is damaged.")
 
 
 def _tensor_facts(container: "Container", arguments: argparse.Namespace) -> dict[str, Any]:
@@ -115,7 +116,7 @@ def _show_tensor(facts: dict[str, Any]) -> None:
     show_table(("mode", "rows", "empty", "thin", "labels"), rows, "<>>>")
     if any(facts["thin_rows"]):
         rank = facts["thin_below"]
-        show(f"A thin row has under {rank} nonzeros: too few to pin down its part at rank {rank}.")
+        show(f"A thin row has under {rank} nonzeros: too few to fit well at rank {rank}.")
     if "plan" in facts:
         _show_plan(facts["plan"])
 
@@ -142,14 +143,14 @@ def _show_plan(plan: dict[str, Any]) -> None:
 
 
 def _fit_facts(container: "Container", arguments: argparse.Namespace) -> dict[str, Any]:
-    from dask_cpapr.store.models import load_result, read_model, read_options
+    from dask_cpapr.store.models import read_model, read_options, read_result
 
     if arguments.verify:
         container.verify_metadata()
         for name in container.attributes["arrays"]:
             container.read(name)
     if container.kind == "result":
-        result = load_result(arguments.path, storage_options=arguments.storage_options)
+        result = read_result(container)
         return result_facts(result) | {"summary": result_line(result)}
     facts = model_facts(read_model(container))
     if container.kind == "checkpoint":

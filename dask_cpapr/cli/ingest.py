@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--append",
         action="store_true",
-        help="add to the store, and read as it was read; --force then adds a file a second time",
+        help="add to the store, with its reading options; with --force, a file may be added twice",
     )
     add_force_argument(parser)
     add_reading_arguments(parser)
@@ -111,11 +111,16 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--variable", metavar="NAME", help="the array in a .mat or .npz file, or an .h5ad layer")
     add("--shape", type=sizes, metavar="I,J,K", help="the size of each mode")
-    add("--index-base", type=_bases, metavar="B", help="0, 1, or one per mode, such as 1,1,0")
+    add(
+        "--index-base",
+        type=_bases,
+        metavar="B",
+        help="the first index: 0, 1, or one per mode, such as 1,1,0",
+    )
 
     add = parser.add_argument_group("reading text (default: detect)").add_argument
     add("--header", action=argparse.BooleanOptionalAction, help="whether a row names the columns")
-    add("--encoding", metavar="NAME", help="such as utf-8, cp1252 or shift_jis")
+    add("--encoding", metavar="NAME", help="the encoding, such as utf-8, cp1252 or shift_jis")
     add("--delimiter", metavar="CHAR", help="one character, '::', 'tab' or 'space'")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, '.' or ','")
 
@@ -158,8 +163,9 @@ def opened_source(
 
     `options` and `findings` are for files that must be read as earlier ones were.
     """
-    from dask_cpapr.io.ingest import ingest_with_summary, read_if_small
+    from dask_cpapr.io.ingest import ingest_with_summary
     from dask_cpapr.io.listing import find_files
+    from dask_cpapr.io.opening import read_if_small
     from dask_cpapr.io.options import ReadOptions
     from dask_cpapr.store.container import names_a_store
     from dask_cpapr.store.location import Location

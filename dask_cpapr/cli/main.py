@@ -1,11 +1,10 @@
-"""Dispatch, and the turning of failures into one message and an exit status."""
+"""Running a command, and turning any failure into one message and an exit status."""
 
 import argparse
 import logging
-import signal
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import redirect_stderr, redirect_stdout
 from importlib import import_module
 from typing import Any
@@ -13,15 +12,16 @@ from typing import Any
 from dask_cpapr._version import __version__
 from dask_cpapr.cli.output import GuardedStream, show_message
 from dask_cpapr.errors import CPAPRError, logger
+from dask_cpapr.utils.system import is_closed_pipe, stop_signals_as_interrupts
 
 COMMANDS = {
     "explore": "find the patterns in events, and how far each can be trusted",
-    "ingest": "sort event tables or a tensor file into a store",
+    "ingest": "count the events in tables, or read a tensor file, into a store",
     "info": "describe a store, a result or a checkpoint",
     "fit": "factorize a store, or any file that ingest takes",
     "select-rank": "compare ranks by held-out likelihood",
     "generate": "draw a tensor from a random model, as in the paper",
-    "top": "list each component's leading labels",
+    "top": "list each component's largest labels",
     "anomalies": "list the cells that a model explains least",
     "monitor": "check new events against a model, and list those that do not fit it",
     "fold-in": "fit new periods or rows to a model's patterns",
@@ -31,7 +31,7 @@ COMMANDS = {
 FAILED, INTERRUPTED = 1, 130
 
 
-def build_parser(commands: Sequence[str]) -> argparse.ArgumentParser:
+def build_parser(commands: Collection[str] = COMMANDS) -> argparse.ArgumentParser:
     """The parser, with the arguments of `commands` filled in."""
     parser = argparse.ArgumentParser(
         prog="dask-cpapr",
@@ -64,7 +64,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     with redirect_stdout(out), redirect_stderr(err):
         status = _run(arguments)
         out.flush()
-        if out.error and not isinstance(out.error, BrokenPipeError):
+        if out.error and not is_closed_pipe(out.error):
             show_message(f"error: Cannot write to standard output: {out.error}")
         err.flush()
     return status or (FAILED if out.error or err.error else 0)
@@ -75,10 +75,9 @@ def _run(arguments: argparse.Namespace) -> int:
     logger.addHandler(handler)
     level = logger.level
     logger.setLevel(logging.INFO)
-    # A batch system's SIGTERM ends a command as cleanly as Ctrl-C does.
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        with warnings.catch_warnings():
+        # A batch system's SIGTERM ends a command as cleanly as Ctrl-C does.
+        with stop_signals_as_interrupts(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
             return int(arguments.run(arguments) or 0)
     except KeyboardInterrupt:
@@ -93,7 +92,6 @@ def _run(arguments: argparse.Namespace) -> int:
         )
         return FAILED
     finally:
-        signal.signal(signal.SIGTERM, before)
         logger.removeHandler(handler)
         logger.setLevel(level)
 

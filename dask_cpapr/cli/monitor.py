@@ -60,7 +60,7 @@ def run(arguments: argparse.Namespace) -> int:
     try:
         if arguments.out is not None:
             save_model(found.model, arguments)
-    finally:  # a full disk should not cost the user the alarms too
+    finally:  # show the alarms even if the disk is full
         if arguments.json:
             facts: dict[str, Any] = {
                 "mode_names": tensor.mode_names,

@@ -1,4 +1,4 @@
-"""What the commands share that fit new events to a saved model."""
+"""Shared code for the commands that fit new events to a saved model."""
 
 import argparse
 from collections.abc import Iterator
@@ -28,7 +28,7 @@ def add_new_events_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--along",
         metavar="MODE",
-        help="the mode with the new rows: a name, or a position from 1 (default: the dates')",
+        help="the mode with the new rows, by name or position from 1 (default: the mode of dates)",
     )
     add_force_argument(parser)
     add_reading_arguments(parser)
@@ -54,7 +54,7 @@ def opened_new_events(
     arguments: argparse.Namespace, common: dict[str, Any], reading: dict[str, Any] | None = None
 ) -> Iterator[tuple["CountTensor", "KruskalModel", str]]:
     """The new tensor, the model, and the name of the tensor's mode that has the new rows."""
-    from dask_cpapr.io.ingest import load_model_and_reading
+    from dask_cpapr.io.opening import load_model_and_reading
     from dask_cpapr.io.options import ReadOptions
     from dask_cpapr.io.remembered import Reading
 

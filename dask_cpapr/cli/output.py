@@ -66,7 +66,10 @@ def show_json(document: dict[str, Any]) -> None:
 
 
 def show_outcome(arguments: Any, facts: dict[str, Any], text: str) -> None:
-    show(json.dumps(_plain(facts), allow_nan=False) if arguments.json else text)
+    if arguments.json:
+        show_json(facts)
+    else:
+        show(text)
 
 
 def show_table(header: Sequence[str], rows: Iterable[Sequence[object]], align: str = "") -> None:
@@ -93,7 +96,7 @@ def _width(text: str) -> int:
 
 
 def _plain(value: Any) -> Any:
-    """`value` in JSON's own types, with null for a number that JSON cannot spell."""
+    """`value` in JSON's own types, with null for a number that is not finite."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):

@@ -28,7 +28,9 @@ def add_result_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def add_title_argument(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--title", metavar="TEXT", help="of the page (default: the modes' names)")
+    parser.add_argument(
+        "--title", metavar="TEXT", help="the report's title (default: the modes' names)"
+    )
 
 
 def check_outputs(arguments: argparse.Namespace, checkpoint: str | None = None) -> None:
@@ -69,7 +71,7 @@ def deliver(
             how = {"tensor": tensor, "title": arguments.title, "overwrite": arguments.force}
             write_report(result, arguments.report, **how, **common)
             show_message(f"Wrote the report to {arguments.report}")
-    finally:  # a full disk should not cost the user the answer too
+    finally:  # show the result even if the disk is full
         show_result(result, arguments)
     if not (is_kept or arguments.json) and arguments.out is None and arguments.report is None:
         show_message(

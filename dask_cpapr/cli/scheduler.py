@@ -23,7 +23,7 @@ from dask_cpapr.utils.checks import whole_number
 from dask_cpapr.utils.settings import setting
 
 _TIMEOUT = "distributed.comm.timeouts.connect"
-# Dask's own 30 s is long to wait for word of a mistyped address.
+# Dask's default of 30 s is a long wait to learn that an address was mistyped.
 _SECONDS_TO_CONNECT = 10
 _CHECK_TLS = "Check that --tls-ca-file, --tls-cert and --tls-key are that cluster's."
 
@@ -54,7 +54,7 @@ def connected_client(arguments: argparse.Namespace) -> Iterator[Client]:
 
 
 def _security(arguments: argparse.Namespace) -> Security:
-    """Dask's TLS settings, with the flags laid over them."""
+    """Dask's TLS settings, overridden by the flags."""
     flags = {
         "tls_ca_file": arguments.tls_ca_file,
         "tls_client_cert": arguments.tls_cert,

@@ -15,10 +15,10 @@ if TYPE_CHECKING:
 
 _RANGE = re.compile(r"(\d{1,6})(?:-(\d{1,6})(?::([1-9]\d*))?)?")
 _UNLIKE_FIT = {
-    "--method": "(default: cd)",
+    "--method": "the solver (default: cd)",
     "--seed": "the seed of the split and of the starts",
     "--starts": "starts per rank, each fitted to its end (default: 3)",
-    "--ftol": "also stop when a sweep gains under this share (default: 1e-7)",
+    "--ftol": "also stop when a sweep improves by less than this fraction (default: 1e-7)",
 }
 
 
@@ -29,14 +29,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=_ranks,
         required=True,
         metavar="RANKS",
-        help="such as 2-12, 2,4,8 or 5-50:5 for every fifth",
+        help="the ranks to compare, such as 2-12, 2,4,8, or 5-50:5 for every fifth",
     )
     parser.add_argument(
         "--held-out",
         type=float,
         default=0.2,
         metavar="SHARE",
-        help="of the events, kept out of the fits (default: 0.2)",
+        help="the share of the events to keep out of the fits (default: 0.2)",
     )
     parser.add_argument(
         "--plot", type=_picture, metavar="FILE", help="draw the scores in a .png, .svg or .pdf"
@@ -60,7 +60,7 @@ def run(arguments: argparse.Namespace) -> None:
     options |= {"held_out": arguments.held_out, "scratch": arguments.scratch}
     with execution_options(arguments) as common, opened_source(arguments, common) as tensor:
         found = select_rank(tensor, arguments.ranks, **options, **common)
-    _show(found, arguments)  # first, so that a failure to write the plot does not cost it
+    _show(found, arguments)  # first, in case the plot cannot be written
     if plot is not None:
         with whole_file(plot, arguments.force) as file:
             found.plot().savefig(file, format=_format_of(arguments.plot), dpi=150)

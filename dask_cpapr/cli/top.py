@@ -13,18 +13,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from dask_cpapr.io.ingest import load_model
+    from dask_cpapr.io.opening import load_model
     from dask_cpapr.store.container import names_a_store, open_container
     from dask_cpapr.store.location import Location
-    from dask_cpapr.store.models import load_result
+    from dask_cpapr.store.models import read_model, read_result
     from dask_cpapr.utils.checks import whole_number
 
     k = whole_number("-k", arguments.k)
-    path, where = arguments.result, {"storage_options": arguments.storage_options}
-    is_result = names_a_store(path, **where)
-    is_result = is_result and open_container(Location.parse(path, **where)).kind == "result"
-    result = load_result(path, **where) if is_result else None
-    model = result.model if result else load_model(path, **where)
+    path, options, result = arguments.result, arguments.storage_options, None
+    if names_a_store(path, options):
+        container = open_container(Location.parse(path, options), "model", "result", "checkpoint")
+        result = read_result(container) if container.kind == "result" else None
+        model = result.model if result else read_model(container)
+    else:
+        model = load_model(path, storage_options=options)
     if arguments.json:
         facts = model_facts(model) | {"top": model.top(k).to_dict("records")}
         if result is not None and result.stability is not None:

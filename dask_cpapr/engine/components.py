@@ -61,23 +61,29 @@ def _smoothed(_: WorkerState, A: np.ndarray, weights: np.ndarray, alpha: float) 
 
 
 def merged(engine: Engine, point: Point, rank: int) -> Point:
-    """`point` with its most alike components merged until `rank` are left."""
+    """`point` with its most similar components merged until `rank` are left."""
     graph, weights = engine.graph, point.weights
     factors = [graph.resident(factor) for factor in point.factors]
     if len(engine.job.modes) < len(factors):  # only those with the same fixed columns can merge
         groups = np.arange(len(weights)) % rank
     else:
         (groups,) = graph.run(graph.first("choose-merges", merge_groups, factors, weights, rank))
-    members = groups[:, np.newaxis] == np.arange(rank)
-    mixture = members * np.maximum(weights, np.finfo(float).tiny)[:, np.newaxis]
-    normalise_columns(mixture)
+    new_weights, mixture = merged_weights(weights, groups)
     first_only = np.eye(len(weights), rank)
     new = [
         graph.keep(_mixed, factor, mixture if mode in engine.job.modes else first_only)[0]
         for mode, factor in enumerate(factors)
     ]
     graph.run()
-    return Point(weights @ members, new)
+    return Point(new_weights, new)
+
+
+def merged_weights(weights: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The weight of each group, and the matrix that turns a factor's columns into the groups'."""
+    members = groups[:, np.newaxis] == np.arange(groups.max() + 1)
+    mixture = members * np.maximum(weights, np.finfo(float).tiny)[:, np.newaxis]
+    normalise_columns(mixture)
+    return weights @ members, mixture
 
 
 def _mixed(_: WorkerState, A: np.ndarray, mixture: np.ndarray) -> np.ndarray:

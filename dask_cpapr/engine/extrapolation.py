@@ -1,4 +1,4 @@
-"""The point beyond two models, worked out wherever their factors are."""
+"""Extrapolating from two successive models, on the driver or on the workers."""
 
 from typing import Any
 

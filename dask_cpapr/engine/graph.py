@@ -3,9 +3,9 @@
 A step is a function of a worker's state, and every worker takes the same steps, each on its own
 partitions and with all its threads. On threads a step runs at once.
 
-On a cluster, steps pile up until one has a result for another worker or for the driver, and then
-become one task. A worker's tasks form a chain, so the scheduler sees a few tasks per worker however
-many cores there are. A graph that has run is a round.
+On a cluster, steps are collected until one has a result for another worker or for the driver,
+and then become one task. A worker's tasks form a chain, so the scheduler sees a few tasks per
+worker however many cores there are. A graph that has run is a round.
 """
 
 import math
@@ -159,9 +159,10 @@ class ClusterGraph:
         self._in_use += kept
         return kept
 
-    def drop(self, resident: Resident) -> None:
-        """Free a value at this point of the round, and not only after it."""
-        self.keep(_drop, resident.number, outputs=0)
+    def drop(self, value: Any) -> None:
+        """If the workers hold `value`, free it at this point of the round, and not after it."""
+        if isinstance(value, Resident):
+            self.keep(_drop, value.number, outputs=0)
 
     def send(
         self, name: str, function: Callable[..., Any], *arguments: Any, on: Sequence[str] = ()
@@ -179,7 +180,7 @@ class ClusterGraph:
     def all_gather(self, messages: list[Message]) -> PerWorker:
         """An argument that gives every worker all the lists in `messages`, joined in order.
 
-        The scheduler pays for each transfer, so many workers gather in two levels: within
+        Each transfer costs the scheduler time, so many workers gather in two levels: within
         groups first, and then from one member of each other group.
         """
         if len(messages) <= min(self._fan_in, _MOST_PEERS):

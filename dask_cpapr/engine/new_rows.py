@@ -1,4 +1,4 @@
-"""Solved rows on their way between workers, and the factor that is put together from them."""
+"""Sending solved rows between workers, and assembling a factor from them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,9 +12,9 @@ from dask_cpapr.engine.partitions import as_index, empty_rows
 from dask_cpapr.kernels.layout import aligned_zeros
 from dask_cpapr.runtime.worker_state import WorkerState
 
-#: Below this many entries, an elementwise pass is over before other threads have woken.
+#: Below this many entries, one thread finishes a pass sooner than it could start the others.
 SMALL_FACTOR = 2**18
-# Every worker pays for each piece that any other sends, so small ones are joined up to this size.
+# Each piece has a fixed cost on every worker, so small pieces are joined up to this size.
 _ENTRIES_SENT_TOGETHER = 2**17
 
 

@@ -22,7 +22,7 @@ from dask_cpapr.kernels.phi import kkt_violation
 from dask_cpapr.kernels.rowmu import LEAST_ENTRY, NO_EXPOSURE
 from dask_cpapr.runtime.worker_state import WorkerState
 
-# An observed share is a difference of sums near 1, so one below this is mostly rounding.
+# An observed share is a difference of sums near 1, so a smaller one is mostly rounding error.
 _LEAST_SHARE = 1e-12
 _LEAST_WEIGHT = 1e-100
 

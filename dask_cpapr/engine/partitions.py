@@ -10,7 +10,7 @@ from dask_cpapr.kernels.layout import Block, kernel_count_type, kernel_index_typ
 from dask_cpapr.runtime.executor import read_ahead
 from dask_cpapr.store.copies import SortedCopy, Span
 
-# Visiting a row costs a kernel about as much as this many nonzeros do.
+# A kernel spends about as long on starting a row as on this many nonzeros.
 _ROW_COST = 4
 
 

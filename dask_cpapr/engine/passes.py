@@ -14,6 +14,7 @@ from dask_cpapr.store.location import Location
 from dask_cpapr.store.scratch import Piece, TemporaryStore, read_all
 from dask_cpapr.tensor import (
     CountTensor,
+    bytes_to_build,
     container_of,
     reading_of,
     set_reading,
@@ -21,7 +22,7 @@ from dask_cpapr.tensor import (
     tensor_in_memory,
 )
 from dask_cpapr.utils.memory import require
-from dask_cpapr.utils.nonzeros import NO_NONZEROS, index_type
+from dask_cpapr.utils.nonzeros import NO_NONZEROS
 
 Summary = TypeVar("Summary")
 SomePiece = TypeVar("SomePiece", bound=Piece)
@@ -42,7 +43,7 @@ def scan(
     """Yield `summarise(model, run)` for consecutive runs of pieces, which it reads one by one."""
     length = 1
     if not executor.in_process:
-        # Every task brings its own copy of the model, so it should read as much as that weighs.
+        # Every task brings its own copy of the model, so it should read at least as many bytes.
         size = model_bytes(model.shape, model.rank)
         require(2 * size, executor.task_bytes, "The model", "Use fewer threads", where="a task")
         worthwhile = size // (_BYTES_PER_NONZERO * pieces[0].nnz)
@@ -67,7 +68,7 @@ def temporary_tensor(
     If it `is_labelled`, it has the names and labels of `source`.
     """
     names = source.mode_names if is_labelled else None
-    needed = source.nnz * (len(shape) * (len(shape) + 3) * index_type(shape).itemsize + 40)
+    needed = bytes_to_build(shape, source.nnz)
     # Workers may share no disk with a driver that holds the source in its memory.
     prefers_memory = source.nnz <= _MOST_IN_MEMORY or (
         container_of(source) is None and scratch is None
@@ -98,6 +99,4 @@ def _beside(tensor: CountTensor) -> Location | None:
     store = container.location
     if store.is_local:
         return store.parent if os.access(store.parent.url, os.W_OK) else None
-    if store.is_http:
-        return None
-    return store if store.url.count("/") < 3 else store.parent  # a bucket has no parent
+    return None if store.is_http else store.enclosing_folder

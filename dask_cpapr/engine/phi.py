@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_cpapr.engine.graph import Message, Resident
+from dask_cpapr.engine.new_rows import SMALL_FACTOR
 from dask_cpapr.engine.objective import RowObjective, objective_on_workers, row_objective
 from dask_cpapr.engine.partitions import Partition, as_index
 from dask_cpapr.engine.placement import Engine, Precision, Share, other_factors
@@ -115,7 +116,7 @@ def _rows_of_B(
             return A[index] * weights
         return (A[index] + kappa * np.unpackbits(bits[index], axis=1, count=len(weights))) * weights
 
-    return state.map(rows, share[mode, "whole"], is_small=A.size < 2**18)
+    return state.map(rows, share[mode, "whole"], is_small=A.size < SMALL_FACTOR)
 
 
 def _phi_of_steps(

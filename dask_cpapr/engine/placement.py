@@ -16,7 +16,7 @@ from dask_cpapr.kernels.jit import compile_seconds
 from dask_cpapr.kernels.layout import is_padded, padded_factor
 from dask_cpapr.kernels.phi import AnyRank
 from dask_cpapr.runtime.executor import Executor, Worker, WorkersChanged
-from dask_cpapr.runtime.worker_state import WorkerState
+from dask_cpapr.runtime.worker_state import WorkerState, this_process
 from dask_cpapr.tensor import require_reachable, sorted_copy
 from dask_cpapr.utils.settings import setting
 
@@ -27,7 +27,7 @@ Share = dict[tuple[int, str], list[Partition]]
 # Several for each thread even out their work. A dozen for each worker lets a lost worker's
 # share be spread over the others, and a new worker take some from each.
 _PARTITIONS_PER_THREAD, _PARTITIONS_PER_WORKER = 4, 12
-# On threads, a partition with fewer numbers to multiply costs more to hand out than it saves.
+# On threads, a partition with less work than this takes longer to schedule than to compute.
 _LEAST_WORK = 2**17
 _LOSSES_IN_A_ROW = 8
 
@@ -109,14 +109,14 @@ class Engine:
                 self.graph.give_up_round()
                 raise
         raise CPAPRError(
-            f"One sweep lost a worker {_LOSSES_IN_A_ROW} times. If they run out of memory, as "
-            "their logs will tell, lower memory_limit (--memory-limit)."
+            f"One sweep lost a worker {_LOSSES_IN_A_ROW} times. If their logs show that they "
+            "ran out of memory, lower memory_limit (--memory-limit)."
         )
 
     def compile_seconds(self) -> float:
-        """The longest that a worker has spent compiling since it joined this job."""
+        """The longest that another process has spent compiling since it joined this job."""
         asked = self.attempt(
-            lambda: self.graph.run(*self.graph.send("compile-time", _compile_time))
+            lambda: self.graph.run(*self.graph.send("compile-time", _compile_time, this_process()))
         )
         return float(max(asked))
 
@@ -289,7 +289,9 @@ def _read_split_rows(
     return state.map(lambda p: p.keeping(len(p.spans)), partitions) if may_hold else partitions
 
 
-def _compile_time(state: WorkerState) -> float:
+def _compile_time(state: WorkerState, driver: tuple[str, int]) -> float:
+    if driver == this_process():  # the driver counts its own compiling
+        return 0.0
     return compile_seconds() - state.compile_seconds_before
 
 

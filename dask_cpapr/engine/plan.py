@@ -34,7 +34,7 @@ _REMEDY = "Lower the rank, leave out rare labels with min_count, bin dates more 
 
 @dataclass(frozen=True)
 class Job:
-    """What is asked of the engine, as far as memory and layout depend on it."""
+    """The facts about a job that decide its memory and its partitions."""
 
     tensor: CountTensor
     rank: int

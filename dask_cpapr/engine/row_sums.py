@@ -27,7 +27,7 @@ def _own_parts(
     whole, partitions = len(share[mode, "whole"]), share[mode, "whole"] + share[mode, "split"]
     found = state.map(terms(state, mode, *arguments), partitions)
     parts = [(partition.rows, values) for partition, values in zip(partitions, found, strict=True)]
-    if is_sent and whole > 1:  # every worker pays for each part that any other sends
+    if is_sent and whole > 1:  # each part has a fixed cost on every worker
         rows, values = zip(*parts[:whole], strict=True)
         parts[:whole] = [(np.concatenate(rows), np.concatenate(values))]
     return parts

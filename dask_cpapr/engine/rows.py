@@ -68,8 +68,7 @@ def solve_mode(
     size = engine.job.tensor.shape[mode]
     arguments = graph.all_gather(solved), split, rows.get("whole"), rows.get("split"), size
     made = graph.keep(_assemble, *arguments, objective, outputs=4)
-    if isinstance(objective, Resident):
-        graph.drop(objective)
+    graph.drop(objective)
     return made
 
 

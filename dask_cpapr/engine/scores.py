@@ -68,8 +68,7 @@ def largest_violation(
         rows = {name: graph.resident(group.rows) for name, group in engine.groups[mode].items()}
         arguments = resident[mode], weights, objective, rows.get("whole"), rows.get("split"), found
         results.append(graph.first("kkt-violation", _largest_violation, *arguments))
-        if isinstance(objective, Resident):
-            graph.drop(objective)
+        graph.drop(objective)
     return float(max(graph.run(*results)))
 
 

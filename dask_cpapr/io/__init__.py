@@ -1,1 +1,1 @@
-"""Other people's formats: read in blocks for `ingest`, and written by `export`."""
+"""Other programs' formats: read in blocks for `ingest`, and written by `export`."""

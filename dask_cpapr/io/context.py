@@ -21,7 +21,7 @@ from dask_cpapr.utils.nonzeros import Nonzeros
 from dask_cpapr.utils.settings import setting
 
 ZERO_COUNT = "a count of 0"
-# No rank is known yet, so rows are measured against a usual one.
+# A row is thin if it has fewer nonzeros than the rank. That is not known yet, so this is typical.
 _THIN = 10
 _MOST_REMARKS = 10
 
@@ -86,7 +86,7 @@ class ReadSummary:
 
 
 def _few(remarks: list[str]) -> list[str]:
-    """A thousand files must not make a thousand lines."""
+    """The first few distinct remarks, so that a thousand files do not print a thousand lines."""
     distinct = list(dict.fromkeys(remarks))
     more = len(distinct) - _MOST_REMARKS
     return distinct[:_MOST_REMARKS] + ([f"And {more:,} more remarks."] if more > 0 else [])
@@ -111,6 +111,9 @@ class ParsedTensor(NamedTuple):
     shape: Sequence[int]
     mode_names: Sequence[str] | None = None
     labels: Sequence[Any] | None = None
+
+    def renamed(self, mode_names: Sequence[str] | None) -> "ParsedTensor":
+        return self._replace(mode_names=mode_names or self.mode_names)
 
 
 @dataclass(frozen=True)

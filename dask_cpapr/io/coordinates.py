@@ -160,7 +160,7 @@ def _read_blocks(
     found = sum(block.entries for block in blocks)
     if layout.entries not in (None, found):
         what = "values" if layout.dense_order else "nonzeros"
-        cause = "was cut short" if found < (layout.entries or 0) else "has lines too many"
+        cause = "was cut short" if found < (layout.entries or 0) else "has too many lines"
         raise InputError(
             f"{text.file}: {layout.entries:,} {what} declared, {found:,} found. The file "
             f"{cause}, or its header is wrong."

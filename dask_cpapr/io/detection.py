@@ -1,4 +1,4 @@
-"""Telling the format of a text file from its first lines."""
+"""Detecting the format of a text file from its first lines."""
 
 from contextlib import closing
 

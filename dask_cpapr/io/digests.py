@@ -1,4 +1,4 @@
-"""Knowing a file again by its content, whatever its name or compression."""
+"""Recognising a file by its content, whatever its name or compression."""
 
 import hashlib
 import json
@@ -17,7 +17,7 @@ _ARRAY = "sources"
 # A digest is made of the digests of blocks, so that tasks can share the work on a large file.
 _BLOCK_BYTES = 2**26
 _READ_BYTES = 2**20
-# Two files that agree in this many bytes at their start hardly do so by chance.
+# Two different files are unlikely to start with this many equal bytes.
 _HEAD_BYTES = 2**12
 _TO_FORCE = "To count its events again, give overwrite=True (--force)."
 

@@ -11,7 +11,7 @@ from typing import Any
 from dask_cpapr.errors import InputError, logger
 from dask_cpapr.io.formats import FORMATS, WRITTEN
 from dask_cpapr.io.formats.tensor_toolbox import is_ktensor
-from dask_cpapr.io.ingest import as_tensor, load_model
+from dask_cpapr.io.opening import as_tensor, load_model
 from dask_cpapr.model import as_model
 from dask_cpapr.runtime import executor_for
 from dask_cpapr.store.container import names_a_store, open_container
@@ -37,21 +37,31 @@ def export(
     storage_options: StorageOptions = None,
     progress: bool | None = None,
 ) -> str:
-    """Write a tensor or a model as one file that other programs read, and return its format.
+    """Write a tensor or a model as one file that other programs can read.
 
     Parameters
     ----------
-    source : a tensor, a model or a result, or the path of one or of a checkpoint
-    path : a path or fsspec URL. Text is compressed if it ends in .gz, .bz2 or .xz.
+    source : CountTensor, array, KruskalModel, FitResult or path
+        What to write. A path may name a store, a tensor file, a result, a model or a checkpoint.
+    path : path or URL
+        The file to write. Text is compressed if the name ends in .gz, .bz2 or .xz.
     format : str, optional
-        "tns" or "sptensor" for a tensor, "ktensor" for a model, and "csv", "parquet", "npz"
-        or "mat" for either. By default the suffix of `path` decides.
-    overwrite : whether to replace a file at `path`, which happens once the new one is whole
+        "tns" or "sptensor" for a tensor, "ktensor" for a model, and "csv", "parquet", "npz" or
+        "mat" for either. By default the suffix of `path` decides.
+    overwrite : bool, default False
+        Whether to replace a file at `path`. That happens only once the new file is complete.
+    client, memory_limit, storage_options, progress : optional
+        Where the work runs, how much memory it may use, how URLs are reached, and whether to show a
+        progress bar. See `cp_apr`.
+
+    Returns
+    -------
+    str
+        The name of the format that was written.
 
     Examples
     --------
-    >>> import numpy as np
-    >>> export(np.array([[4, 2], [0, 1]]), "counts.tns.gz")
+    >>> dask_cpapr.export(np.array([[4, 2], [0, 1]]), "counts.tns.gz")
     'tns'
     """
     location = Location.parse(path, storage_options)

@@ -1,4 +1,4 @@
-"""Telling what a file holds, and opening it through any archive or compression."""
+"""Detecting what a file holds, and opening it through any archive or compression."""
 
 import lzma
 import os
@@ -78,7 +78,7 @@ def is_stream(location: Location) -> bool:
 
 
 def identify(location: Location, context: ReadContext) -> list[SourceFile]:
-    """What `location` holds, told by its content."""
+    """The files at `location`, with the kind of each detected from its content."""
     file = SourceFile(str(location), location)
     return list(
         _identify(_copied_to_scratch(file, context) if is_stream(location) else file, context, 0)

@@ -23,7 +23,7 @@ def find_files(paths: Sequence[Any], storage_options: StorageOptions) -> list[Lo
     found: dict[str, Location] = {}
     for path in paths:
         for location in _expand(Location.parse(path, storage_options)):
-            if found.setdefault(_real_url(location), location) is not location:
+            if found.setdefault(location.resolved().url, location) is not location:
                 raise InputError(f"{location} is given twice, which would double its counts.")
     files = list(found.values())
     if files != [Location.parse(paths[0])]:  # one file that is named may be read alone
@@ -42,10 +42,6 @@ def versioned_table(source: object, kind: str) -> InputError:
         "it with its own library and pass the live rows as an Arrow table or stream, such as "
         "deltalake.DeltaTable(path).to_pyarrow_dataset().to_table(), or export them."
     )
-
-
-def _real_url(location: Location) -> str:
-    return os.path.realpath(location.url) if location.is_local else location.url
 
 
 def _refuse_versioned_tables(files: Sequence[Location]) -> None:
@@ -97,7 +93,7 @@ def _expand(location: Location) -> list[Location]:
 def _matches(fs: Any, folder: str, parts: list[str], links: tuple[str, ...] = ()) -> Iterator[str]:
     """The files below `folder` that match a pattern, given as its parts between slashes.
 
-    fsspec's `find` and `glob` would pass over a folder that fails to list, and lose its events.
+    fsspec's `find` and `glob` would skip a folder that cannot be listed, and lose its events.
     `links` are the targets of the links that led here.
     """
     part, *rest = parts

@@ -175,7 +175,10 @@ def _diagonals(target: Labelled) -> list[_Table]:
     groups: list[list[int]] = []
     for mode in range(len(target.shape)):
         group = next((group for group in groups if _is_alike(target, mode, group[0])), None)
-        groups.append([mode]) if group is None else group.append(mode)
+        if group is None:
+            groups.append([mode])
+        else:
+            group.append(mode)
     groups = [group for group in groups if len(group) > 1]
     if any(target.labels[group[0]] is not None for group in groups):
         groups = [group for group in groups if target.labels[group[0]] is not None]

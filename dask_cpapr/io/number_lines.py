@@ -16,7 +16,7 @@ from dask_cpapr.utils.checks import check_shape
 
 # Below this many bytes, NumPy's parser is done before Arrow is imported.
 _WORTH_ARROW = 2**18
-_ENOUGH = 2**12  # characters of a line to tell what it is
+_LINE_START = 2**12  # characters of a line that are enough to detect the format
 _COMMENT = re.compile(rb"(?:#|//)[^\n]*|^[ \t]*%[^\n]*", re.MULTILINE)
 _NUMBER = re.compile(r"[-+]?((\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?|nan|inf|infinity)", re.I | re.ASCII)
 # Before exactly three digits, a comma may as well separate thousands.
@@ -251,8 +251,8 @@ class HeaderLines:
         return self.number_format(skip).cells(self.peek(skip))
 
     def first_cells(self, skip: int = 0) -> list[str]:
-        """The cells at the start of a line, which are enough to tell the format."""
-        start = self.peek(skip)[:_ENOUGH]
+        """The cells at the start of a line, which are enough to detect the format."""
+        start = self.peek(skip)[:_LINE_START]
         return NumberFormat.of(start, self.options.delimiter, self.options.decimal).cells(start)
 
     def number_format(self, skip: int = 0) -> NumberFormat:
@@ -291,7 +291,7 @@ class HeaderLines:
     @staticmethod
     def _filled(text: TextFile) -> Generator[tuple[int, str], None, None]:
         for number, line in text.lines(skips_blanks=True):
-            if NumberFormat().plain(line.lstrip(' \t,;"')[:_ENOUGH].encode()).strip(b" ,;"):
+            if NumberFormat().plain(line.lstrip(' \t,;"')[:_LINE_START].encode()).strip(b" ,;"):
                 yield number, line.rstrip(" \t,;")
 
 

@@ -25,7 +25,7 @@ Spec = str | int
 
 
 class Default(str):
-    """An argument's default. An append tells it from the same word given by the caller."""
+    """An argument's default. An append must know whether the caller gave that same value."""
 
 
 WARN, ERROR = Default("warn"), Default("error")
@@ -56,7 +56,7 @@ class ReadOptions:
     layout: str | None = None
     variable: str | None = None
     mode_names: Sequence[str] | None = None
-    #: The options that came from a store. They are passed over where they do not apply.
+    #: The options that came from a store. They are ignored where they do not apply.
     inherited: Collection[str] = ()
     #: Whether `modes` was guessed from a tensor that does not record how it was read.
     is_guessed: bool = False

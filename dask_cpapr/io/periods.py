@@ -14,7 +14,7 @@ from dask_cpapr.utils.checks import MAX_MODE_SIZE
 from dask_cpapr.utils.memory import require
 
 _BYTES_PER_PERIOD = 320
-# A mode is stretched if it gains so many empty periods, and becomes so many times as long.
+# A mode is stretched if it gains this many empty periods, and becomes this many times as long.
 _MANY_PERIODS, _MANY_TIMES = 50, 4
 # Stray dates are at most one row in `_FEW`, in at most `_ENDS` periods at either end.
 _FEW, _ENDS = 20, 256
@@ -68,11 +68,11 @@ def period_labels(
     what = f"{quoted(name)}, with {_described(span, bin)},"
     if strays:
         context.summary.warnings.append(
-            f"{strays}. So {quoted(name)} has {_described(span, bin)}, most of them empty. To cut "
-            f"stray dates, give {option('between')}."
+            f"{strays}. So {quoted(name)} has {_described(span, bin)}, most of them empty. To "
+            f"leave out stray dates, give {option('between')}."
         )
         what = f"{strays}. So {what}"
-    remedy = f"Correct any stray date or cut it with {option('between')}, take a coarser bin"
+    remedy = f"Correct stray dates or drop them with {option('between')}, take a coarser bin"
     if len(span) > MAX_MODE_SIZE:
         raise AbsurdSizeError(f"{what} is above the limit of {MAX_MODE_SIZE:,}. {remedy}.")
     require(_BYTES_PER_PERIOD * len(span), context.executor.driver_room, what, remedy)

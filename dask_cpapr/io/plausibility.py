@@ -55,7 +55,7 @@ def _are_times(column: np.ndarray, *, is_count: bool) -> bool:
 
 def _is_dense(table: np.ndarray) -> bool:
     indices, counts = table[:, :-1], table[:, -1]
-    # A list of nonzeros has no need of counts of 0, and a matrix has zeros in any column.
+    # A list of nonzeros rarely has counts of 0, but a dense matrix has zeros in every column.
     if (indices == 0).any() and (counts == 0).mean() >= 0.05:
         return True
     # Without zeros: no column starts at 1, and the last one is like the others.

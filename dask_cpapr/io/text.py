@@ -29,7 +29,7 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _NOT_ASCII = re.compile(rb"[\x80-\xff]")
-# Western text has few accented letters in a row, and none of UTF-8's usual sequences.
+# Western European text has few accented letters in a row, and none of UTF-8's usual sequences.
 _NOT_WESTERN = re.compile(
     rb"[\x80-\xff]{4}|(?:[\x80-\x9f][@-~]?){4}"
     rb"|[\xc2\xc3][\x80-\xbf]|\xe2\x80[\x80-\xbf]|[\x81\x8d\x8f\x90\x9d]"
@@ -173,7 +173,7 @@ class TextFile:
                 f"If it is UTF-16 text, say so with {option('encoding')}.",
             )
         if not data.isascii():
-            # Files that were joined keep their marks.
+            # Files that were concatenated keep their byte-order marks.
             data = data.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n")
             data = self._as_utf8(data, line)
         self._is_verbatim &= data is raw or data == raw

@@ -14,7 +14,7 @@ COMPRESSIONS = {
     "xz": rb"\xfd7zXZ\0",
     "zstd": rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",
 }
-# Past this size, a file may grow only so many times. Real logs stay under 100.
+# Above this size, unpacking may enlarge a file only this many times. Real logs stay under 100.
 _ANY_GROWTH_UP_TO, _MOST_GROWTH = 64 * MIB, 500
 
 

@@ -34,7 +34,7 @@ def intrinsic(function: Callable[..., Any]) -> Any:
     return numba.extending.intrinsic(prefer_literal=True)(function)
 
 
-# Numba takes this lock too late: two threads that compile functions of one name collide.
+# Numba takes this lock too late to protect two threads that compile functions of the same name.
 @global_compiler_lock
 def kernel(function: Any, *arguments: Any, variant: object = None) -> Any:
     """`function` compiled for these types of arguments and for this CPU, without the GIL.

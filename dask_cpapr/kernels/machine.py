@@ -1,9 +1,8 @@
 """Pointers, prefetching and the floating-point mode, for kernels."""
 
-import platform
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 
@@ -12,9 +11,12 @@ from dask_cpapr.kernels.jit import intrinsic
 #: In annotations, a pointer to numbers. It indexes with no test for a negative index.
 Pointer = Any
 
-INT32 = ir.IntType(32)
-_IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
-_FLUSH_TO_ZERO, _DENORMALS_ARE_ZERO = 0x8000, 0x0040
+INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+# Not platform.machine(), which can name the real CPU while Python runs on an emulated one.
+_ARCHITECTURE = binding.get_process_triple().partition("-")[0]
+_IS_X86, _IS_ARM = _ARCHITECTURE == "x86_64", _ARCHITECTURE in ("aarch64", "arm64")
+# The bits of the control register that flush denormals: FTZ and DAZ on x86, and FZ on ARM.
+_FLUSH_BITS = 0x8040 if _IS_X86 else 1 << 24
 
 
 def call(builder: Any, name: str, returns: Any, *arguments: Any) -> Any:
@@ -61,7 +63,7 @@ def doubles_at(typing: Any, address: Any) -> Any:
 
 @intrinsic
 def prefetch(typing: Any, where: Any) -> Any:
-    """Ask for the cache line at `where`. No address is an error."""
+    """Prefetch the cache line at `where`. An invalid address does no harm."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         address = builder.bitcast(values[0], cgutils.voidptr_t)
@@ -75,13 +77,13 @@ def prefetch(typing: Any, where: Any) -> Any:
 def flush_denormals(typing: Any) -> Any:
     """Treat denormals as 0 on this thread, and return the mode for `restore_denormals`.
 
-    Multiplicative updates drive entries there, where x86 is up to a hundred times slower.
+    Multiplicative updates make many such tiny numbers, on which x86 is up to 100 times slower.
+    ARM flushes them too, so that the results agree.
     """
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        before = _control_register(builder, "stmxcsr", INT32(0))
-        flags = INT32(_FLUSH_TO_ZERO | _DENORMALS_ARE_ZERO)
-        _control_register(builder, "ldmxcsr", builder.or_(before, flags))
+        before = _read_control_register(builder)
+        _write_control_register(builder, builder.or_(before, INT32(_FLUSH_BITS)))
         return before
 
     return types.uint32(), emit
@@ -90,14 +92,26 @@ def flush_denormals(typing: Any) -> Any:
 @intrinsic
 def restore_denormals(typing: Any, mode: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        _control_register(builder, "ldmxcsr", values[0])
+        _write_control_register(builder, values[0])
 
     return types.void(types.uint32), emit
 
 
-def _control_register(builder: Any, instruction: str, value: Any) -> Any:
-    if not _IS_X86:
-        return value
+def _read_control_register(builder: Any) -> Any:
+    if _IS_ARM:
+        return builder.trunc(call(builder, "llvm.aarch64.get.fpcr", _INT64), INT32)
+    return _mxcsr(builder, "stmxcsr", INT32(0)) if _IS_X86 else INT32(0)
+
+
+def _write_control_register(builder: Any, value: Any) -> None:
+    if _IS_ARM:
+        call(builder, "llvm.aarch64.set.fpcr", ir.VoidType(), builder.zext(value, _INT64))
+    elif _IS_X86:
+        _mxcsr(builder, "ldmxcsr", value)
+
+
+def _mxcsr(builder: Any, instruction: str, value: Any) -> Any:
+    """Run one of the two x86 instructions that move the register through memory."""
     slot = cgutils.alloca_once_value(builder, value)
     address = builder.bitcast(slot, cgutils.voidptr_t)
     call(builder, f"llvm.x86.sse.{instruction}", ir.VoidType(), address)

@@ -77,7 +77,7 @@ def find_step(work: Newton, count: int, rank: int, violation: float) -> tuple[fl
     damping = 1 + 1e-10 + 0.01 * min(violation, 1.0)
     free = 0
     for i in range(count):
-        # Entries this strongly pressed to 0 can all go there at once with a gain.
+        # Entries with a gradient this large can all be set to 0 at once, and the loss still falls.
         is_pressed = work.b[i] * work.hessian[i * count + i] * count < work.gradient[i]
         work.move[i] = -work.b[i] if is_pressed else 0.0
         if not is_pressed:

@@ -48,7 +48,7 @@ class AnyRank(tuple[np.ndarray, ...]):
 _LEAST_SINGLE_RATE = 1e-24
 # Sums go to float64 this often, or rounding in float32 would reach the usual tolerance.
 _TERMS_PER_SUM = 1024
-# Rows of factors too large for the second-level cache are asked for this many nonzeros early.
+# If the factors do not fit in the L2 cache, their rows are prefetched this many nonzeros ahead.
 _FETCH_AHEAD = 24
 _BYTES_IN_CACHE = 2**19
 
@@ -238,7 +238,7 @@ def _log_kernel(is_wide: bool, width: int, *kinds: Any) -> Any:
                         logs, product = logs + math.log(product), 1.0
                 else:
                     logs += x[p] * math.log(rate)
-            # Compensated, because a sweep is accepted or not on the last digits of this sum.
+            # Compensated summation, because the last digits decide whether a sweep is accepted.
             before, result = result, result + logs
             lost += logs - (result - before)
         restore_denormals(mode)

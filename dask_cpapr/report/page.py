@@ -16,7 +16,7 @@ from markupsafe import Markup
 from dask_cpapr._version import __version__
 from dask_cpapr.analysis.anomalies import anomalies
 from dask_cpapr.errors import InputError
-from dask_cpapr.io.ingest import as_tensor
+from dask_cpapr.io.opening import as_tensor
 from dask_cpapr.model import KruskalModel
 from dask_cpapr.report import repeat, summary
 from dask_cpapr.report.charts import Chart, convergence_chart, mode_chart, rank_chart
@@ -81,19 +81,25 @@ def write_report(
 
     Parameters
     ----------
-    result : a FitResult, or the path of a saved one
-    path : a path or fsspec URL
-    tensor : the tensor that was fitted, in any form that `cp_apr` takes, optional
-        With it the report lists the most surprising counts, and counts thin rows exactly.
-    title : the page's heading; by default the names of the modes
-    overwrite : whether to replace a file at `path`
-    client, memory_limit, storage_options, progress : as for `cp_apr`
+    result : FitResult or path
+        The result, or the path of a saved one.
+    path : path or URL
+        The file to write.
+    tensor : CountTensor, path or array, optional
+        The tensor that was fitted. With it, the report also lists the most surprising counts.
+    title : str, optional
+        The heading of the page. The default is the names of the modes.
+    overwrite : bool, default False
+        Whether to replace a file at `path`.
+    client, memory_limit, storage_options, progress : optional
+        Where the work runs, how much memory it may use, how URLs are reached, and whether to show a
+        progress bar. See `cp_apr`.
 
     Examples
     --------
-    >>> from dask_cpapr import cp_apr, generate
-    >>> tensor, _ = generate((30, 20, 10), rank=3, events=5000, random_state=0)
-    >>> write_report(cp_apr(tensor, 3, method="cd"), "report.html", tensor=tensor)
+    >>> tensor, _ = dask_cpapr.generate((30, 25, 20), rank=3, events=10_000, random_state=0)
+    >>> result = dask_cpapr.cp_apr(tensor, rank=3, method="cd", random_state=0)
+    >>> dask_cpapr.write_report(result, "report.html", tensor=tensor)
     """
     check_file_path(location := Location.parse(path, storage_options), overwrite)
     if isinstance(result, str | os.PathLike):

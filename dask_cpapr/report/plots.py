@@ -60,7 +60,7 @@ def hide_frame(axes: Axes) -> None:
 
 
 class Fonts:
-    """Fonts that between them draw `texts`, and the means to make one fit."""
+    """Fonts that together can draw all of `texts`, with methods to measure and shorten a text."""
 
     def __init__(self, texts: Iterable[object]) -> None:
         default = font_manager.FontProperties()
@@ -76,7 +76,7 @@ class Fonts:
                 self._missing -= found
 
     def style(self, size: float) -> dict[str, Any]:
-        """Text properties under which a dollar sign is a dollar sign."""
+        """Text properties that keep Matplotlib from reading dollar signs as mathematics."""
         return {"family": self._families, "size": size, "parse_math": False, "usetex": False}
 
     def inches(self, text: object, size: float) -> float:
@@ -117,25 +117,31 @@ def plot_components(
     modes: int | str | Iterable[int | str] | None = None,
     k: int = 6,
 ) -> Figure:
-    """A row of panels per component, with a panel per mode.
+    """Plot a model, with a row of panels for each component and a panel for each mode.
 
-    A mode of dates is a line of the component's events, with a band if `explore` gave intervals.
-    Any other mode with labels is a bar chart of its top `k`. A mode without labels is a profile
-    of the component's events by index.
+    A mode of dates is drawn as a line of the component's events, with a band if `explore` gave
+    intervals. Any other mode with labels is a bar chart. A mode without labels is a line by index.
 
     Parameters
     ----------
-    model : KruskalModel, FitResult, (weights, factors), or a pyttb or TensorLy model
-    components : the numbers of those to show, from 0. By default up to 100, by weight
-        and with unstable ones last.
-    modes : the names or numbers of those to show. By default all.
-    k : the most bars in a panel
+    model : KruskalModel, FitResult or (weights, factors)
+        The model. A pyttb or TensorLy model works too.
+    components : int or list of int, optional
+        The components to show, counted from 0. The default is up to 100, by weight, with the
+        unstable ones last.
+    modes : str, int or list, optional
+        The modes to show, by name or number. The default is all.
+    k : int, default 6
+        The most bars in a panel.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
 
     Examples
     --------
-    >>> figure = plot_components(([8.0], [[[0.25], [0.75]], [[0.5], [0.5]]]))
-    >>> len(figure.axes)
-    2
+    >>> model = dask_cpapr.KruskalModel([8.0], [[[0.25], [0.75]], [[1.0]]])
+    >>> dask_cpapr.plot_components(model).savefig("components.png")
     """
     result = model if isinstance(model, FitResult) else None
     model, k = as_model(model), whole_number("k", k)
@@ -172,10 +178,24 @@ def plot_components(
 
 
 def plot_convergence(result: FitResult) -> Figure:
-    """The KKT violation of a fit by sweep and by time, and its log-likelihood by sweep.
+    """Plot a fit's KKT violation by sweep and by time, and its log-likelihood by sweep.
 
-    The violation's scale is logarithmic, so 0 lies on the lower edge. The log-likelihood is drawn
-    if the fit computed it, which it does with `extrapolate` or `ftol`.
+    The violation has a logarithmic scale, with 0 drawn on the lower edge. The log-likelihood is
+    drawn only if the fit computed it, which it does with ``extrapolate`` or ``ftol``.
+
+    Parameters
+    ----------
+    result : FitResult
+        The fit to show.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> result = dask_cpapr.cp_apr(np.array([[4, 2], [2, 1]]), rank=1)
+    >>> dask_cpapr.plot_convergence(result).savefig("convergence.png")
     """
     convergence = convergence_view(check_result(result))
     is_scored = bool(np.isfinite(convergence.log_likelihoods).any())

@@ -44,7 +44,7 @@ def how_it_ended(result: FitResult) -> tuple[str, str]:
 def cautions(
     result: FitResult, view: ModelView, shown: list[int], tensor: CountTensor | None
 ) -> list[tuple[str, str]]:
-    """A heading and a paragraph for each thing that should temper trust in the model."""
+    """A heading and a paragraph for each reason to be careful with the model."""
     found = list(_row_cautions(view, result, tensor))
     is_dead = view.events <= min(0.5, 1e-4 * view.total)
     if dead := np.flatnonzero(is_dead).tolist():

@@ -1,4 +1,4 @@
-"""What there is to show of a model and its fit, apart from how a plot or a page draws it."""
+"""The numbers and labels that the plots and the report show of a model and its fit."""
 
 import calendar
 import math
@@ -68,7 +68,7 @@ class ModeView:
         return str(row if self.labels is None else self.labels[row])
 
     def top_rows(self, component: int, k: int) -> list[TopRow]:
-        """Up to `k` labels, without those that are as good as 0 beside the first."""
+        """Up to `k` labels, without those that are negligible next to the first."""
         column = np.ascontiguousarray(self.factor[:, component])
         rows = top_rows(column, k)
         shares = column[rows] / (column.sum() or 1)

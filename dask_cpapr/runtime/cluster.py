@@ -23,9 +23,9 @@ from dask_cpapr.utils.memory import room_here, room_under
 from dask_cpapr.utils.settings import setting
 
 _POLL_SECONDS = 0.5
-# Most pauses end once the worker has spilled some data, so a short one moves no work.
+# Most pauses end once the worker has spilled some data, so no work is moved for a short one.
 _SECONDS_OF_PAUSE = 5
-# Past this share of its limit a worker spills to disk, and soon after it pauses.
+# Above this share of its limit a worker spills to disk, and soon after it pauses.
 _SPILL_FRACTION = 0.7
 
 
@@ -90,8 +90,8 @@ class ClusterExecutor(Executor):
             if needed:
                 raise WorkersChanged from error
             raise CPAPRError(
-                f"A task was cancelled, or its workers died again and again: {error} If they "
-                "ran out of memory, lower memory_limit (--memory-limit); their logs will tell."
+                f"A task was cancelled, or its workers died repeatedly: {error} If they "
+                "ran out of memory, lower memory_limit (--memory-limit). Their logs show the cause."
             ) from error
         finally:
             # A client sends one message in 10 ms, so releasing now would hold up the next round.
@@ -100,7 +100,7 @@ class ClusterExecutor(Executor):
                 self.release([])
 
     def _submit(self, tasks: Sequence[Placed], keys: Sequence[Any]) -> list[Any]:
-        # Pins are strict, since a pinned task needs what only its own worker holds.
+        # A task may run only on its own worker, since no other worker holds its data.
         by_address: dict[str | None, dict[Any, Any]] = defaultdict(dict)
         for task, address in tasks:
             by_address[address][task.key] = task
@@ -158,7 +158,7 @@ class ClusterExecutor(Executor):
 
     async def _gather(self, futures: list[distributed.Future], needed: set[str]) -> Any:
         """Gather `futures`, giving up if a worker that they are pinned to leaves or pauses."""
-        # Going round the scheduler saves a copy, but only on one host is it sure to connect.
+        # Bypassing the scheduler saves a copy, but a firewall could block that between hosts.
         is_local = all(get_address_host(a).startswith("127.") for a in self._known)
         # If we give up, it fails once the futures are released. Cancelling it would be noisy.
         gathering = _start(self.client.gather(futures, direct=is_local or None, asynchronous=True))
@@ -188,7 +188,7 @@ class ClusterExecutor(Executor):
 
     @contextmanager
     def _connected(self) -> Iterator[None]:
-        """Turn the many ways in which a lost scheduler shows into one message."""
+        """Turn the many errors that a lost scheduler can cause into one message."""
         try:
             yield
         except CPAPRError:
@@ -203,7 +203,7 @@ class ClusterExecutor(Executor):
 
 
 class _WaitForWorkers:
-    """One spell without a usable worker: a warning at its start, and an error if it lasts."""
+    """A time with no usable worker. It starts with a warning, and ends in an error if it lasts."""
 
     def __init__(self, seconds: float | None) -> None:
         self._seconds = seconds

@@ -1,4 +1,4 @@
-"""What the package asks of a place where tasks run, and the simplest one: Dask's threads."""
+"""The interface for running tasks, and its simplest form: Dask's threads in this process."""
 
 import sys
 import uuid
@@ -24,7 +24,7 @@ _LEAST_ROOM_PER_THREAD = 32 * MIB
 
 
 class WorkersChanged(Exception):
-    """A worker that held or ran part of a graph is gone; the job should be laid out anew."""
+    """A worker that held or ran part of a graph is gone; the work must be assigned again."""
 
 
 @dataclass(frozen=True)
@@ -131,7 +131,7 @@ def wants_progress(progress: bool | None) -> bool:
 
 
 def progress_bar(enabled: bool, description: str, total: int | None, **options: Any) -> tqdm:
-    """A bar that appears once the work has proved long, and goes when it ends."""
+    """A progress bar that appears after half a second, and is cleared at the end."""
     defaults = {"delay": 0.5, "leave": False, "unit": " blocks", "dynamic_ncols": True}
     return tqdm(desc=description, total=total, disable=not enabled, **(defaults | options))
 

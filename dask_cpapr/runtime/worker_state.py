@@ -1,7 +1,7 @@
 """What a job keeps on a worker from one graph to the next.
 
-It is kept outside Dask's own data. A task's result would keep its whole ancestry on the
-scheduler, which would grow with every sweep and be computed again when a worker dies.
+It is kept outside Dask's own data. For a task's result, the scheduler would remember every
+task that led to it. That list would grow with each sweep, and be run again if a worker died.
 """
 
 import asyncio

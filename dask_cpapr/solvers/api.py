@@ -1,4 +1,4 @@
-"""cp_apr: the layer that checks its arguments, over solvers that trust them."""
+"""`cp_apr`, which checks its arguments so that the solvers need not."""
 
 import time
 from contextlib import ExitStack
@@ -7,8 +7,8 @@ from typing import Any
 
 from dask_cpapr.engine.plan import require_room_for_model
 from dask_cpapr.errors import InputError
-from dask_cpapr.io.ingest import as_tensor, check_tensor_first
 from dask_cpapr.io.missing import missing_cells, read_missing
+from dask_cpapr.io.opening import as_tensor, check_tensor_first
 from dask_cpapr.model import KruskalModel
 from dask_cpapr.result import FitResult
 from dask_cpapr.runtime import executor_for
@@ -21,6 +21,7 @@ from dask_cpapr.solvers.run import Callback, run_fit
 from dask_cpapr.solvers.smoothing import chosen_smoothing
 from dask_cpapr.solvers.starts import matched_init
 from dask_cpapr.solvers.warm_start import with_rates
+from dask_cpapr.store.container import check_writable
 from dask_cpapr.store.location import Location
 from dask_cpapr.tensor import CountTensor
 from dask_cpapr.utils.checks import PathLike, StorageOptions, brief, mode_number, nonnegative
@@ -57,57 +58,96 @@ def cp_apr(
     scratch: PathLike | None = None,
     storage_options: StorageOptions = None,
 ) -> FitResult:
-    """Fit a Poisson CP model to a tensor of counts.
+    """Fit a Poisson CP model with a given number of components to a tensor of counts.
 
     Parameters
     ----------
-    tensor : a CountTensor, the path of a store or of a coordinate file, or an array
-    rank : the number of components
-    method : "mu", "rowmu", "cd" or "pdnr"
-        "mu" is Algorithm 3 of Chi and Kolda. "rowmu" makes the same updates in a tenth of
-        the rounds. "cd" and "pdnr" take Newton steps, and converge far sooner.
-    init : a KruskalModel, (weights, factors), a pyttb or TensorLy model, or "svd", optional
-        The first start. By default it is random. A model's modes are matched by name and its rows
-        by label, where it and the tensor both have them. So an earlier result is a warm start for
-        a tensor that has grown. "svd" starts from the leading singular vectors, which suits
-        matrices.
-    n_init : starts to try for 10 sweeps each; the best is continued
-    random_state : the seed of the random starts; `result.options` has the one that was used
-    search : rounds of adding components and merging the most alike, to reach a better optimum
-    smoothing : events added to every entry of the factors, so that no rate is 0; or "auto"
-        "auto" chooses the amount on held-out events, and `result.options` has it.
-    missing : a DataFrame or a table's file, "diagonal", or a list of these
-        The cells that were not observed. Each column is a mode, and each row stands for all cells
-        with those labels, or coordinates from 0. They add nothing to the likelihood.
-    fixed : the modes, by name or number, whose factors stay as `init` gives them
-    max_iter : the most sweeps, those before a resume included
-    max_inner : steps per mode in a sweep; by default 10, and 2 for "cd" and "pdnr"
-    tol : the KKT violation under which the fit has converged
-    kappa, kappa_tol : the scooch adds `kappa` to entries under `kappa_tol` that should grow
-    eps : the least rate to divide by; by default one that no positive rate reaches
-    ftol : also stop once a sweep gains less than this fraction of the log-likelihood
-    max_time : also stop at the end of the sweep in which this call passes so many seconds
-    extrapolate : whether to go on along each sweep's change; by default for all but "mu"
-    dtype : "float64", or "float32" for faster multiplicative updates
-    client : a distributed.Client; by default the current one, or else threads
-    memory_limit : bytes or a size such as "1GiB", for each worker process
-    checkpoint : where to save the fit as it goes; one that is there already is resumed
-    checkpoint_every : seconds between checkpoints, or 0 for every sweep
-        On a cluster the driver also fetches the model this often, in case all workers are lost.
-    callback : called with each sweep's record; a true return value stops the fit
-    progress : whether to show a bar; by default on a terminal or in a notebook
-    scratch : where a large tensor's observed or training events are stored; beside it unless given
-    storage_options : for the file system behind a URL
+    tensor : CountTensor, path or array
+        The counts. A path may name a store or a file of coordinates. A table of events must go
+        through `ingest` first.
+    rank : int
+        The number of components.
+    method : {"mu", "rowmu", "cd", "pdnr"}, default "mu"
+        "mu" is Algorithm 3 of Chi and Kolda. "rowmu" makes the same updates one row at a time, and
+        sends far less data on a cluster. "cd" and "pdnr" take Newton steps and converge much
+        sooner; "cd" is the best choice for most data.
+    init : KruskalModel, FitResult, (weights, factors) or "svd", optional
+        The model to start from; by default it is random. A pyttb or TensorLy model works too. Modes
+        are matched by name and rows by label, so an earlier result can start the fit of a tensor
+        that has grown. "svd" starts from the leading singular vectors, which suits matrices.
+    n_init : int, default 1
+        How many starts to try for 10 sweeps each. The best one is continued.
+    random_state : int or NumPy generator, optional
+        The seed of the random starts. ``result.options`` has the seed that was used.
+    search : int, default 0
+        Rounds of adding components and merging the most similar ones, to reach a higher likelihood.
+    smoothing : float or "auto", default 0
+        Events added to every entry of the factors, so that no cell has a rate of 0. "auto" chooses
+        the amount on held-out events, and ``result.options`` has its choice.
+    missing : DataFrame, path, "diagonal" or list, optional
+        The cells that were not observed, which add nothing to the likelihood. Each column of the
+        table names a mode, and each row stands for all cells with those labels (or indices from 0).
+        "diagonal" stands for the cells where modes with the same labels agree.
+    fixed : list of str or int, optional
+        The modes, by name or number, whose factors stay as they are in `init`.
+    max_iter : int, default 1000
+        The most sweeps, counting those made before a checkpoint was resumed. A sweep updates each
+        mode once.
+    max_inner : int, optional
+        The most steps for each mode in a sweep. The default is 10, or 2 for "cd" and "pdnr".
+    tol : float, default 1e-4
+        The fit has converged once the KKT violation, which is 0 at an optimum, is below this.
+    kappa : float, default 0.01
+        What the scooch adds to a factor entry that is stuck at 0 but should grow.
+    kappa_tol : float, default 1e-10
+        Entries below this count as 0 for the scooch.
+    eps : float, optional
+        The smallest rate that a count is divided by. The default is too small to affect any real
+        rate.
+    ftol : float, optional
+        Also stop once a sweep improves the log-likelihood by less than this fraction.
+    max_time : float, optional
+        Also stop after the sweep that ends this many seconds or more after the call.
+    extrapolate : bool, optional
+        Whether each sweep starts a little further along the last sweep's change. The default is
+        True for every method except "mu".
+    dtype : {"float64", "float32"}, default "float64"
+        The precision of multiplicative updates. "float32" is faster at high ranks.
+    client : distributed.Client, optional
+        The cluster to run on. The default is the current client or, without one, threads in this
+        process.
+    memory_limit : int or str, optional
+        The memory that each worker process may use, in bytes or as a size such as "1GiB". The
+        default is the memory that is free.
+    checkpoint : path or URL, optional
+        Where to save the fit as it goes. If a checkpoint is already there, the fit resumes from it.
+    checkpoint_every : float, default 60
+        Seconds between checkpoints, or 0 for every sweep. On a cluster the driver also fetches the
+        model this often, in case all workers are lost.
+    callback : callable, optional
+        Called with the record of each sweep. If it returns a true value, the fit stops.
+    progress : bool, optional
+        Whether to show a progress bar. By default there is one in a terminal or a notebook.
+    scratch : path or URL, optional
+        A folder for temporary copies of a large tensor. Every worker must reach it. By default it
+        is beside the store.
+    storage_options : dict, optional
+        Options for the file system behind a URL, such as credentials.
+
+    Returns
+    -------
+    FitResult
+        The model, with its largest component first, and how the fit went.
 
     Raises
     ------
     KeyboardInterrupt
-        On Ctrl-C, after the checkpoint is written. Its `result` has the last complete model.
+        On Ctrl-C, after the checkpoint is written. Its ``result`` has the last complete model.
 
     Examples
     --------
-    >>> import numpy as np
-    >>> result = cp_apr(np.array([[4, 2], [2, 1]]), 1)
+    >>> counts = np.array([[4, 2], [2, 1]])
+    >>> result = dask_cpapr.cp_apr(counts, rank=1)
     >>> result.converged, result.model.weights.round(6)
     (True, array([9.]))
     """
@@ -123,9 +163,8 @@ def fit_since(began: float, keywords: dict[str, Any]) -> FitResult:
     seconds_apart = nonnegative("checkpoint_every", given["checkpoint_every"])
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of a sweep's record, not {brief(callback)}.")
-    saver, state = None, None
-    if given["checkpoint"] is not None:
-        saver = Checkpoint(Location.parse(given["checkpoint"], storage_options))
+    if (checkpoint := Location.optional(given["checkpoint"], storage_options)) is not None:
+        check_writable(checkpoint, "checkpoint", overwrite=True)
     scratch = Location.optional(given["scratch"], storage_options)
     missing = read_missing(options.missing, storage_options)
     executor = executor_for(given["client"], given["memory_limit"], given["progress"])
@@ -138,19 +177,20 @@ def fit_since(began: float, keywords: dict[str, Any]) -> FitResult:
     with ExitStack() as stack:
         observed = stack.enter_context(observed_part(tensor, options.missing, executor, scratch))
         engine = stack.enter_context(engine_for(observed, options, executor))
-        _ = tensor.labels  # read now, since a failure to read them at the end would cost the fit
+        _ = tensor.labels  # read now, since a failure to read them at the end would lose the fit
         if options.missing is not None:
             warn_of_unobserved_rows(options.missing, engine.job.modes, bool(options.smoothing))
-        matched = None
+        matched, saver, state = None, None, None
         if isinstance(init := options.init, KruskalModel):
             start = matched = matched_init(observed, init, options.fixed or ())
             # Multiplicative updates from bare factors are Algorithm 3 as the paper has it.
             if options.method in ("cd", "pdnr") or any(own is not None for own in init.labels):
                 start = with_rates(observed, matched, options.fixed or (), executor)
             options = replace(options, init=start)
-        if saver is not None:
+        if checkpoint is not None:
+            saver = Checkpoint(checkpoint, tensor, is_auto=options.smoothing == "auto")
             has_seed = given["random_state"] is not None
-            options, state = saver.resume(tensor, options, has_seed=has_seed, bare_init=matched)
+            options, state = saver.resume(options, has_seed=has_seed, bare_init=matched)
         if options.smoothing == "auto":
             alpha = chosen_smoothing(observed, options, executor, scratch, began)
             options = replace(options, smoothing=alpha)

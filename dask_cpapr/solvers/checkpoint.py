@@ -10,7 +10,7 @@ from dask_cpapr.model import KruskalModel
 from dask_cpapr.solvers.options import STOPPING_OPTIONS, Options
 from dask_cpapr.solvers.stages import longest_trial
 from dask_cpapr.state import FitState
-from dask_cpapr.store.container import ContainerWriter, check_writable, holds_commit, open_container
+from dask_cpapr.store.container import ContainerWriter, holds_commit, open_container
 from dask_cpapr.store.location import Location
 from dask_cpapr.store.models import put_checkpoint, read_options, read_state
 from dask_cpapr.tensor import CountTensor, identity
@@ -20,16 +20,14 @@ _OTHER = {"init": "another init", "missing": "other missing cells"}
 
 
 class Checkpoint:
-    def __init__(self, location: Location) -> None:
-        check_writable(location, "checkpoint", overwrite=True)
+    def __init__(self, location: Location, tensor: CountTensor, *, is_auto: bool) -> None:
         self.location = location
         self._saved: tuple[int, int, bool] | None = None  # see `_progress`
-        self._tensor: CountTensor | None = None  # the user's, with any counts in missing cells
-        self._is_auto = False  # whether the fit chose its smoothing
+        self._tensor = tensor  # the user's, with any counts in missing cells
+        self._is_auto = is_auto  # whether the fit chose its smoothing
 
     def resume(
         self,
-        tensor: CountTensor,
         options: Options,
         *,
         has_seed: bool,
@@ -39,7 +37,6 @@ class Checkpoint:
 
         `bare_init` is the start before its events were given rates, as release 0.1 saved it.
         """
-        self._tensor, self._is_auto = tensor, options.smoothing == "auto"
         if not holds_commit(self.location):
             return options, None
         container = open_container(self.location, "checkpoint")
@@ -50,7 +47,7 @@ class Checkpoint:
             options = replace(options, init=bare_init)
         if self._is_auto and container.attributes.get("smoothing_was_chosen"):
             options = replace(options, smoothing=saved["smoothing"])
-        self._check_same_fit(container.attributes["tensor"], saved, tensor, options)
+        self._check_same_fit(container.attributes["tensor"], saved, options)
         if max(saved["max_iter"], container.attributes["n_iter"]) < longest_trial(options):
             return options, None  # the starts were compared too early, so their trials repeat
         state = read_state(container)
@@ -62,9 +59,9 @@ class Checkpoint:
         return self._saved is not None and self._saved[:2] == _progress(state)[:2]
 
     def save(self, options: Options, state: FitState) -> None:
-        """Write `state`. A failure is only logged: ending the fit would lose more."""
+        """Write `state`. A failure is only logged, since stopping the fit would lose more work."""
         tensor = self._tensor
-        if tensor is None or self._saved == _progress(state):
+        if self._saved == _progress(state):
             return
         try:
             with ContainerWriter(self.location, "checkpoint", overwrite=True) as writer:
@@ -77,10 +74,10 @@ class Checkpoint:
             )
 
     def _check_same_fit(
-        self, fitted: dict[str, Any], saved: dict[str, Any], tensor: CountTensor, options: Options
+        self, fitted: dict[str, Any], saved: dict[str, Any], options: Options
     ) -> None:
         remedy = "Give this fit a checkpoint path of its own, or delete that checkpoint."
-        if fitted != identity(tensor):
+        if fitted != identity(self._tensor):
             raise InputError(
                 f"The checkpoint {self.location} belongs to another tensor (shape "
                 f"{shape_text(fitted['shape'])}, {fitted['nnz']:,} nonzeros). {remedy}"

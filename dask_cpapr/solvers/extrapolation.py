@@ -15,7 +15,7 @@ from dask_cpapr.solvers.rows import WARM_UP_SWEEPS, row_sweep
 from dask_cpapr.solvers.sweep import Sweep, scored
 from dask_cpapr.state import Point, Start
 
-# Two objectives this close differ by rounding alone, which varies with the partitions.
+# Objectives this close differ only by rounding, which depends on the partitions.
 _ROUNDING = 1e-14
 
 
@@ -60,7 +60,7 @@ def _accepted(start: Start, sweep: Sweep, extrapolates_next: bool) -> Start:
         accepted_sweeps=start.accepted_sweeps + 1 if extrapolates_next else 0,
         better=start.best if extrapolates_next and _is_worse(sweep.point, start.best) else None,
     )
-    # What a scooch did is no direction to go on in.
+    # The change that a scooch made is not a useful direction to extrapolate in.
     return replace(start, previous=None, accepted_sweeps=0) if sweep.scooches else start
 
 
@@ -72,7 +72,7 @@ def _is_worse(point: Point, other: Point) -> bool:
 
 
 def _extrapolated(engine: Engine, start: Start, tol: float) -> Point:
-    """Go on along the last sweep's change, further the longer that has paid (as Nesterov does)."""
+    """Extend the last sweep's change, by more the longer that has helped (as Nesterov does)."""
     assert start.previous is not None
     step = start.accepted_sweeps / (start.accepted_sweeps + 2)
     factors = list(start.point.factors)

@@ -219,7 +219,7 @@ class Fit:
     def _clock(self) -> float:
         """The seconds of fitting so far, without those of compiling."""
         now, executor = time.monotonic(), self.engine.executor
-        # A start meets its last new kernel after the warm-up, and a resumed one in its first sweep.
+        # Kernels compile only in the warm-up, the sweep after it, or a resumed first sweep.
         if not executor.in_process and (self._is_new or self.state.start.sweeps <= WARM_UP_SWEEPS):
             self._compiled_on_workers = max(
                 self._compiled_on_workers, self.engine.compile_seconds()
@@ -230,7 +230,7 @@ class Fit:
 
 
 def _views(arrays: Sequence[Any]) -> list[Any]:
-    """Workers hold an array for as long as the object lives, which a backup must not prolong."""
+    """Views of `arrays`. Workers hold a copy while an object lives, so a backup needs its own."""
     return [None if array is None else array.view() for array in arrays]
 
 

@@ -1,4 +1,4 @@
-"""What a fit asks of the engine."""
+"""Making the engine's job from the options of a fit."""
 
 import numpy as np
 
@@ -23,7 +23,7 @@ def engine_for(
 
 
 def job_for(tensor: CountTensor, options: Options) -> Job:
-    # The last complete model and the one in the making. Extrapolation adds the one before,
+    # The last complete model and the one being computed. Extrapolation adds the one before,
     # the extrapolated one and the best; trials add the best start's.
     models = 5 if options.extrapolate else 2
     models += (3 if options.extrapolate else 1) if longest_trial(options) else 0

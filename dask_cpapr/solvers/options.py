@@ -1,14 +1,21 @@
 """The options of a fit, checked once so that the solvers can trust them."""
 
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from dask_cpapr.errors import InputError
 from dask_cpapr.model import KruskalModel, as_model
-from dask_cpapr.utils.checks import brief, check_rank, check_seed, nonnegative, one_of, whole_number
+from dask_cpapr.utils.checks import (
+    amount_or_auto,
+    brief,
+    check_rank,
+    check_seed,
+    nonnegative,
+    one_of,
+    whole_number,
+)
 
 METHODS = ("mu", "rowmu", "cd", "pdnr")
 MULTIPLICATIVE_STEPS = 10
@@ -85,15 +92,7 @@ def check_options(given: dict[str, Any]) -> Options:
 
 
 def check_smoothing(smoothing: Any) -> float | str:
-    if isinstance(smoothing, str) and smoothing == "auto":
-        return smoothing
-    is_number = isinstance(smoothing, Real) and not isinstance(smoothing, bool)
-    if not is_number or not (smoothing == 0 or 1e-12 <= float(smoothing) <= 1e12):
-        raise InputError(
-            "smoothing must be 'auto', 0, or a number of events from 1e-12 to 1e12, such as 0.1, "
-            f"not {brief(smoothing)}."
-        )
-    return float(smoothing)
+    return amount_or_auto("smoothing", smoothing, "the events added to each entry, such as 0.1")
 
 
 def _check_fixed(fixed: Any, init: KruskalModel | str | None) -> list[Any] | None:

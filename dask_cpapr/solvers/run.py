@@ -1,9 +1,7 @@
 """Running a fit for a user: progress, callbacks, checkpoints and interrupts."""
 
-import signal
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
 from typing import Any
 
 from dask_cpapr.engine.graph import ModelLost
@@ -13,13 +11,14 @@ from dask_cpapr.runtime.executor import progress_bar
 from dask_cpapr.solvers.checkpoint import Checkpoint
 from dask_cpapr.solvers.fit import Fit
 from dask_cpapr.utils.display import counted
+from dask_cpapr.utils.system import stop_signals_as_interrupts
 
 Callback = Callable[[SweepRecord], Any]
 _BAR = "{desc}: sweep {n}/{total} |{bar}| {elapsed}{postfix}"
 
 
 def run_fit(fit: Fit, checkpoint: Checkpoint | None, callback: Callback | None) -> FitResult:
-    """Run `fit` to its end. However that comes, the checkpoint is written first."""
+    """Run `fit` to its end. Whatever ends it, the checkpoint is written first."""
     options, executor = fit.options, fit.engine.executor
 
     def after_sweep(fit: Fit) -> bool:
@@ -42,7 +41,7 @@ def run_fit(fit: Fit, checkpoint: Checkpoint | None, callback: Callback | None) 
         return checkpoint is not None and checkpoint.holds(fit.state)
 
     appearance = {"bar_format": _BAR, "initial": fit.state.start.sweeps, "miniters": 0}
-    with _sigterm_as_interrupt(checkpoint is not None):
+    with nullcontext() if checkpoint is None else stop_signals_as_interrupts():
         try:
             with progress_bar(executor.progress, "fit", options.max_iter, **appearance) as bar:
                 stop_reason = fit.run(after_sweep)
@@ -50,7 +49,7 @@ def run_fit(fit: Fit, checkpoint: Checkpoint | None, callback: Callback | None) 
             result = fit.result(stop_reason)
         except KeyboardInterrupt:
             _fetch_last_sweep(fit)
-            with suppress(KeyboardInterrupt):  # a second Ctrl-C gives up the write, not the model
+            with suppress(KeyboardInterrupt):  # a second Ctrl-C skips the write but keeps the model
                 save()
             result = _interrupted_result(fit, save)
             raise FitInterrupted(result, is_in_checkpoint=is_saved()) from None
@@ -94,26 +93,9 @@ def _not_converged_message(result: FitResult, has_checkpoint: bool) -> str:
             "than multiplicative updates do"
         )
     else:
-        remedy += ", or try a lower rank: spare components converge slowly"
+        remedy += ", or try a lower rank: needless components converge slowly"
     return (
         f"The fit stopped at {limit}={options[limit]:g}, after {counted(result.n_iter, 'sweep')}, "
         f"with a KKT violation of {result.kkt_violation:.2g} "
         f"(tol={options['tol']:g}). {remedy}."
     )
-
-
-@contextmanager
-def _sigterm_as_interrupt(is_wanted: bool) -> Iterator[None]:
-    """Let SIGTERM end the fit as Ctrl-C does, unless the program has its own use for it."""
-    is_ours = (
-        is_wanted
-        and threading.current_thread() is threading.main_thread()
-        and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
-    )
-    if is_ours:
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        if is_ours:
-            signal.signal(signal.SIGTERM, signal.SIG_DFL)

@@ -17,7 +17,7 @@ from dask_cpapr.solvers.options import Options
 from dask_cpapr.store.location import Location
 from dask_cpapr.tensor import CountTensor, require_whole_counts
 
-#: The amounts that are tried. More than the last harms the components.
+#: The amounts that are tried. Larger ones blur the components.
 AMOUNTS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3)
 USUAL_SMOOTHING = 0.03
 HELD_OUT = 0.2

@@ -18,7 +18,7 @@ _TRIAL_SWEEPS = 10
 # The sweeps at twice the rank, at `_MIDDLE` times the rank, and at the rank.
 _FIRST_ROUND, _LATER_ROUNDS = (12, 5, 8), (8, 4, 8)
 _MIDDLE = 1.4
-# A search ends with a few smoothed sweeps, which move thin rows out of poor optima of their own.
+# A search ends with a few smoothed sweeps, which move thin rows out of poor local optima.
 _SMOOTHED_SWEEPS, _SMOOTHING = 6, 0.3
 
 
@@ -63,7 +63,7 @@ def stages_of(options: Options) -> list[Stage]:
     else:
         stages = [stage._replace(sweeps=min(stage.sweeps, options.max_iter)) for stage in stages]
         stages.append(Stage("best", rank, options.max_iter, "fit"))
-    # A fit holds a whole model from its first moment, and the SVD takes a while.
+    # An interrupt must find a model, and the SVD takes a while. So a random model comes first.
     return [Stage("random", rank, 0, "start"), *stages] if sources[0] == "svd" else stages
 
 

@@ -46,7 +46,9 @@ def matched_init(tensor: CountTensor, init: KruskalModel, fixed: Collection[int]
         logger.info("init lacks some labels (%s). They start from their totals.", unknown)
     matched = KruskalModel(init.weights, factors)
     if not component_totals(matched).any():
-        raise InputError("init is 0 in every cell, which no update can leave. Give positive rates.")
+        raise InputError(
+            "init is 0 in every cell, and updates cannot move away from that. Give positive rates."
+        )
     for mode in fixed:
         if not (is_used := matched.factors[mode].any(axis=0)).all():
             raise InputError(

@@ -79,8 +79,8 @@ class StoredArray:
     def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
         """Rows `start` to `stop`.
 
-        Zarr would pass a missing chunk off as zeros, would not name a damaged one, and
-        takes longer than the kernel that it feeds. So this decodes the chunks itself.
+        Zarr would read a missing chunk as zeros, would not name a damaged one, and
+        takes longer than the kernel that uses the data. So this decodes the chunks itself.
         """
         stop = self.shape[0] if stop is None else stop
         values = np.empty((stop - start, *self.shape[1:]), self._memory_type)

@@ -22,7 +22,7 @@ from dask_cpapr.utils.nonzeros import NO_NONZEROS, join_row_indexes
 from dask_cpapr.utils.settings import setting
 
 DEFAULT_CHUNK_SIZE = 2**18
-# Every bucket reads from every run, so runs grow past QUICK_RUN to keep their number down.
+# Every bucket reads from every run, so a large input gets longer runs, not more of them.
 _FEW_RUNS = 128
 _BYTES_PER_INDEXED_ROW = 64
 
@@ -35,7 +35,7 @@ class SortPlan(NamedTuple):
 
 @dataclass(frozen=True)
 class TensorBuilder:
-    """A store in the making, and the scratch folder that every worker can reach."""
+    """A store that is being written, and the scratch folder that every worker can reach."""
 
     executor: TaskRunner
     scratch: Location
@@ -95,7 +95,7 @@ class TensorBuilder:
         return self.writer.commit(header | {"chunk_size": self.chunk_size} | self.attributes)
 
     def _fits_in_memory(self, ndim: int, most: int, size: int) -> bool:
-        """Whether the sort can do without files, which take a third of its time."""
+        """Whether the sort can avoid temporary files, which take a third of its time."""
         if not self.executor.in_process or setting("block-size"):
             return False
         # Mode 0's result, the last mode's, and the runs and the result of this one.
@@ -127,7 +127,7 @@ def building(
     scratch: Location | None = None,
     chunk_size: int | None = None,
 ) -> Iterator[TensorBuilder]:
-    """Claim `store` and a scratch folder. Unless `build` ends well, nothing is changed."""
+    """Claim `store` and a scratch folder. Unless `build` succeeds, nothing is changed."""
     if chunk_size is not None:
         chunk_size = whole_number("chunk_size", chunk_size)
     with (

@@ -138,9 +138,9 @@ def _check_replaceable(
 
 
 class ContainerWriter:
-    """A store in the making. What was at its place stays whole until `commit`.
+    """A store that is being written. Any older store at its path stays whole until `commit`.
 
-    Until its own commit is known to have landed, a draft removes nothing that it did not write.
+    Until its commit is known to have succeeded, a writer removes nothing that it did not write.
     """
 
     def __init__(self, location: Location, kind: str, *, overwrite: bool) -> None:
@@ -208,7 +208,7 @@ class ContainerWriter:
                 self._data.flush()
             if not is_intact or _generation(_root_attributes(self.location)) != self._replaced:
                 raise StoreError(
-                    f"Another writer took over {self.location}. Give each run a path of its own."
+                    f"Another run has written to {self.location}. Give each run a path of its own."
                 )
             self._commit_was_sent = True
             root = self._write_root({**attributes, "data": self._data.name, "arrays": self._arrays})
@@ -227,7 +227,7 @@ class ContainerWriter:
     def discard(self) -> None:
         # The failure that brought us here is the one to report; the next commit clears the rest.
         with suppress(CPAPRError), explained("clear", self.location):
-            # A remote write that reported an error may have landed, or may still land.
+            # A remote write that reported an error may have succeeded, or may still succeed.
             if self._commit_was_sent and (
                 not self.location.is_local
                 or _generation(_root_attributes(self.location)) == self._data.name
@@ -274,9 +274,6 @@ def put_labels(writer: ContainerWriter, labels: Labels) -> None:
 def read_labels(container: Container) -> Labels:
     names = (f"labels-{mode}" for mode in range(len(container.attributes["shape"])))
     return tuple(container.read(name) if name in container else None for name in names)
-
-
-# The functions below serve the package; as methods they would be promised to users for good.
 
 
 def names_a_store(source: Any, storage_options: StorageOptions) -> bool:

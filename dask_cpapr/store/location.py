@@ -3,6 +3,7 @@
 import errno
 import glob
 import os
+import posixpath
 import re
 import shutil
 import uuid
@@ -23,25 +24,33 @@ from dask_cpapr.errors import (
     logger,
 )
 from dask_cpapr.utils.checks import StorageOptions, brief
+from dask_cpapr.utils.system import (
+    absolute_path,
+    replace_file,
+    retry_while_in_use,
+    sync_folder,
+    sync_to_disk,
+)
 
 PARTIAL_SUFFIX = ".dask-cpapr-partial"
 _NOT_FOUND = (FileNotFoundError, NotADirectoryError)
+# A scheme has two letters or more, so that C://data is a path on a drive.
 _PROTOCOL = re.compile(r"([a-zA-Z][a-zA-Z0-9+:]+)://")
 
 
 @dataclass(frozen=True)
 class Location:
-    url: str
+    url: str  # a local path is absolute, and has forward slashes even on Windows
     options: dict[str, Any] = field(default_factory=dict, repr=False, compare=False)
 
     @classmethod
     def parse(cls, path: Any, storage_options: StorageOptions = None) -> "Location":
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise InputError(f"Expected a path or a URL, not {brief(path)}.")
-        text = os.fspath(path).removeprefix("file://")
-        if _PROTOCOL.match(text):
+        text = os.fspath(path)
+        if _PROTOCOL.match(text) and not text.startswith("file://"):
             return cls(text.rstrip("/"), dict(storage_options or {}))
-        return cls(os.path.abspath(os.path.expanduser(text)))
+        return cls(absolute_path(text))
 
     @classmethod
     def optional(cls, path: Any, storage_options: StorageOptions) -> "Location | None":
@@ -64,11 +73,21 @@ class Location:
 
     @property
     def name(self) -> str:
-        return os.path.basename(self.url)
+        return posixpath.basename(self.url)
 
     @property
     def parent(self) -> "Location":
-        return Location(os.path.dirname(self.url), self.options)
+        """The folder above. The root of a disk, such as / or C:/, is its own parent."""
+        return Location((os.path if self.is_local else posixpath).dirname(self.url), self.options)
+
+    @property
+    def enclosing_folder(self) -> "Location":
+        """Where to put files beside this one: its parent, or itself if it is a whole bucket."""
+        return self if not self.is_local and self.url.count("/") < 3 else self.parent
+
+    def resolved(self) -> "Location":
+        """This location with any symbolic links followed."""
+        return Location(absolute_path(os.path.realpath(self.url))) if self.is_local else self
 
     def filesystem(self) -> tuple[fsspec.AbstractFileSystem, str]:
         """The fsspec file system, and this location's path within it."""
@@ -113,7 +132,7 @@ class Location:
             found = [entry.rstrip("/") for entry in fs.ls(path, detail=False)]
         except _NOT_FOUND:
             return []
-        return [os.path.basename(entry) for entry in found if entry != path.rstrip("/")]
+        return [posixpath.basename(entry) for entry in found if entry != path.rstrip("/")]
 
     def read(self, start: int | None = None, stop: int | None = None) -> bytes:
         if self.is_local:
@@ -127,7 +146,7 @@ class Location:
         """The whole file; None only if the storage answers that there is no such file."""
         with explained("read", self):
             try:
-                return self.read()
+                return retry_while_in_use(self.read)
             except (*_NOT_FOUND, IsADirectoryError):
                 return None
 
@@ -143,10 +162,10 @@ class Location:
                 file.write(data)
                 if durable:
                     file.flush()
-                    os.fsync(file.fileno())
-            os.replace(partial, self.url)
+                    sync_to_disk(file.fileno())
+            replace_file(partial, self.url)
             if durable:
-                sync_folder(self.parent.url)
+                sync_folder(self.parent.url, to_disk=True)
         finally:
             with suppress(FileNotFoundError):
                 os.remove(partial)
@@ -154,7 +173,7 @@ class Location:
     def make_folder(self) -> None:
         if self.is_local:
             if not os.path.isdir(self.url):
-                if not os.path.exists(self.parent.url):
+                if self.parent != self and not os.path.exists(self.parent.url):
                     self.parent.make_folder()
                 os.makedirs(self.url, exist_ok=True)
                 sync_folder(self.parent.url)
@@ -188,7 +207,7 @@ class Location:
                 os.remove(self.url)
 
     def discard(self) -> None:
-        """Remove what is no longer needed. A failure is only logged, so that it costs no result."""
+        """Remove what is no longer needed. A failure is only logged, so that the result is kept."""
         try:
             self.remove()
         except StoreError as error:
@@ -207,26 +226,11 @@ def _remove_remote(fs: fsspec.AbstractFileSystem, path: str) -> None:
             fs.rmdir(folder)
 
 
-def sync_folder(path: str) -> None:
-    """Make the names in a local folder survive a loss of power, where the system can."""
-    try:
-        descriptor = os.open(path, os.O_RDONLY)
-    except PermissionError:  # Windows opens no folders
-        return
-    try:
-        os.fsync(descriptor)
-    except OSError as error:
-        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # as some network disks answer
-            raise
-    finally:
-        os.close(descriptor)
-
-
 def check_permission(location: Location) -> None:
     """Fail now if a local file could not be made here later."""
     if not location.is_local:
         return
-    while not os.path.exists(location.url):
+    while location.parent != location and not os.path.exists(location.url):
         location = location.parent
     if not os.path.isdir(location.url) or not os.access(location.url, os.W_OK):
         raise PermissionError(f"{location} is not a writable folder")
@@ -235,8 +239,13 @@ def check_permission(location: Location) -> None:
 def check_apart(outputs: dict[str, Location]) -> None:
     """Refuse outputs, given by name, of which one is or lies inside another."""
     for (name, place), (other_name, other) in permutations(outputs.items(), 2):
-        if f"{place.url}/".startswith(f"{other.url}/"):
+        if _folder_key(place).startswith(_folder_key(other)):
             raise InputError(f"{name} and {other_name} overlap. Give each a path of its own.")
+
+
+def _folder_key(location: Location) -> str:
+    """The URL with a slash at its end. On Windows, case does not tell two paths apart."""
+    return os.path.normcase(f"{location.url}/") if location.is_local else f"{location.url}/"
 
 
 def storage_failure(verb: str, location: Location, error: BaseException) -> StoreError:
@@ -285,9 +294,9 @@ def check_file_path(location: Location, overwrite: bool) -> None:
 
 @contextmanager
 def whole_file(location: Location, overwrite: bool) -> Iterator[IO[bytes]]:
-    """A file to write, which takes its place at `location` only if the block ends well."""
+    """A file to write, which takes its place at `location` only if the block succeeds."""
     check_file_path(location, overwrite)
-    target = Location(os.path.realpath(location.url)) if location.is_local else location
+    target = location.resolved()
     partial = target.parent / f"{uuid.uuid4().hex[:12]}{PARTIAL_SUFFIX}"
     fs, path = partial.filesystem()
     try:
@@ -297,12 +306,12 @@ def whole_file(location: Location, overwrite: bool) -> Iterator[IO[bytes]]:
                 yield file
                 if target.is_local:
                     file.flush()
-                    os.fsync(file.fileno())
-            check_file_path(location, overwrite)  # a long write gives others time to come first
+                    sync_to_disk(file.fileno())
+            check_file_path(location, overwrite)  # another run may have written it meanwhile
             if target.is_local:
                 with suppress(FileNotFoundError):
                     shutil.copymode(target.url, path)  # a private file stays private
-                os.replace(path, target.url)
+                replace_file(path, target.url)
                 sync_folder(target.parent.url)
             else:
                 fs.cp_file(path, target.filesystem()[1])

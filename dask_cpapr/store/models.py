@@ -78,7 +78,7 @@ def save_result(
 ) -> None:
     with ContainerWriter(Location.parse(path, options), "result", overwrite=overwrite) as writer:
         put_history(writer, result.history)
-        # JSON has no infinity, which a log-likelihood can be.
+        # A log-likelihood can be infinite, which JSON cannot hold.
         scores = [result.log_likelihood, result.kkt_violation, *result.start_scores]
         writer.put("scores", np.array(scores))
         outcome = {name: getattr(result, name) for name in ("converged", "stop_reason", "n_iter")}
@@ -125,8 +125,29 @@ def _read_exploration(container: Container, model: KruskalModel, missing: Any) -
 
 
 def load_result(path: PathLike, *, storage_options: StorageOptions = None) -> FitResult:
-    """Read what `FitResult.save` wrote."""
-    container = open_container(Location.parse(path, storage_options), "result")
+    """Read a result that `FitResult.save` or a command wrote.
+
+    Parameters
+    ----------
+    path : path or URL
+        The saved result.
+    storage_options : dict, optional
+        Options for the file system behind a URL, such as credentials.
+
+    Returns
+    -------
+    FitResult
+
+    Examples
+    --------
+    >>> dask_cpapr.cp_apr(np.array([[4, 2], [2, 1]]), rank=1).save("result.zarr")
+    >>> dask_cpapr.load_result("result.zarr").converged
+    True
+    """
+    return read_result(open_container(Location.parse(path, storage_options), "result"))
+
+
+def read_result(container: Container) -> FitResult:
     log_likelihood, kkt_violation, *start_scores = container.read("scores").tolist()
     model, options = read_model(container), read_options(container)
     return FitResult(

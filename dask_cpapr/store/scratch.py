@@ -32,10 +32,7 @@ def scratch_folder(store: Location, parent: Location | None) -> Iterator[Locatio
     can remove those of earlier runs, on whichever machine they were killed.
     """
     digest = hashlib.sha256(store.url.encode()).hexdigest()[:12]
-    if parent is None:
-        is_bucket = not store.is_local and store.url.count("/") < 3
-        parent = store if is_bucket else store.parent
-    runs = parent / f"dask-cpapr-scratch-{digest}"
+    runs = (parent or store.enclosing_folder) / f"dask-cpapr-scratch-{digest}"
     folder = new_folder(runs)
     unneeded = [folder]
     try:
@@ -81,7 +78,7 @@ class TemporaryStore:
     """The place for a store that is removed when the last handle on it is dropped."""
 
     def __init__(self, parent: Location | None = None) -> None:
-        folder = new_folder(parent or Location(tempfile.gettempdir()), permissions=0o700)
+        folder = new_folder(parent or Location.parse(tempfile.gettempdir()), permissions=0o700)
         self.remove = weakref.finalize(self, folder.discard)
         self.location = folder / "tensor.zarr"
 

@@ -31,9 +31,21 @@ def nonnegative(name: str, value: Any) -> float:
     return float(value)
 
 
-def between_0_and_1(name: str, value: Any) -> float:
+def between_0_and_1(name: str, value: Any, example: float = 0.05) -> float:
     if not isinstance(value, Real) or not 0 < float(value) < 1:
-        raise InputError(f"{name} must be above 0 and below 1, such as 0.05, not {brief(value)}.")
+        raise InputError(f"{name} must lie between 0 and 1, such as {example}, not {brief(value)}.")
+    return float(value)
+
+
+def amount_or_auto(name: str, value: Any, meaning: str) -> float | str:
+    if isinstance(value, str) and value == "auto":
+        return value
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not is_number or not (value == 0 or 1e-12 <= float(value) <= 1e12):
+        raise InputError(
+            f"{name} must be 'auto', 0, or a number from 1e-12 to 1e12, not {brief(value)}. "
+            f"It is {meaning}."
+        )
     return float(value)
 
 
@@ -98,6 +110,6 @@ def mode_number(mode: Any, mode_names: Sequence[str]) -> int:
 
 
 def brief(value: Any) -> str:
-    """A value as a message can quote it."""
+    """A short form of `value`, for an error message."""
     text = repr(value)
     return text if len(text) <= 60 and "\n" not in text else f"a {type(value).__name__}"

@@ -1,4 +1,4 @@
-"""Users' text and sizes, made fit to show in a terminal or a notebook."""
+"""Formatting users' text, and sizes, so that they are safe to show in a terminal or a notebook."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -9,7 +9,7 @@ _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 
 
 def printable(text: object) -> str:
-    """`text` with the characters that would steer a terminal spelled out."""
+    """`text` with control characters written as escapes, so that a terminal shows them."""
     return _CONTROLS.sub(lambda found: ascii(found.group())[1:-1], str(text))
 
 

@@ -173,7 +173,7 @@ class Matcher:
         assert theirs is not None
         return InputError(
             f"{_sentence(self.model_name)} knows none of {self.target_name}'s labels in mode "
-            f"{self.target.mode_names[mode]!r}: it has {brief(theirs.item(0))}, say, where "
+            f"{self.target.mode_names[mode]!r}: it has {brief(theirs.item(0))}, for example, where "
             f"{self.target_name} has {brief(ours.item(0))}. Check the order of the modes. If these "
             "are new rows, such as a later month, fit them with "
             f"fold_in(tensor, model, {self.model.mode_names[model_mode]!r}). To match rows by "

@@ -14,8 +14,10 @@ Tables = dict[tuple[int, ...], np.ndarray]
 
 
 class MissingCells:
-    """What `missing=` was found to mean for one tensor. `FitResult.options` holds it, and every
-    call that takes `missing=` accepts it."""
+    """The cells that `missing=` names in one tensor.
+
+    `FitResult.options` holds this, and every call that takes `missing=` accepts it.
+    """
 
     def __init__(
         self, shape: Sequence[int], mode_names: Sequence[str], labels: Labels, tables: Tables
@@ -48,7 +50,7 @@ class MissingCells:
 
 
 class CellSet:
-    """Tells which cells match a row of some tables."""
+    """A test of whether cells match a row of some tables."""
 
     def __init__(self, tables: Tables) -> None:
         self._tables = tables
@@ -83,7 +85,7 @@ def cells_at(coords: np.ndarray) -> CellSet:
 
 
 def _key(places: np.ndarray, column: np.ndarray) -> np.ndarray:
-    # A whole coordinate may not fit in 64 bits, but a place among the prefixes and one index do.
+    # All of a cell's indices may not fit in 64 bits, but the rank of its prefix and one index do.
     return np.asarray((places << 32) + column.astype(np.int64))
 
 

@@ -104,7 +104,7 @@ def key_order(mode: int, ndim: int) -> list[int]:
 def sort_order(coords: np.ndarray, by: Sequence[int]) -> np.ndarray:
     """The stable order of `coords` by the modes `by`, the first most significant.
 
-    NumPy sorts plain integers many times faster than it finds an order. So each pass packs
+    NumPy's `sort` of plain integers is many times faster than its `argsort`. So each pass packs
     as many indices as fit above the position in one integer, and sorts those.
     """
     if len(by) == 1 and coords[by[0]].max(initial=0) < 2**16:  # NumPy's radix sort is quicker yet
@@ -177,13 +177,13 @@ def join_row_indexes(parts: Sequence[RowIndex]) -> RowIndex:
 
 
 def fingerprint(batch: Nonzeros) -> int:
-    """A 64-bit hash that adds over batches, so it depends on neither order nor cuts."""
+    """A 64-bit hash that adds over batches, so it does not depend on their order or sizes."""
     starts = range(0, batch.nnz, _IN_CACHE)
     return sum(_fingerprint(batch.between(start, start + _IN_CACHE)) for start in starts) % 2**64
 
 
 def _fingerprint(batch: Nonzeros) -> int:
-    # Six significant digits or so: sums of fractions differ in their last bits with the cuts.
+    # Only about six digits count, since a sum of fractions depends on how the batches were cut.
     mixed = (batch.counts.astype(np.float64).view(np.uint64) + np.uint64(2**27)) >> np.uint64(28)
     for indices in batch.coords:
         mixed *= np.uint64(0x9E3779B97F4A7C15)

@@ -18,5 +18,5 @@ dask.config.update_defaults({"cpapr": _DEFAULTS})
 
 
 def setting(name: str) -> Any:
-    # If this module was imported inside `dask.config.set`, the defaults left with that block.
+    # If this module was imported inside `dask.config.set`, leaving that block removed the defaults.
     return dask.config.get(f"cpapr.{name}", _DEFAULTS[name])

@@ -14,7 +14,7 @@ import pyttb
 import s3fs
 import scipy.io
 import sparse
-from helpers import cells, cli
+from helpers import cells, cli, posix_only
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -155,6 +155,7 @@ def test_a_wrong_format_is_refused(tmp_path, stored, is_model, name, format, mes
     assert not list(tmp_path.iterdir())
 
 
+@posix_only
 def test_nothing_is_replaced_unasked(tmp_path, stored):
     out = tmp_path / "x.tns"
     out.write_text("mine")
@@ -167,6 +168,7 @@ def test_nothing_is_replaced_unasked(tmp_path, stored):
     assert out.stat().st_mode & 0o777 == 0o600
 
 
+@posix_only
 def test_only_a_file_is_ever_replaced(tmp_path):
     (tmp_path / "folder.csv").mkdir()
     os.mkfifo(tmp_path / "pipe.csv")
@@ -175,6 +177,7 @@ def test_only_a_file_is_ever_replaced(tmp_path):
             export(MODEL, tmp_path / name, overwrite=True)
 
 
+@posix_only
 def test_new_folders_are_made_and_links_are_followed(tmp_path):
     real, link = tmp_path / "a" / "b" / "m[1].csv", tmp_path / "link.ktensor"
     export(MODEL, real)

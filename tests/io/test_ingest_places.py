@@ -7,7 +7,6 @@ import http.server
 import io
 import lzma
 import os
-import resource
 import subprocess
 import threading
 import zipfile
@@ -20,7 +19,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 import s3fs
-from helpers import COMMAND, cells, cli, wait_until
+from helpers import COMMAND, cells, cli, posix_only, wait_until
 from reading import P, as_lines
 
 from dask_cpapr import InputError, StoreError, ingest, open_tensor
@@ -75,6 +74,7 @@ def test_globs_folders_and_archives(read):
     assert "is empty" in read.refusal([])
 
 
+@posix_only
 def test_a_pipe(read):
     os.mkfifo(pipe := read.folder / "pipe")
     writer = threading.Thread(target=pipe.write_bytes, args=[gzip.compress(PLAIN)], daemon=True)
@@ -126,6 +126,7 @@ def test_dask_collections_on_a_cluster(read, client):
     wait_until(lambda: not any(client.has_what().values()))
 
 
+@posix_only
 def test_workers_are_asked_whether_they_see_a_source(read, client):
     from dask_cpapr.runtime import executor_for
     from dask_cpapr.store.location import Location
@@ -212,7 +213,10 @@ def test_a_killed_fit_leaves_no_half_store_and_the_next_clears_its_scratch(read,
     assert not list(scratch.iterdir())
 
 
+@posix_only
 def test_a_full_disk(read, long_file):
+    import resource
+
     read(PLAIN)
     before = sorted(read.folder.rglob("*"))
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)

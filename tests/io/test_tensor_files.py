@@ -18,8 +18,7 @@ from helpers import cells, random_counts
 from reading import P, as_lines
 
 from dask_cpapr import InputError, MemoryLimitError, ingest
-from dask_cpapr.io import ingest as ingesting
-from dask_cpapr.io import number_lines
+from dask_cpapr.io import number_lines, opening
 from dask_cpapr.runtime import executor_for
 from dask_cpapr.tensor import container_of
 
@@ -256,7 +255,7 @@ ARRAYS = {
 @pytest.mark.parametrize("name", ARRAYS)
 def test_arrays(read, name):
     assert read(ARRAYS[name]()).cells == nonzeros_of(COUNTS)
-    assert cells(ingesting.read_tensor(ARRAYS[name](), executor_for(), None)) == nonzeros_of(COUNTS)
+    assert cells(opening.read_tensor(ARRAYS[name](), executor_for(), None)) == nonzeros_of(COUNTS)
 
 
 def test_the_traps_of_sparse_arrays(read):
@@ -282,9 +281,9 @@ def test_a_store_can_be_chunked_anew_in_place(read):
 def test_a_large_file_is_fitted_from_a_store_that_goes_with_its_tensor(read, monkeypatch):
     temporary = read.folder / "temporary"
     monkeypatch.setattr(tempfile, "tempdir", str(temporary))
-    assert container_of(ingesting.read_tensor(read.file(PLAIN), executor_for(), None)) is None
-    monkeypatch.setattr(ingesting, "_SMALL_FILE", 10)
-    tensor = ingesting.read_tensor(read.file(PLAIN), executor_for(), None)
+    assert container_of(opening.read_tensor(read.file(PLAIN), executor_for(), None)) is None
+    monkeypatch.setattr(opening, "_SMALL_FILE", 10)
+    tensor = opening.read_tensor(read.file(PLAIN), executor_for(), None)
     gc.collect()
     assert cells(tensor) == P
     assert list(temporary.iterdir())
@@ -298,12 +297,12 @@ def test_a_table_is_sent_to_ingest(read, cases):
 
     for table in (cases / "offsets.csv", pd.DataFrame({"a": [1], "b": [2]})):
         with pytest.raises(InputError, match=r"dask_cpapr.ingest\("):
-            ingesting.read_tensor(table, executor_for(), None)
+            opening.read_tensor(table, executor_for(), None)
 
 
 def test_a_small_file_needs_no_heavy_library(cases):
     script = (
-        "import sys; from dask_cpapr.io.ingest import read_tensor;"
+        "import sys; from dask_cpapr.io.opening import read_tensor;"
         "from dask_cpapr.runtime import executor_for;"
         "print(read_tensor(sys.argv[1], executor_for(), None).total,"
         "{'pandas', 'scipy', 'sparse', 'zarr', 'distributed', 'pyarrow'} & set(sys.modules))"

@@ -2,14 +2,13 @@
 
 import logging
 import operator
-import os
 import re
-import signal
 import threading
 import time
 
 import dask.config
 import pandas as pd
+import psutil
 import pytest
 from distributed import WorkerPlugin
 from helpers import held_by_workers, local_cluster, wait_until
@@ -64,7 +63,7 @@ def killer(task_name):
     class Killer(WorkerPlugin):  # nested, so that it is pickled whole
         def transition(self, key, start, finish, **details):
             if finish == "executing" and task_name in str(key):
-                os.kill(os.getpid(), signal.SIGKILL)
+                psutil.Process().kill()
 
     async def arm(dask_worker):
         await dask_worker.plugin_add(Killer(), name="killer")

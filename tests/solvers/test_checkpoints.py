@@ -7,7 +7,7 @@ import subprocess
 import sys
 
 import pytest
-from helpers import COMMAND, cli, random_counts, wait_until
+from helpers import COMMAND, cli, posix_only, random_counts, wait_until
 from reference import assert_same_model, planted_counts, random_start
 
 from dask_cpapr import (
@@ -124,6 +124,7 @@ def test_a_checkpoint_that_cannot_be_written_does_not_end_the_fit(tmp_path, capl
     assert "No checkpoint was written after sweep 3" in caplog.text
 
 
+KILL = 9  # Windows has no SIGKILL
 DYING_DRIVER = """
 import os, signal, sys
 from dask_cpapr import cp_apr
@@ -145,14 +146,15 @@ cp_apr(store, 5, method=method, random_state=2, max_iter=20, callback=callback,
 @pytest.mark.parametrize(
     ("method", "moment", "number", "saved"),
     [
-        ("mu", "replace", signal.SIGKILL, 6),  # at the first file of the next checkpoint
-        ("rowmu", "fsync", signal.SIGKILL, 6),  # with its arrays written but not committed
-        ("cd", "unlink", signal.SIGKILL, None),  # while tidying up
-        ("pdnr", "between sweeps", signal.SIGKILL, 6),
+        ("mu", "replace", KILL, 6),  # at the first file of the next checkpoint
+        ("rowmu", "fsync", KILL, 6),  # with its arrays written but not committed
+        ("cd", "unlink", KILL, None),  # while tidying up
+        ("pdnr", "between sweeps", KILL, 6),
         ("mu", "between sweeps", signal.SIGTERM, 6),
         ("cd", "between sweeps", signal.SIGINT, 6),
     ],
 )
+@posix_only
 def test_a_killed_driver_resumes(tmp_path, store, method, moment, number, saved):
     options, path = {"method": method, "random_state": 2, "max_iter": 20}, tmp_path / "checkpoint"
     whole = cp_apr(store, 5, **options)
@@ -181,6 +183,7 @@ def started(*words):
     ("number", "where"),
     [(signal.SIGINT, []), (signal.SIGINT, ["--workers", 2]), (15, ["--workers", 1])],
 )
+@posix_only
 def test_the_command_is_interrupted_and_resumed(tmp_path, store, number, where):
     path, out = tmp_path / "checkpoint", tmp_path / "result"
     words = ["fit", store, "--rank", 5, "--method", "rowmu", "--tol", 0, "--seed", 2]
@@ -281,6 +284,7 @@ if __name__ == "__main__":
 """
 
 
+@posix_only
 def test_ctrl_c_in_a_script_with_a_local_cluster_gives_the_last_sweep(tmp_path, store):
     (tmp_path / "script.py").write_text(INTERRUPTED_SCRIPT)
     command = [sys.executable, "script.py", store, "result"]

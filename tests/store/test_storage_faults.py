@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import s3fs
-from helpers import cells
+from helpers import cells, posix_only
 from reference import assert_same_model
 
 from dask_cpapr import (
@@ -291,6 +291,7 @@ def test_brackets_in_a_url_are_no_pattern(s3, protocol):
     assert fs.find(folder) == neighbour
 
 
+@posix_only
 def test_folders_are_synced_before_the_old_generation_goes(tmp_path, monkeypatch):
     model, path, events = KruskalModel([1.0], [[[1.0]], [[1.0]]]), tmp_path / "model", []
     model.save(path)
@@ -331,7 +332,7 @@ def test_a_call_that_fails_leaves_another_writer_alone(tmp_path):
 def test_of_two_writers_the_first_to_finish_wins(tmp_path):
     model = KruskalModel([1.0], [[[1.0]], [[1.0]]])
     with (
-        pytest.raises(StoreError, match="Another writer"),
+        pytest.raises(StoreError, match="Another run has written"),
         ContainerWriter(Location.parse(tmp_path / "m"), "model", overwrite=False) as draft,
     ):
         draft.commit(model.save(tmp_path / "m") or {})

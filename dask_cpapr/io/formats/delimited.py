@@ -47,7 +47,7 @@ _NUMBER = r"^-[0-9]+(\.[0-9]+)?$"
 
 
 class Sample(NamedTuple):
-    """The first rows of a file, and how its cells are told apart."""
+    """The first rows of a file, and how its cells are separated."""
 
     text: TextFile
     quoting: Quoting

@@ -112,6 +112,6 @@ class MapMismatch(InputError):
 def write_tensor(file: IO[bytes], tensor: CountTensor, executor: Executor) -> None:
     reached = write_nonzeros(file, tensor, executor)
     # Plain FROSTT takes its shape from the largest indices. A zero in the last cell keeps
-    # empty rows at the end, and unlike a header it upsets no reader.
+    # empty rows at the end, and unlike a header it is accepted by every reader.
     if reached != tensor.shape:
         write_lines(file, [*tensor.shape, 0])

@@ -69,7 +69,7 @@ def _opened(file: SourceFile) -> Iterator[pq.ParquetFile]:
                 "pre_buffer": False,
                 "page_checksum_verification": True,
             }
-            # In nanoseconds, the year 9999 would wrap round.
+            # In nanoseconds, the year 9999 would overflow.
             opened = partial(pq.ParquetFile, stream, coerce_int96_timestamp_unit="us", **options)
             parquet = opened()
             if any(
@@ -77,7 +77,7 @@ def _opened(file: SourceFile) -> Iterator[pq.ParquetFile]:
             ):
                 import pandas as pd
 
-                pa.array(pd.array([], "period[D]"))  # which teaches Arrow the types of pandas
+                pa.array(pd.array([], "period[D]"))  # this registers the types of pandas with Arrow
                 parquet = opened()
             yield parquet
         except (pa.ArrowException, OSError, UnicodeDecodeError) as error:

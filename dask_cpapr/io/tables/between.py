@@ -8,7 +8,7 @@ import numpy as np
 
 from dask_cpapr.errors import InputError
 from dask_cpapr.io.options import option
-from dask_cpapr.io.tables.zones import on_clock
+from dask_cpapr.io.tables.zones import local_seconds
 from dask_cpapr.io.text import quoted
 from dask_cpapr.utils.bins import EARLIEST, LATEST
 
@@ -31,7 +31,7 @@ def _seconds_of(text: str, zone: str | None) -> tuple[int, int]:
             start, stop = np.array([period, period + 1]).astype("M8[s]").astype(np.int64).tolist()
             return start, stop - 1
         if (instant := datetime.fromisoformat(text)).tzinfo is not None:
-            second = int(on_clock(np.array([instant.timestamp() // 1], np.int64), zone)[0])
+            second = int(local_seconds(np.array([instant.timestamp() // 1], np.int64), zone)[0])
             return second, second
     raise InputError(
         f"{option('between')} takes dates such as 2024, 2024-03, 2024-03-31 or "

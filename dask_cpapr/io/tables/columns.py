@@ -197,7 +197,7 @@ def _no_such_column(
     if isinstance(spec, int) or _position(spec) == 0:
         hint = " Positions are strings that count from '1'."
     elif width == 1:
-        hint = f" If the cells were not told apart, give {option('delimiter')}."
+        hint = f" If the cells were not separated correctly, give {option('delimiter')}."
     return InputError(f"{source} has no column {spec!r}. {_listing(names, width)}{hint}")
 
 

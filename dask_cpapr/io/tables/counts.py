@@ -34,7 +34,7 @@ _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
 def without_mark(number: str) -> str:
-    """A number that a file stores as a number, spelt to mean the same under either mark."""
+    """A number from a typed file, written so that both decimal marks read it the same way."""
     match = re.fullmatch(r"(\d+)\.(\d+)(?:[eE]([-+]?\d{1,3}))?", number)
     return f"{match[1]}{match[2]}e{int(match[3] or 0) - len(match[2])}" if match else number
 
@@ -82,7 +82,7 @@ def choose_mark(
 def add_notes(
     mark: str, checks: InterpretationChecks, delimiter: str | None, summary: ReadSummary
 ) -> None:
-    """Say so if the decimal mark was a matter of custom."""
+    """Add a remark if the file allows both decimal marks, and the usual one was assumed."""
     if disagreement := checks.disagreement(checks.possible(MARKS)):
         _, cell = disagreement
         remarks = summary.notes if delimiter in (",", None) else summary.warnings

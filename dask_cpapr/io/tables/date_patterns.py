@@ -5,7 +5,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_cpapr.io.tables.interpretations import Interpretation, as_numpy
-from dask_cpapr.io.tables.zones import on_clock
+from dask_cpapr.io.tables.zones import local_seconds
 from dask_cpapr.utils.bins import DAY
 
 ORDERS = ("day-first", "month-first", "year-first")
@@ -119,7 +119,7 @@ class _Fields:
             years = np.where(is_short, years + np.where(years < 69, 2000, 1900), years)
             seconds, is_day = midnight(years, months, days)
             seconds += time
-            seconds[has_offset] = on_clock(seconds[has_offset], zone)
+            seconds[has_offset] = local_seconds(seconds[has_offset], zone)
             interpretations[order] = Interpretation(seconds, is_day & is_time & is_usual)
         return interpretations
 

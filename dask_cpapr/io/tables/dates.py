@@ -23,7 +23,7 @@ from dask_cpapr.io.tables.interpretations import (
     as_numpy,
     is_text,
 )
-from dask_cpapr.io.tables.zones import on_clock
+from dask_cpapr.io.tables.zones import local_seconds, time_zone
 from dask_cpapr.io.text import quoted
 from dask_cpapr.utils.bins import DAY, EARLIEST, LATEST
 
@@ -33,13 +33,13 @@ _DIGITS = (
 )
 TIME_OF_DAY = "time-of-day"
 _PER_SECOND = {"unix": 1, "unix-ms": 10**3, "unix-us": 10**6, "unix-ns": 10**9}
-# In order of preference: 20240203 is a Unix time too, but hardly meant as one.
+# In order of preference: 20240203 is a valid Unix time too, but is rarely meant as one.
 INTERPRETATIONS = (*ORDERS, *_DIGITS, *_PER_SECOND, "excel", TIME_OF_DAY)
 CONFUSABLE = (ORDERS, ("unix", "excel"))
 
-# Not an interpretation but a suspicion: numbers so small that they are hardly Unix times.
+# A mark, not an interpretation: numbers that are too small to be likely Unix times.
 _EARLY = "early"
-# Another: numbers that begin with a recent year and a month, and so are hardly Unix times either.
+# Another mark: numbers that begin with a recent year and a month, so are unlikely Unix times.
 _DATED = "dated"
 _EXCEL_1970 = 25_569
 _NUMBER = r"^-?\d+(\.\d*)?([eE]\+?\d\d?)?$"
@@ -47,13 +47,7 @@ _NUMBER = r"^-?\d+(\.\d*)?([eE]\+?\d\d?)?$"
 
 def check_date_options(options: ReadOptions) -> None:
     if options.timezone is not None:
-        try:
-            on_clock(np.zeros(1, np.int64), options.timezone)
-        except pa.ArrowException:
-            raise InputError(
-                f"There is no time zone {quoted(options.timezone)}. Give {option('timezone')} a "
-                "name such as Europe/Paris, or an offset such as +05:30."
-            ) from None
+        time_zone(options.timezone)
     if options.date_format is None or options.date_format in INTERPRETATIONS:
         return
     with suppress(ValueError, re.error):
@@ -97,7 +91,7 @@ def read_dates(
 
 
 def rule_out_unix_times(checks: InterpretationChecks) -> None:
-    """Keep one bad date among such as 2024010113 from making Unix times of them all."""
+    """Keep one bad date in a column such as 2024010113 from making it be read as Unix times."""
     failed = [name for name in _DIGITS[3:] if name in checks.failed]
     if _DATED not in checks.failed and failed:
         for name in _PER_SECOND:
@@ -115,7 +109,10 @@ def choose_interpretation(checks: InterpretationChecks, wanted: str | None) -> l
     unlikely = _PER_SECOND if _DATED not in checks.failed else ()
     others = [name for name in INTERPRETATIONS if name not in unlikely]
     if wanted:
-        problem = f"is not a date in the {option('date_format')} {quoted(wanted)}. Correct either."
+        problem = (
+            f"is not a date in the {option('date_format')} {quoted(wanted)}. "
+            "Correct the cell or the format."
+        )
     elif alone[TIME_OF_DAY].is_valid[0] and checks.failed[TIME_OF_DAY] == cell:
         problem = "is a time without a date. Only the bin hour-of-day can take it."
     elif clashes := [checks.failed[name] for name in others if alone[name].is_valid[0]]:
@@ -160,7 +157,7 @@ def _from_timestamps(values: pa.Array, zone: str | None) -> Interpretation:
     per_second = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}[values.type.unit]
     seconds = as_numpy(values.cast(pa.int64()), 0) // per_second
     return Interpretation(
-        on_clock(seconds, values.type.tz and zone), as_numpy(values.is_valid(), False)
+        local_seconds(seconds, values.type.tz and zone), as_numpy(values.is_valid(), False)
     )
 
 
@@ -204,7 +201,7 @@ def _from_numbers(
         fits = is_valid & (np.abs(wide) >= least) & (np.abs(wide) < 1e11 * per_second)
         if wanted == name or fits.any():
             found[name] = Interpretation(
-                on_clock(whole // per_second, zone), is_valid if wanted else fits
+                local_seconds(whole // per_second, zone), is_valid if wanted else fits
             )
     if "unix" in found:
         found[_EARLY] = Interpretation(found["unix"].values, is_valid & (np.abs(wide) < 1e8))

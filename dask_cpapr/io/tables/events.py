@@ -212,5 +212,5 @@ def _summarise(blocks: Sequence[TableBlock], context: ReadContext) -> None:
         )
     if cell := next((block.first_trimmed for block in blocks if block.first_trimmed), None):
         context.summary.notes.append(
-            f"Blanks round labels were removed, the first at {cell}: {quoted(cell.text)}."
+            f"Spaces around labels were removed, the first at {cell}: {quoted(cell.text)}."
         )

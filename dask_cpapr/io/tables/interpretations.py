@@ -19,7 +19,7 @@ from dask_cpapr.io.options import option
 LEAVE_OUT = f"To leave out such rows, give {option('on_bad_rows')} as warn."
 #: How many of the rows that are left out a warning names.
 BAD_ROWS_SHOWN = 3
-# Against another reading of the same cells, one needs this many times the rows on its side.
+# To win over another reading of the same cells, a reading must suit this many times as many rows.
 _CLEAR_MAJORITY = 10
 
 
@@ -58,7 +58,7 @@ class InterpretationChecks:
     def without_bad_rows(self, names: Sequence[str]) -> "InterpretationChecks":
         """These checks, with those of `names` that fail in the fewest rows counted as possible.
 
-        Where many rows speak for another reading of the same cells, both stay possible. The
+        Where many rows support another reading of the same cells, both stay possible. The
         column is then refused as ambiguous.
         """
         fewest = min(self.failures[name] for name in names)

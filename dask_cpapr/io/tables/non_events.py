@@ -1,4 +1,4 @@
-"""Lines that programs and people put round a table: rules, counts of rows, and notes."""
+"""Lines that programs and people put around a table: rules, counts of rows, and notes."""
 
 import re
 from collections.abc import Sequence

@@ -13,7 +13,7 @@ COMMENT_MARKS = ("#", "%", "//")
 #: The one character that takes the place of "::", since parsers want one.
 DOUBLE_COLON = "\x1f"
 _FILLED_LINE = re.compile(rb"[^\n]+")
-_LONGEST_DOUBT = 2**12  # bytes of whole rows that a quoted cell could hold by chance
+_LONGEST_DOUBT = 2**12  # the most bytes of whole rows that a quoted cell could hold by chance
 _QUOTE = ord('"')
 _CLOSED_IN_LINE = re.compile(rb'"[^"\n]*(?:""[^"\n]*)*"(?!")')
 
@@ -99,7 +99,7 @@ class Quoting:
             if line[0].count(b"\t") != self.tabs:
                 return False
             if closed_at is not None and closed_at <= line.end():
-                # Both readings give whole rows. Tabs with nothing between them speak for a cell.
+                # Both readings give whole rows. A run of tabs suggests that it is a quoted cell.
                 return not data[quote:end].endswith(b"\t" * max(2, self.tabs))
             if line.end() - quote > _LONGEST_DOUBT or (
                 closed_at is None and b'"' in line[0].replace(b'""', b"")

@@ -40,7 +40,7 @@ class Table:
     selection: Selection
     parts: Iterable[Part] = ()
     delayed_parts: tuple[Any, ...] = ()  # Dask's delayed objects, each of which gives a Part
-    is_typed_in: bool = False  # by hand, perhaps: blanks round a cell mean nothing
+    is_typed_in: bool = False  # by hand, perhaps: spaces around a cell mean nothing
     delimiter: str | None = None
     doubtful_row: tuple[str, ...] = ()  # the first, if it was taken as data but may be a header
 
