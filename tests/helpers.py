@@ -3,6 +3,7 @@
 import io
 import json
 import logging
+import os
 import sys
 import threading
 import time
@@ -103,7 +104,7 @@ def s3_server():
 
 
 def wait_until(condition, seconds=60):
-    deadline = time.monotonic() + seconds
+    deadline = time.monotonic() + seconds * float(os.environ.get("EMULATION_SLOWDOWN", 1))
     while not condition():
         assert time.monotonic() < deadline, "the condition never came true"
         time.sleep(0.02)

@@ -1,9 +1,8 @@
 """The manual's code runs, its links lead somewhere, and it names all that is public."""
 
 import doctest
-import inspect
-import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -11,55 +10,111 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import random_counts
+from helpers import cli, random_counts
 
 import dask_cpapr
-from dask_cpapr.cli.main import COMMANDS
+from dask_cpapr.cli.main import build_parser
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "deploy" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-PUBLIC = {name: getattr(dask_cpapr, name) for name in dask_cpapr.__all__ if name != "__version__"}
+PAGES = ["README.md", *sorted(f"docs/{page.name}" for page in (ROOT / "docs").glob("*.md"))]
+# These have tests of their own, which check what they find.
+CHECKED = ["README.md"] + [
+    f"docs/{name}.md"
+    for name in ("formats", "from-pyttb", "monitoring", "scikit-learn", "tutorial")
+]
 
 
 def text_of(page):
     return (ROOT / page).read_text(encoding="utf-8")
 
 
+def blocks_of(page):
+    return re.findall(r"^```(\w+)\n(.*?)^```", text_of(page), re.DOTALL | re.MULTILINE)
+
+
+def commands_in(code, prompt=""):
+    lines = re.findall(rf"^{prompt}dask-cpapr (.*)", code.replace("\\\n", ""), re.MULTILINE)
+    return [shlex.split(line, comments=True) for line in lines]
+
+
+def is_run(language, code):
+    return language in ("python", "pycon") or (language == "sh" and code.startswith("dask-cpapr"))
+
+
 def follow(page):
-    """Run a page's Python and its dask-cpapr commands in order, in the current folder."""
-    names, path = {}, os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
-    for language, code in re.findall(r"```(\w+)\n(.*?)```", text_of(page), re.DOTALL):
+    """Run a page's code in order. Returns its names, with what the commands printed."""
+    names = {"__name__": "__main__", "printed": ""}
+    for language, code in blocks_of(page):
         if language == "python":
             exec(code, names)
-        elif language == "sh" and code.startswith("dask-cpapr"):
-            subprocess.run(["bash", "-ec", code], check=True, env=os.environ | {"PATH": path})
+        elif language == "pycon":
+            example = doctest.DocTestParser().get_doctest(code, names, page, None, None)
+            runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE)
+            assert runner.run(example, clear_globs=False).failed == 0
+            names = example.globs
+        elif is_run(language, code):
+            for words in commands_in(code):
+                outcome = cli(*words)
+                assert outcome.status == 0, outcome.err
+                names["printed"] += outcome.out
     return names
 
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
+    """The current folder, with the sample logs in it and in examples/."""
+    (tmp_path / "examples").mkdir()
+    for sample in (ROOT / "examples").glob("*.csv"):
+        shutil.copy(sample, tmp_path)
+        shutil.copy(sample, tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     return tmp_path
 
 
 def test_the_readme_runs(folder):
-    rows = (f"u{n % 7},u{n % 11},2024-{1 + n % 12:02}-15\n" for n in range(0, 900, 1))
-    (folder / "mail.csv").write_text("sender,receiver,sent\n" + "".join(rows))
-    assert follow("README.md")["result"].converged
-    assert len(list(folder.glob("*.html"))) == 2
+    names = follow("README.md")
+    assert "Stable components: 3 of 3" in names["printed"]
+    assert names["result"].model.top(1).query("mode == 'receiver'")["label"].tolist() == [
+        "sales-1",
+        "audit-1",
+        "board-1",
+    ]
+    assert "audit-1" in (folder / "mail.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.slow
-def test_the_tutorial_runs(folder):
-    assert follow("docs/tutorial.md")["tensor"].total == 336_776
-    assert dask_cpapr.load_result(folder / "long.zarr").converged
+def test_the_tutorial_finds_what_it_says(folder):
+    top = follow("docs/tutorial.md")["model"].top(1)
+    leaders = top.pivot(index="component", columns="mode", values="label").loc[[1, 3, 6]]
+    assert leaders[["carrier", "dest"]].to_numpy().tolist() == [
+        ["UA", "SFO"],
+        ["DL", "ATL"],
+        ["US", "CLT"],
+    ]
 
 
+def test_the_monitoring_guide_prints_what_it_shows(folder):
+    (shown,) = (code for language, code in blocks_of("docs/monitoring.md") if language == "text")
+    assert shown in follow("docs/monitoring.md")["printed"]
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Counts in missing cells")
-@pytest.mark.parametrize("page", ["docs/explore.md", "docs/methods.md"])
-@pytest.mark.slow
-def test_the_guides_run(folder, page):
-    assert follow(page)["result"].converged
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if p not in CHECKED and any(is_run(*b) for b in blocks_of(p))]
+)
+def test_the_other_pages_run(folder, page):
+    names = follow(page)
+    assert names["printed"] or "dask_cpapr" in names
+    assert "result" not in names or names["result"].converged
+
+
+def test_the_commands_that_are_only_shown_have_valid_flags():
+    blocks = [code for page in PAGES for language, code in blocks_of(page) if language == "console"]
+    commands = [words for code in blocks for words in commands_in(code, r"\$ ")]
+    assert len(commands) > 10
+    for words in commands:
+        assert build_parser().parse_args(words).command == words[0]
 
 
 def test_the_scikit_learn_page_runs(folder):
@@ -97,33 +152,28 @@ def test_the_watched_log_shows_what_was_planted_and_nothing_else(folder):
     assert ("laptop" in days[2], "db-0" in days[3]) == (True, True)
 
 
-@pytest.mark.parametrize("name", [n for n, thing in PUBLIC.items() if ">>>" in thing.__doc__])
-def test_the_docstrings_examples_run(folder, name):
-    names = vars(inspect.getmodule(PUBLIC[name])) | PUBLIC
-    example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, None)
-    outcome = doctest.DocTestRunner().run(example)
-    assert not any(line.options.get(doctest.SKIP) for line in example.examples)
-    assert (outcome.failed, outcome.attempted) == (0, len(example.examples))
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+@pytest.mark.parametrize("page", [*PAGES, "deploy/README.md"])
 def test_links_lead_somewhere(page):
     for target, _, anchor in (
         link.partition("#") for link in re.findall(r"\]\((\S+?)\)", text_of(page))
     ):
-        if "://" not in target:
-            file = page.parent / target if target else page
+        if "://" not in target and not anchor.startswith("dask_cpapr."):  # Sphinx checks those
+            file = (ROOT / page).parent / target if target else ROOT / page
             assert file.exists(), target
             if anchor:
                 headings = re.findall(r"^#+ (.*)", text_of(file), re.MULTILINE)
                 assert anchor in [
                     re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings
                 ]
-    assert page.name == "README.md" or f"docs/{page.name}" in text_of("README.md")
 
 
-def test_the_reference_names_all_that_is_public():
-    page = text_of("docs/reference.md")
-    names = [*PUBLIC, *inspect.signature(dask_cpapr.cp_apr).parameters]
-    assert [name for name in names if not re.search(rf"`{name}\b", page)] == []
-    assert re.findall(r"^dask-cpapr (\S+)", page, re.MULTILINE) == list(COMMANDS)
+def test_the_reference_has_all_that_is_public():
+    listed = re.findall(r"^\.\. auto\w+:: (\w+)", text_of("docs/reference.md"), re.MULTILINE)
+    assert set(dask_cpapr.__all__) - set(listed) == {"__version__"}
+
+
+def test_every_flag_has_help():
+    (commands,) = (action.choices for action in build_parser()._actions if action.choices)
+    actions = [(name, action) for name, parser in commands.items() for action in parser._actions]
+    assert len(actions) > 300
+    assert [(name, action.dest) for name, action in actions if not action.help] == []

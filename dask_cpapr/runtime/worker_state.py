@@ -10,7 +10,7 @@ import signal
 import socket
 import threading
 from collections.abc import Callable, Collection, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -55,7 +55,14 @@ class WorkerState:
             self._check_is_wanted()
             return function(item)
 
-        return list(self._pool.map(call, items))
+        futures = [self._pool.submit(call, item) for item in items]
+        try:
+            return [future.result() for future in futures]
+        except BaseException as error:
+            running = [future for future in futures if not future.cancel()]
+            if isinstance(error, Exception):  # Ctrl-C does not wait
+                wait(running)  # they may have files open, which Windows could not remove
+            raise
 
     def close(self) -> None:
         self.values.clear()

@@ -26,6 +26,7 @@ from dask_cpapr.errors import (
 from dask_cpapr.utils.checks import StorageOptions, brief
 from dask_cpapr.utils.system import (
     absolute_path,
+    is_invalid_name,
     replace_file,
     retry_while_in_use,
     sync_folder,
@@ -118,6 +119,10 @@ class Location:
                 if self.is_http and cause and getattr(cause, "status", None) != 404:
                     raise cause from None
                 return None
+            except OSError as error:
+                if self.is_local and is_invalid_name(error):
+                    return None
+                raise
 
     def exists(self) -> bool:
         return self.file_type() is not None

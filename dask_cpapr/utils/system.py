@@ -67,6 +67,11 @@ def sync_folder(path: str, *, to_disk: bool = False) -> None:
         os.close(descriptor)
 
 
+def is_invalid_name(error: OSError) -> bool:
+    """Whether Windows refused a name that no file can have, such as a glob."""
+    return getattr(error, "winerror", None) == 123  # ERROR_INVALID_NAME
+
+
 def is_closed_pipe(error: OSError) -> bool:
     """Whether a write failed because the reader has gone. Windows reports that as EINVAL."""
     return isinstance(error, BrokenPipeError) or (IS_WINDOWS and error.errno == errno.EINVAL)

@@ -43,7 +43,10 @@ server=(--protocol tls --no-dashboard --dashboard-address 127.0.0.1:0 "${NETWORK
 driver='' is_late=false
 # SLURM sends USR1 to this shell alone, five minutes before the time limit.
 trap 'is_late=true; [[ -z $driver ]] || kill -TERM "$driver"' USR1
-# scancel and preemption send TERM to every process. The shell stays while the driver saves.
+# To stop and keep the last sweep: scancel --batch --signal=USR2 JOB
+trap '[[ -z $driver ]] && exit 130; kill -TERM "$driver"' USR2
+# Plain scancel and preemption send TERM to every process at once. The shell waits for the driver,
+# but the workers die with their model, so a row method keeps only its last checkpoint.
 trap : TERM
 trap 'rm -f "$scheduler_file"' EXIT
 

@@ -79,7 +79,7 @@ def test_a_rank_that_lost_by_a_poor_optimum_is_tried_again():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The rank ran into")
+@pytest.mark.filterwarnings("ignore:The rank reached")
 def test_thin_real_data_gets_the_many_components_that_predict_it(shared_data, tmp_path):
     events, modes = shared_data / "icews" / "events.tsv.gz", ["1", "2", "3", "4:month"]
     tensor = dask_cpapr.ingest(events, tmp_path / "icews.zarr", modes=modes, header=False)
@@ -184,7 +184,7 @@ def test_one_progress_bar_covers_all_stages(planted, capsys, monkeypatch):
     "command", [["explore", "--max-rank", 4], ["fit", "--rank", 2, "--fixed", 1]]
 )
 @pytest.mark.filterwarnings("ignore:Counts in missing cells")
-@pytest.mark.filterwarnings("ignore:The rank ran into")
+@pytest.mark.filterwarnings("ignore:The rank reached")
 def test_the_reports_command_and_code_repeat_the_run(command, planted, tmp_path, monkeypatch):
     counts = planted[0].to_coo()
     months = [f"15.{k % 12 + 1:02}.{2001 + k // 12}" for k in counts.coords[2]]

@@ -10,7 +10,7 @@ from scipy import stats
 
 from dask_cpapr import ConvergenceWarning, InputError, KruskalModel, generate, select_rank
 from dask_cpapr.engine import passes
-from dask_cpapr.io.ingest import as_tensor
+from dask_cpapr.io.opening import as_tensor
 from dask_cpapr.runtime import executor_for
 from dask_cpapr.solvers.held_out import held_out_score, split
 from dask_cpapr.store.location import Location

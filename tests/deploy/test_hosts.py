@@ -83,9 +83,10 @@ def replaced(words, replacements):
     return words
 
 
-def readme_commands(site):
+def documented_commands(site):
     """The scheduler's, the worker's and the driver's command under "A few servers"."""
-    block = (DEPLOY / "README.md").read_text().partition("## A few servers")[2].split("```")[1]
+    page = (DEPLOY.parent / "docs" / "jobs.md").read_text()
+    block = page.partition("## A few servers")[2].split("```")[1]
     variables = dict(re.findall(r'^(\w+)="(.*)"', block, re.MULTILINE))
     for name, value in (variables | {"HEAD": site.head.address}).items():
         block = block.replace(f"${name}", value)
@@ -95,7 +96,7 @@ def readme_commands(site):
 
 
 def test_plain_commands_survive_a_cut_and_admit_no_stranger(site):
-    scheduler, worker, fit = readme_commands(site)
+    scheduler, worker, fit = documented_commands(site)
     site.serve_s3()
     site.start_cluster((scheduler, IMPATIENT), [(worker, IMPATIENT)] * 3)
     fit += [*FIT, "--method=mu", "--max-iter=20"]

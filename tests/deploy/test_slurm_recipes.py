@@ -1,8 +1,7 @@
-"""Both SLURM recipes on a real one-node SLURM, on the loopback of a network namespace."""
+"""Both SLURM recipes on a real SLURM whose two nodes are network namespaces."""
 
 import os
 import re
-import socket
 import tempfile
 from contextlib import ExitStack
 from pathlib import Path
@@ -27,14 +26,13 @@ pytestmark = [pytest.mark.cluster, pytest.mark.timeout(600)]
 ENDLESS = 10**6
 SETTINGS = """
 ClusterName=test
-SlurmctldHost={node}(127.0.0.1)
-CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
+SlurmctldHost=node1
 SlurmUser=root
-AuthInfo=socket={folder}/munge.socket,cred_expire=5
+AuthInfo=socket={folder}/local/socket,cred_expire=5
 StateSaveLocation={folder}
-SlurmdSpoolDir={folder}
+SlurmdSpoolDir={folder}/local
 SlurmctldPidFile={folder}/slurmctld.pid
-SlurmdPidFile={folder}/slurmd.pid
+SlurmdPidFile={folder}/local/slurmd.pid
 MailProg=/bin/true
 MpiDefault=none
 ProctrackType=proctrack/linuxproc
@@ -43,19 +41,30 @@ SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU_Memory
 SchedulerParameters=batch_sched_delay=0,sched_interval=1
 SlurmdParameters=config_overrides
-NodeName={node} NodeAddr=127.0.0.1 CPUs=8 RealMemory=16000
+NodeName=node[1-2] CPUs=4 RealMemory=8000
 PartitionName=all Nodes=ALL Default=YES
 """
 
 
 class Slurm:
-    def __init__(self, host, folder):
-        self.host, self.folder = host, folder
+    def __init__(self, hosts, folder):
+        self.nodes = {f"node{number}": host for number, host in enumerate(hosts, 1)}
+        self.folder = folder
         self.env = {"SLURM_CONF": folder / "slurm.conf", "DASK_TEMPORARY_DIRECTORY": folder}
         self.env["DASK_DISTRIBUTED__DEPLOY__LOST_WORKER_TIMEOUT"] = "1s"
 
     def __call__(self, *words):
-        return run(self.host(*words), self.env).strip()
+        return run(self.on("node1", *words), self.env).strip()
+
+    def on(self, node, *words):
+        """The command that runs `words` on a node, with its own name, hosts and local folder."""
+        script = f"""set -e
+            mount --bind {self.folder}/hosts /etc/hosts
+            mount --bind {self.folder}/{node} {self.folder}/local
+            hostname {node}
+            exec "$@"
+        """
+        return self.nodes[node]("unshare", "--uts", "--mount", "sh", "-c", script, "sh", *words)
 
     def submit(self, script, home):
         """Submit with `home` as $HOME, where the recipes look for everything."""
@@ -71,22 +80,27 @@ class Slurm:
 
 @pytest.fixture(scope="module")
 def slurm():
-    require("munged", "slurmctld", "slurmd", "sbatch", root=True)
+    require("munged", "slurmctld", "slurmd", "sbatch", "unshare", root=True)
     with ExitStack() as stack:
         # Not pytest's folder, whose path is too long for a socket.
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="slurm-")))
-        (host,) = stack.enter_context(network(1))
-        slurm, node = Slurm(host, folder), socket.gethostname().partition(".")[0]
-        (folder / "slurm.conf").write_text(SETTINGS.format(node=node, folder=folder))
+        slurm = Slurm(stack.enter_context(network(2)), folder)
+        (folder / "slurm.conf").write_text(SETTINGS.format(folder=folder))
+        lines = [f"{host.address} {node}\n" for node, host in slurm.nodes.items()]
+        (folder / "hosts").write_text("".join(["127.0.0.1 localhost\n", *lines]))
         folder.chmod(0o711)  # as munged demands
         (folder / "munge.key").touch(0o600)
         (folder / "munge.key").write_bytes(os.urandom(128))
-        munged = ["munged", "--foreground", f"--socket={folder}/munge.socket"]
-        munged += [f"--{name}-file={folder}/munge.{name}" for name in ("key", "pid", "seed")]
-        for daemon in (munged, ["slurmctld", "-D"], ["slurmd", "-D"]):
-            stack.enter_context(started(host(*daemon), folder / f"{daemon[0]}.log", slurm.env))
-            wait_until((folder / "munge.socket").exists)
-        host.await_port(6817)
+        (folder / "local").mkdir(0o711)
+        munged = ["munged", "--foreground", f"--key-file={folder}/munge.key"]
+        munged += [f"--{name}={folder}/local/{name}" for name in ("socket", "pid-file", "seed-file")]
+        for node in slurm.nodes:
+            (folder / node).mkdir(0o711)
+            for daemon in (munged, *[["slurmctld", "-D"]] * (node == "node1"), ["slurmd", "-D"]):
+                log = folder / f"{daemon[0]}-{node}.log"
+                stack.enter_context(started(slurm.on(node, *daemon), log, slurm.env))
+                wait_until((folder / node / "socket").exists)
+        slurm.nodes["node1"].await_port(6817)
         wait_until(lambda: slurm("sinfo", "--noheader", "--format=%T") == "idle")
         yield slurm
 
@@ -114,16 +128,24 @@ def changed(recipe, home, values):
 
 
 def sbatch_script(home, sweeps):
-    fit = f"(--rank 6 --seed 0 --tol 0 --max-inner 3 --max-iter {sweeps} --progress)"
-    sizes = {"--nodes": 1, "--cpus-per-task": 2, "--mem": "3G", "DRIVER_MIB": 1024}
+    fit = "--rank 6 --method rowmu --no-extrapolate --seed 0 --tol 0 --max-inner 3"
+    fit = f"({fit} --max-iter {sweeps} --progress)"
+    sizes = {"--nodes": 2, "--cpus-per-task": 2, "--mem": "3G", "DRIVER_MIB": 1024}
     return changed("fit.sbatch", home, sizes | {"FIT": fit})
 
 
 def jobqueue_script(home, sweeps):
     fit = {"rank": 6, "random_state": 0, "tol": 0, "max_inner": 3, "max_iter": sweeps}
-    worker = {"cores": 1, "memory": "2GiB", "walltime": "00:30:00"}
+    fit |= {"method": "rowmu", "extrapolate": False}
+    # Two such workers do not fit on one node.
+    worker = {"cores": 1, "memory": "5GiB", "walltime": "00:30:00"}
     values = {"--mem": "2G", "FIT": fit, "WORKERS": 2, "WORKER": worker}
     return changed("fit_jobqueue.py", home, values)
+
+
+def worker_hosts(folder):
+    logs = "".join(path.read_text() for path in folder.glob("logs/*"))
+    return re.findall(r"Start worker at: +tls://([\d.]+)", logs)
 
 
 def lose_every_worker(slurm, log):
@@ -142,7 +164,8 @@ def test_a_fit_outlives_its_time_limit_and_a_cancel(script, slurm, home):
 
     job = slurm.submit(script(home, ENDLESS), home)
     await_sweeps(log)
-    assert "tls://" in "".join(path.read_text() for path in folder.glob("logs/*"))
+    addresses = {host.address for host in slurm.nodes.values()}
+    wait_until(lambda: addresses == set(worker_hosts(folder)))
     if script is jobqueue_script:
         lose_every_worker(slurm, log)
 
@@ -155,9 +178,8 @@ def test_a_fit_outlives_its_time_limit_and_a_cancel(script, slurm, home):
     wait_until(lambda: numbers_after("Resuming from .* after sweep", log), seconds=120)
     await_sweeps(log)
 
-    slurm("scancel", job)
+    slurm("scancel", *(["--batch", "--signal=USR2"] if script is sbatch_script else []), job)
     wait_until(lambda: not slurm.jobs())  # the workers' jobs too
-    assert slurm.state(job) == "CANCELLED"
     at_cancel = saved_sweeps()
     assert at_cancel > at_limit
     assert numbers_after("Stopping after sweep", log) == [at_limit, at_cancel]
@@ -170,6 +192,21 @@ def test_a_fit_outlives_its_time_limit_and_a_cancel(script, slurm, home):
     result = assert_equals_local_fit(folder / "result.zarr", home / "events.zarr")
     assert result.n_iter == at_cancel + 2
     assert "Traceback" not in log.read_text()
+
+
+def test_a_plain_cancel_leaves_a_checkpoint_that_resumes(slurm, home):
+    job = slurm.submit(sbatch_script(home, ENDLESS), home)
+    await_sweeps(home / "log")
+    slurm("scancel", job)
+    wait_until(lambda: not slurm.jobs())
+    assert slurm.state(job) == "CANCELLED"
+    saved = cli("info", home / "cpapr-run" / "checkpoint.zarr", "--verify", "--json").json["n_iter"]
+
+    job = slurm.submit(sbatch_script(home, saved + 2), home)
+    wait_until(lambda: not slurm.jobs(), seconds=120)
+    result = assert_equals_local_fit(home / "cpapr-run" / "result.zarr", home / "events.zarr")
+    assert (slurm.state(job), result.n_iter) == ("COMPLETED", saved + 2)
+    assert "Traceback" not in (home / "log").read_text()
 
 
 def test_a_failed_fit_fails_the_job_and_is_not_requeued(slurm, home):

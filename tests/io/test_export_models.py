@@ -135,7 +135,7 @@ def test_the_command_takes_a_result_a_model_or_a_ktensor_file(tmp_path):
     for source in ("result", "model", "text.txt"):
         out = tmp_path / f"{source}.out"
         told = cli("export", tmp_path / source, out, "--format", "ktensor", "--json").json
-        assert told == {"path": str(out), "format": "ktensor"}
+        assert told == {"path": out.as_posix(), "format": "ktensor"}
         back = load_model(out)
         assert_holds(result.model, back.weights, back.factors)
 

@@ -14,7 +14,7 @@ def test_the_account(read):
     account = outcome.json
     assert account.pop("warnings")[0] in outcome.err
     assert account == {
-        "store": str(read.store),
+        "store": read.store.as_posix(),
         "shape": [3, 3],
         "nnz": 2,
         "total": 4.5,

@@ -12,6 +12,7 @@ import pytest
 import s3fs
 import scipy.io
 import scipy.sparse
+from helpers import posix_only
 from reading import Reader
 
 from dask_cpapr import InputError, KruskalModel, cp_apr, ingest
@@ -81,6 +82,7 @@ def test_a_glob_may_ask_for_a_hidden_name(read):
     assert read(read.folder / "_raw" / "_*.parquet", "k", "s").tensor.total == 1
 
 
+@posix_only
 def test_links_are_followed_and_each_file_counts_once(read):
     put(ONE, read.folder / "elsewhere" / "0.parquet")
     put(ONE, read.folder / "logs" / "jan" / "0.parquet")

@@ -167,7 +167,7 @@ def test_the_commands_write_the_same_page_and_replace_nothing_unasked(tmp_path):
     assert "--force" in refused.err
     page.write_text("old")
     told = cli("report", result, page, "--tensor", store, "--force", "--json").json
-    assert (told, page.read_bytes()) == ({"path": str(page)}, by_fit)
+    assert (told, page.read_bytes()) == ({"path": page.as_posix()}, by_fit)
     assert "holds a tensor" in cli("report", store, tmp_path / "b.html").err
 
 

@@ -3,6 +3,7 @@
 import errno
 import itertools
 import os
+import sys
 import uuid
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -199,7 +200,8 @@ def test_each_write_to_a_disk_fails_in_turn(tmp_path, monkeypatch, kind, how):
             yield
 
     common = {"storage_options": None}
-    assert fail_each_request(kind, how, lambda: tmp_path / "s", common, failing, is_first=False) > 2
+    calls = fail_each_request(kind, how, lambda: tmp_path / "s", common, failing, is_first=False)
+    assert calls > (1 if sys.platform == "win32" else 2)  # Windows cannot sync a folder
 
 
 def test_a_mistyped_column_and_a_failed_request_delete_nothing(s3, s3_faults):

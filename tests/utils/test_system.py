@@ -8,19 +8,24 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 import zoneinfo
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from helpers import cli, posix_only
 
 import dask_cpapr
 from dask_cpapr import InputError, KruskalModel, StoreError, export, ingest, load_model
 from dask_cpapr.cli import main
+from dask_cpapr.io.tables.zones import as_text
+from dask_cpapr.runtime.worker_state import WorkerState
 from dask_cpapr.store import location
 from dask_cpapr.store.location import Location, check_apart, check_file_path
 from dask_cpapr.utils import system
@@ -97,6 +102,21 @@ def test_a_drive_that_does_not_exist_is_an_error(windows_paths):
         Location.parse(r"Q:\run").make_folder()
 
 
+def test_a_glob_is_expanded_although_windows_refuses_its_name(tmp_path, monkeypatch):
+    def strict_stat(path, **options):
+        if "*" in str(path):
+            error = OSError(errno.EINVAL, "The filename syntax is incorrect")
+            error.winerror = 123
+            raise error
+        return stat(path, **options)
+
+    for name in ("a.csv", "b.csv"):
+        (tmp_path / name).write_text(f"who,what\n{name},x\n")
+    stat = os.stat
+    monkeypatch.setattr(os, "stat", strict_stat)
+    assert ingest(tmp_path / "*.csv", tmp_path / "store", modes=["who", "what"]).total == 2
+
+
 @pytest.mark.parametrize("name", ["model.zarr", "model.ktensor"])
 def test_a_write_waits_for_a_file_that_is_in_use(tmp_path, windows_files, name):
     def write(weight):
@@ -126,6 +146,22 @@ def test_a_read_waits_for_a_file_that_is_being_replaced(tmp_path, windows_files,
     monkeypatch.setattr(Location, "read", guarded_read)
     assert load_model(tmp_path / "model").weights.tolist() == [2.0]
     assert not errors
+
+
+def test_no_thread_is_left_reading_after_an_error():
+    reading, finished = threading.Event(), []
+
+    def read(item):
+        if item == "damaged":
+            reading.wait(60)
+            raise StoreError(item)
+        reading.set()
+        time.sleep(0.2)
+        finished.append(item)
+
+    with closing(WorkerState(2)) as state, pytest.raises(StoreError):
+        state.map(read, ["damaged", "whole"])
+    assert finished == ["whole"]
 
 
 @pytest.mark.parametrize("is_windows", [False, True])
@@ -195,6 +231,16 @@ def test_time_zones_need_no_database_from_the_system(tmp_path, monkeypatch):
     finally:
         zoneinfo.reset_tzpath()
     assert tensor.to_coo().coords[1].tolist() == [1, 3, 2]
+
+
+@posix_only  # the expected values come from Arrow's own database
+@pytest.mark.parametrize("zone", ["UTC", "America/New_York", "Australia/Lord_Howe", "-03:30"])
+@pytest.mark.parametrize(("unit", "per_second"), [("s", 1), ("ns", 10**9)])
+def test_times_with_a_zone_are_written_as_arrow_writes_them(zone, unit, per_second):
+    random = np.random.default_rng(0)
+    ticks = random.integers(-2 * 10**9 * per_second, 2 * 10**9 * per_second, 5000)
+    times = pa.array([None, *ticks.tolist()], pa.timestamp(unit, zone))
+    assert as_text(times).to_pylist() == times.cast(pa.string()).to_pylist()
 
 
 WITHOUT_PROC = """

@@ -23,7 +23,7 @@ from dask_cpapr.io.tables.interpretations import (
     as_numpy,
     is_text,
 )
-from dask_cpapr.io.tables.zones import local_seconds, time_zone
+from dask_cpapr.io.tables.zones import TICKS_PER_SECOND, local_seconds, time_zone
 from dask_cpapr.io.text import quoted
 from dask_cpapr.utils.bins import DAY, EARLIEST, LATEST
 
@@ -154,8 +154,7 @@ def ambiguous_dates(checks: InterpretationChecks, possible: list[str]) -> InputE
 def _from_timestamps(values: pa.Array, zone: str | None) -> Interpretation:
     if pa.types.is_date(values.type):
         values = values.cast(pa.timestamp("ms"))
-    per_second = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}[values.type.unit]
-    seconds = as_numpy(values.cast(pa.int64()), 0) // per_second
+    seconds = as_numpy(values.cast(pa.int64()), 0) // TICKS_PER_SECOND[values.type.unit]
     return Interpretation(
         local_seconds(seconds, values.type.tz and zone), as_numpy(values.is_valid(), False)
     )

@@ -15,6 +15,7 @@ import numpy as np
 import pyarrow as pa
 
 from dask_cpapr.io.options import option
+from dask_cpapr.io.tables.zones import as_text
 
 LEAVE_OUT = f"To leave out such rows, give {option('on_bad_rows')} as warn."
 #: How many of the rows that are left out a warning names.
@@ -94,7 +95,7 @@ def check_interpretations(
     """The checks on rows that hold `values[codes]`."""
 
     def cell_at(row: int) -> Cell:
-        text = values.slice(int(codes[row]), 1).cast(pa.string())[0].as_py()
+        text = as_text(values.slice(int(codes[row]), 1))[0].as_py()
         return Cell(int(numbers[row]), place, text)
 
     def first(is_marked: np.ndarray) -> Cell | None:

@@ -24,6 +24,7 @@ from dask_cpapr.io.tables.interpretations import (
     is_text,
 )
 from dask_cpapr.io.tables.table import Cells, Part
+from dask_cpapr.io.tables.zones import as_text
 from dask_cpapr.io.text import quoted
 from dask_cpapr.store.arrays import damaged
 from dask_cpapr.store.location import Location, explained
@@ -179,7 +180,7 @@ class Parser:
 
     def _labels(self, values: pa.Array, at: int, cells: Cells) -> pa.Array:
         try:
-            text = values.cast(pa.large_string())
+            text = as_text(values)
         except pa.ArrowException:
             raise self._wrong_type(at, values.type, "labels", cells) from None
         if pa.types.is_floating(values.type):  # pandas makes floats of integers with a gap

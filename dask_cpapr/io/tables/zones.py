@@ -10,12 +10,15 @@ from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from dask_cpapr.errors import InputError
 from dask_cpapr.io.options import option
 from dask_cpapr.io.text import quoted
 from dask_cpapr.utils.bins import DAY, EARLIEST, LATEST
 
+TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _OFFSET = re.compile(r"([-+])([01]\d|2[0-3]):?([0-5]\d)", re.ASCII)
 
@@ -58,3 +61,23 @@ def local_seconds(seconds: np.ndarray, zone: str | None) -> np.ndarray:
     for at in np.flatnonzero(before != after):
         changes[at] = first_change(int(changes[at]))
     return seconds + np.where(instants < changes[day_of], before[day_of], after[day_of])
+
+
+def as_text(values: pa.Array) -> pa.Array:
+    """`values` as Arrow casts them to text, but with no need for its database of zones."""
+    if not pa.types.is_timestamp(values.type) or values.type.tz is None:
+        return values.cast(pa.large_string())
+    unit, zone = values.type.unit, values.type.tz
+    ticks = values.cast(pa.int64())
+    seconds = ticks.fill_null(0).to_numpy() // TICKS_PER_SECOND[unit]
+    offsets = local_seconds(seconds, zone) - seconds
+    local = pc.add(ticks, offsets * TICKS_PER_SECOND[unit]).cast(pa.timestamp(unit))
+    distinct, places = np.unique(offsets, return_inverse=True)
+    suffixes = ["Z" if zone == "UTC" else _offset_text(offset) for offset in distinct.tolist()]
+    parts = local.cast(pa.string()), pa.array(suffixes, pa.string()).take(places)
+    return pc.binary_join_element_wise(*parts, "").cast(pa.large_string())
+
+
+def _offset_text(seconds: int) -> str:
+    hours, minutes = divmod(abs(seconds) // 60, 60)
+    return f"{'-' if seconds < 0 else '+'}{hours:02}{minutes:02}"
