@@ -93,7 +93,9 @@ def slurm():
         (folder / "munge.key").write_bytes(os.urandom(128))
         (folder / "local").mkdir(0o711)
         munged = ["munged", "--foreground", f"--key-file={folder}/munge.key"]
-        munged += [f"--{name}={folder}/local/{name}" for name in ("socket", "pid-file", "seed-file")]
+        munged += [
+            f"--{name}={folder}/local/{name}" for name in ("socket", "pid-file", "seed-file")
+        ]
         for node in slurm.nodes:
             (folder / node).mkdir(0o711)
             for daemon in (munged, *[["slurmctld", "-D"]] * (node == "node1"), ["slurmd", "-D"]):

@@ -205,6 +205,7 @@ def test_the_command_is_interrupted_and_resumed(tmp_path, store, number, where):
     assert_same_model(load_result(out).model, whole.model)
 
 
+@posix_only
 def test_ctrl_c_without_a_checkpoint_saves_the_result(tmp_path, store):
     words = ["fit", store, "--rank", 5, "--tol", 0, "--max-iter", 10**8, "--seed", 2, "--progress"]
     with started(*words, "--out", tmp_path / "result") as process:
