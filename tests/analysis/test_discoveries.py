@@ -164,7 +164,7 @@ def test_discoveries_past_the_usual_k_bring_a_warning():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"fdr": 1}, "fdr must be above 0 and below 1"),
+        ({"fdr": 1}, "fdr must lie between 0 and 1"),
         ({"dispersion": -1}, "dispersion must be 'auto'"),
         ({"direction": "both"}, "direction must be one of"),
         ({"by": []}, "one mode or more"),

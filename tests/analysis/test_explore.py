@@ -86,8 +86,8 @@ def test_thin_real_data_gets_the_many_components_that_predict_it(shared_data, tm
     assert explore(tensor, max_rank=16, random_state=0).model.rank >= 15
 
 
-def test_it_says_when_the_rank_ran_into_its_limit_or_the_data_is_too_thin(planted):
-    with pytest.warns(ConvergenceWarning, match="ran into max_rank, which is 2"):
+def test_it_says_when_the_rank_reached_its_limit_or_the_data_is_too_thin(planted):
+    with pytest.warns(ConvergenceWarning, match="reached max_rank, which is 2"):
         assert explore(planted[0], max_rank=2, random_state=0).model.rank == 2
     thin = np.random.default_rng(0).poisson(0.01, (30, 30, 30))
     with pytest.warns(ConvergenceWarning, match="too thin.*more than its margins"):
