@@ -3,19 +3,23 @@
 import hashlib
 import pickle
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import llvmlite.binding
+import locket
 import numba
 import numba.extending
 import numpy as np
+from numba.core.caching import FunctionCache
 from numba.core.compiler_lock import global_compiler_lock
 
 # Not "nnan" or "ninf": a log-likelihood can be infinite. Not parallel: Dask owns the threads.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "nsz"}}
+_LOCK_SECONDS = 60
 _DURATIONS: list[float] = []
 
 
@@ -39,19 +43,36 @@ def intrinsic(function: Callable[..., Any]) -> Any:
 def kernel(function: Any, *arguments: Any, variant: object = None) -> Any:
     """`function` compiled for these types of arguments and for this CPU, without the GIL.
 
-    Numba's cache has no lock, and notices edits only to the function's own file. So each
-    compilation gets files of its own, named for everything that it depends on.
+    Numba's cache notices edits only to the function's own file. So each compilation gets files
+    of its own, named for everything that it depends on.
     """
     identity = repr((arguments, variant, _surroundings())).encode()
     function.__qualname__ = f"{function.__name__}_{hashlib.sha256(identity).hexdigest()[:16]}"
     began = time.monotonic()
     try:
-        return numba.njit([arguments], nogil=True, cache=True, **_OPTIONS)(function)
+        with _compiling_alone(function):
+            return numba.njit([arguments], nogil=True, cache=True, **_OPTIONS)(function)
     except (RuntimeError, OSError, EOFError, pickle.UnpicklingError):
         # There is no writable folder for the cache, or its file is damaged.
         return numba.njit([arguments], nogil=True, **_OPTIONS)(function)
     finally:
         _DURATIONS.append(time.monotonic() - began)
+
+
+@contextmanager
+def _compiling_alone(function: Any) -> Iterator[None]:
+    """Let one process compile `function`, while any others wait and then load it from the cache.
+
+    LLVM does not always produce the same code, so two compilations could round differently.
+    """
+    folder, name = Path(FunctionCache(function).cache_path), function.__qualname__
+    with ExitStack() as stack:
+        if not any(folder.glob(f"*.{name}-*.nbc")):
+            with suppress(OSError, locket.LockError):  # some network disks have no locks
+                stack.enter_context(
+                    locket.lock_file(folder / f"{name}.lock", timeout=_LOCK_SECONDS)
+                )
+        yield
 
 
 def compile_seconds() -> float:
