@@ -129,9 +129,8 @@ def test_plain_zarr_reads_a_store_as_the_page_says(folder):
     np.testing.assert_array_equal(names["counts"], X[X > 0])
 
 
-@pytest.mark.parametrize(
-    "script", [pytest.param("flights.py", marks=pytest.mark.slow), "flights_on_cluster.py"]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("script", ["flights.py", "flights_on_cluster.py"])
 def test_the_examples_find_the_airlines_hubs(folder, script):
     command = [sys.executable, ROOT / "examples" / script]
     printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout

@@ -10,7 +10,7 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import cli
+from helpers import cli, posix_only
 from reference import assert_same_model
 
 import dask_cpapr
@@ -185,6 +185,7 @@ def test_one_progress_bar_covers_all_stages(planted, capsys, monkeypatch):
 )
 @pytest.mark.filterwarnings("ignore:Counts in missing cells")
 @pytest.mark.filterwarnings("ignore:The rank reached")
+@posix_only
 def test_the_reports_command_and_code_repeat_the_run(command, planted, tmp_path, monkeypatch):
     counts = planted[0].to_coo()
     months = [f"15.{k % 12 + 1:02}.{2001 + k // 12}" for k in counts.coords[2]]

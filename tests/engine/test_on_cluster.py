@@ -27,6 +27,9 @@ from dask_cpapr import (
 )
 from dask_cpapr.engine.new_rows import ModeCounts, NewRows, assemble, for_sending
 from dask_cpapr.engine.objective import PLAIN
+from dask_cpapr.engine.placement import Engine
+from dask_cpapr.engine.plan import Job
+from dask_cpapr.runtime import executor_for
 from dask_cpapr.runtime.worker_state import WorkerState
 from dask_cpapr.store.arrays import StoredArray
 
@@ -254,3 +257,14 @@ def test_a_worker_sends_its_new_rows_in_few_pieces():
     A, weights, *_ = assemble(WorkerState(1), [sent], np.arange(48), None, 48, PLAIN)
     np.testing.assert_allclose((A * weights)[own], B[own])
     assert not np.delete(A, own, axis=0).any()
+
+
+def test_compiling_in_the_drivers_process_is_not_counted_twice(tmp_path, monkeypatch):
+    tensor, _ = generate((6, 5, 4), 2, 200, random_state=0)
+    with (
+        local_cluster(tmp_path, n_workers=1, processes=False) as client,
+        Engine(Job(tensor, 2, [0]), executor_for(client)) as engine,
+    ):
+        engine.compile_seconds()
+        monkeypatch.setattr("dask_cpapr.kernels.jit._DURATIONS", [1e6])
+        assert engine.compile_seconds() == 0

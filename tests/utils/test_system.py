@@ -165,7 +165,7 @@ def test_no_thread_is_left_reading_after_an_error():
 
 
 @pytest.mark.parametrize("is_windows", [False, True])
-def test_a_closed_pipe_is_no_news_on_windows_either(tmp_path, monkeypatch, capsys, is_windows):
+def test_a_closed_pipe_is_not_reported_on_windows_either(tmp_path, monkeypatch, capsys, is_windows):
     def write(text):
         raise OSError(errno.EINVAL, "Invalid argument")
 
