@@ -262,7 +262,7 @@ def test_a_worker_sends_its_new_rows_in_few_pieces():
 def test_compiling_in_the_drivers_process_is_not_counted_twice(tmp_path, monkeypatch):
     tensor, _ = generate((6, 5, 4), 2, 200, random_state=0)
     with (
-        local_cluster(tmp_path, n_workers=1, processes=False) as client,
+        local_cluster(tmp_path, n_workers=1, processes=False, protocol="tcp") as client,
         Engine(Job(tensor, 2, [0]), executor_for(client)) as engine,
     ):
         engine.compile_seconds()
