@@ -90,7 +90,7 @@ def test_it_says_when_the_rank_reached_its_limit_or_the_data_is_too_thin(planted
     with pytest.warns(ConvergenceWarning, match="reached max_rank, which is 2"):
         assert explore(planted[0], max_rank=2, random_state=0).model.rank == 2
     thin = np.random.default_rng(0).poisson(0.01, (30, 30, 30))
-    with pytest.warns(ConvergenceWarning, match="too thin.*more than its margins"):
+    with pytest.warns(ConvergenceWarning, match="too thin.*beyond its totals"):
         assert explore(thin, random_state=0).model.rank == 1
 
 
