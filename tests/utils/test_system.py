@@ -234,7 +234,9 @@ def test_time_zones_need_no_database_from_the_system(tmp_path, monkeypatch):
 
 
 @posix_only  # the expected values come from Arrow's own database
-@pytest.mark.parametrize("zone", ["UTC", "America/New_York", "Australia/Lord_Howe", "-03:30"])
+@pytest.mark.parametrize(
+    "zone", ["UTC", "America/New_York", "Australia/Lord_Howe", "America/St_Johns"]
+)
 @pytest.mark.parametrize(("unit", "per_second"), [("s", 1), ("ns", 10**9)])
 def test_times_with_a_zone_are_written_as_arrow_writes_them(zone, unit, per_second):
     random = np.random.default_rng(0)
