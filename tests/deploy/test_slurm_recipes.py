@@ -182,6 +182,8 @@ def test_a_fit_outlives_its_time_limit_and_a_cancel(script, slurm, home):
 
     slurm("scancel", *(["--batch", "--signal=USR2"] if script is sbatch_script else []), job)
     wait_until(lambda: not slurm.jobs())  # the workers' jobs too
+    # After USR2 the script ends by itself, with the status of an interrupted fit.
+    assert slurm.state(job) == ("FAILED" if script is sbatch_script else "CANCELLED")
     at_cancel = saved_sweeps()
     assert at_cancel > at_limit
     assert numbers_after("Stopping after sweep", log) == [at_limit, at_cancel]
