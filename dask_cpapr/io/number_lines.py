@@ -250,9 +250,12 @@ class HeaderLines:
     def cells(self, skip: int = 0) -> list[str]:
         return self.number_format(skip).cells(self.peek(skip))
 
+    def line_start(self, skip: int = 0) -> str:
+        """The start of a line, which is enough to detect the format."""
+        return self.peek(skip)[:_LINE_START]
+
     def first_cells(self, skip: int = 0) -> list[str]:
-        """The cells at the start of a line, which are enough to detect the format."""
-        start = self.peek(skip)[:_LINE_START]
+        start = self.line_start(skip)
         return NumberFormat.of(start, self.options.delimiter, self.options.decimal).cells(start)
 
     def number_format(self, skip: int = 0) -> NumberFormat:

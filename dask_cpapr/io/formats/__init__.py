@@ -53,7 +53,7 @@ def _is_docword(lines: Any) -> bool:
 
 
 def _has_terms(lines: Any) -> bool:
-    firsts = (lines.peek(skip)[:4096].partition("#")[0] for skip in range(20))
+    firsts = (lines.line_start(skip).partition("#")[0] for skip in range(20))
     pattern = r"\s*([-+]?[\d.,]+\s+)?(qid:\d+\s+)?(\d+:[-+\d.eE]+\s*)+"
     found = next((line for line in firsts if len(line.split()) != 1 or ":" in line), "")
     return re.fullmatch(pattern, " ".join(found.split()[:4])) is not None
