@@ -6,16 +6,14 @@ from typing import Any
 from dask_cpapr.errors import InputError
 from dask_cpapr.io.append import append_to
 from dask_cpapr.io.context import Findings, ReadContext, ReadSummary
-from dask_cpapr.io.digests import digests_of, put_digests
+from dask_cpapr.io.create import create_from
 from dask_cpapr.io.options import ERROR, WARN, ReadOptions
-from dask_cpapr.io.remembered import Reading
 from dask_cpapr.io.sources import Source, paths_in
 from dask_cpapr.runtime import Executor, executor_for
-from dask_cpapr.store.builder import TensorBuilder, building
+from dask_cpapr.store.builder import building
 from dask_cpapr.store.container import holds_commit, open_container
 from dask_cpapr.store.location import Location
-from dask_cpapr.store.scratch import is_temporary
-from dask_cpapr.tensor import CountTensor, reading_of, tensor_in
+from dask_cpapr.tensor import CountTensor
 from dask_cpapr.utils.checks import PathLike, StorageOptions
 
 
@@ -184,22 +182,6 @@ def ingest_with_summary(
             tensor, summary = append_to(old, found, options, builder, executor, is_forced=overwrite)
         else:
             context = ReadContext(executor, builder.scratch, options, findings or Findings())
-            tensor, summary = _create(found, context, builder)
+            tensor, summary = create_from(found, context, builder)
     summary.log(tensor)
     return tensor, summary
-
-
-def _create(
-    source: Source, context: ReadContext, builder: TensorBuilder
-) -> tuple[CountTensor, ReadSummary]:
-    files = source.files(context)
-    parsed = source.read(files, context).renamed(context.options.mode_names)
-    context.summary.give_warnings()
-    builder.attributes["reading"] = Reading.of(context.options, context.findings).stored()
-    if isinstance(source.given, CountTensor):
-        builder.attributes["reading"] = reading_of(source.given)
-        put_digests(builder.writer, source.stored_digests())
-    elif not is_temporary(builder.writer.location):
-        filled = [file for file in files.data if file.name not in context.summary.empty_sources]
-        put_digests(builder.writer, digests_of(filled, context.executor))
-    return tensor_in(builder.build(*parsed)), context.summary
