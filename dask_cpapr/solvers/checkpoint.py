@@ -10,7 +10,13 @@ from dask_cpapr.model import KruskalModel
 from dask_cpapr.solvers.options import STOPPING_OPTIONS, Options
 from dask_cpapr.solvers.stages import longest_trial
 from dask_cpapr.state import FitState
-from dask_cpapr.store.container import ContainerWriter, holds_commit, open_container
+from dask_cpapr.store.container import (
+    Container,
+    ContainerWriter,
+    holds_commit,
+    open_container,
+    retry_conflicts,
+)
 from dask_cpapr.store.location import Location
 from dask_cpapr.store.models import put_checkpoint, read_options, read_state
 from dask_cpapr.tensor import CountTensor, identity
@@ -23,6 +29,7 @@ class Checkpoint:
     def __init__(self, location: Location, tensor: CountTensor, *, is_auto: bool) -> None:
         self.location = location
         self._saved: tuple[int, int, bool] | None = None  # see `_progress`
+        self._version: Location | None = None  # the one that this fit last read or wrote
         self._tensor = tensor  # the user's, with any counts in missing cells
         self._is_auto = is_auto  # whether the fit chose its smoothing
 
@@ -40,7 +47,7 @@ class Checkpoint:
         if not holds_commit(self.location):
             return options, None
         container = open_container(self.location, "checkpoint")
-        saved = vars(Options(options.rank)) | read_options(container)  # older ones have fewer
+        self._version, saved = container.data, _saved_options(container)
         if not has_seed:
             options = replace(options, random_state=saved["random_state"])
         if bare_init is not None and _is_same(saved["init"], bare_init):
@@ -60,18 +67,27 @@ class Checkpoint:
 
     def save(self, options: Options, state: FitState) -> None:
         """Write `state`. A failure is only logged, since stopping the fit would lose more work."""
-        tensor = self._tensor
         if self._saved == _progress(state):
             return
         try:
-            with ContainerWriter(self.location, "checkpoint", overwrite=True) as writer:
-                attributes = put_checkpoint(writer, tensor, identity(tensor), vars(options), state)
-                writer.commit(attributes | {"smoothing_was_chosen": self._is_auto})
+            self._version = retry_conflicts(lambda: self._write(options, state)).data
             self._saved = _progress(state)
-        except StoreError as error:
+        except (InputError, StoreError) as error:
             logger.warning(
                 "No checkpoint was written after sweep %d. %s", state.start.sweeps, error
             )
+
+    def _write(self, options: Options, state: FitState) -> Container:
+        tensor = self._tensor
+        with ContainerWriter(self.location, "checkpoint", overwrite=True) as writer:
+            # What another run has saved meanwhile gives way only to a later state of the same fit.
+            if (old := writer.read_old()) is not None and old.data != self._version:
+                self._check_same_fit(old.attributes["tensor"], _saved_options(old), options)
+                if (old.attributes.get("stage", 0), old.attributes["n_iter"]) > _progress(state):
+                    raise StoreError(f"Another run has saved a later state in {self.location}.")
+            del old  # a version is not removed while it is open
+            attributes = put_checkpoint(writer, tensor, identity(tensor), vars(options), state)
+            return writer.commit(attributes | {"smoothing_was_chosen": self._is_auto})
 
     def _check_same_fit(
         self, fitted: dict[str, Any], saved: dict[str, Any], options: Options
@@ -92,6 +108,11 @@ class Checkpoint:
                 f"The checkpoint {self.location} was made with {'; '.join(changes)}. Only "
                 f"{', '.join(STOPPING_OPTIONS)} may change when a fit resumes. {remedy}"
             )
+
+
+def _saved_options(container: Container) -> dict[str, Any]:
+    """An older checkpoint lacks some options, which then have their defaults."""
+    return vars(Options(container.attributes["rank"])) | read_options(container)
 
 
 def _progress(state: FitState) -> tuple[int, int, bool]:

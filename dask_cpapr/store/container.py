@@ -9,19 +9,22 @@ import os
 import re
 import uuid
 import zlib
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from dask_cpapr._version import __version__
-from dask_cpapr.errors import CPAPRError, InputError, OutputExistsError, StoreError
+from dask_cpapr.errors import CPAPRError, InputError, OutputExistsError, StoreError, logger
 from dask_cpapr.store.arrays import TEXT, StoredArray, damaged
 from dask_cpapr.store.location import PARTIAL_SUFFIX, Location, check_permission, explained
 from dask_cpapr.utils.checks import StorageOptions
 from dask_cpapr.utils.labels import Labels
+
+Result = TypeVar("Result")
 
 FORMAT = "dask-cpapr"
 FORMAT_VERSION = 1
@@ -137,6 +140,19 @@ def _check_replaceable(
         )
 
 
+class WriteConflict(StoreError):
+    """Another writer committed first, so a write that built on the old version must be repeated."""
+
+
+def retry_conflicts(write: Callable[[], Result]) -> Result:
+    """Call `write` until it commits. Each conflict means that another writer has succeeded."""
+    while True:
+        try:
+            return write()
+        except WriteConflict as conflict:
+            logger.warning("%s Starting again from its version.", conflict)
+
+
 class ContainerWriter:
     """A store that is being written. Any older store at its path stays whole until `commit`.
 
@@ -180,6 +196,10 @@ class ContainerWriter:
         self._flusher.shutdown(cancel_futures=True)
         if error is not None:
             self.discard()
+
+    def read_old(self) -> Container | None:
+        """The version that this write replaces, if any. The commit then replaces no other."""
+        return None if self._replaced is None else open_container(self.location, self._kind)
 
     def create(self, name: str, shape: tuple[int, ...], dtype: str, chunk: int) -> StoredArray:
         """An empty array, for tasks to fill."""
