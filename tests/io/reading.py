@@ -79,7 +79,7 @@ def _without_a_store():
 
     with (
         mock.patch.object(TensorBuilder, "build", build),
-        mock.patch("dask_cpapr.io.ingest.tensor_in", lambda tensor: tensor),
+        mock.patch("dask_cpapr.io.create.tensor_in", lambda tensor: tensor),
     ):
         yield
 
