@@ -137,7 +137,29 @@ def ingest(
     >>> dask_cpapr.ingest(events, "visits.zarr", modes=["user", "page"])
     <CountTensor 2 x 2, 2 nonzeros, total 3; modes 'user', 'page'>
     """
-    options = ReadOptions.among(locals())
+    options = ReadOptions(
+        modes=modes,
+        count=count,
+        same_labels=same_labels,
+        shape=shape,
+        index_base=index_base,
+        min_count=min_count,
+        header=header,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        date_format=date_format,
+        timezone=timezone,
+        sheet=sheet,
+        on_missing=on_missing,
+        on_bad_rows=on_bad_rows,
+        between=between,
+        split=split,
+        keep_totals=keep_totals,
+        layout=layout,
+        variable=variable,
+        mode_names=mode_names,
+    )
     if paths_in(store) is None:
         raise InputError(
             f"The second argument is the path of the store, not a {type(store).__name__}. "

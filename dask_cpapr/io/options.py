@@ -2,8 +2,9 @@
 
 import codecs
 import datetime
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, fields
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -31,7 +32,7 @@ class Default(str):
 WARN, ERROR = Default("warn"), Default("error")
 
 
-@dataclass
+@dataclass(frozen=True)
 class ReadOptions:
     """The reading keywords of `ingest`."""
 
@@ -62,55 +63,47 @@ class ReadOptions:
     is_guessed: bool = False
 
     def __post_init__(self) -> None:
+        keep = partial(object.__setattr__, self)  # the way to tidy a field of a frozen class
         if self.mode_names is not None:
             names = _several("mode_names", self.mode_names)
-            self.mode_names = list(check_mode_names(names, len(self.modes or names)))
-        if self.modes is not None:
-            self.modes = [_spec("modes", spec) for spec in _several("modes", self.modes)]
-            check_shape([1] * len(self.modes))
-        if self.count is not None:
-            self.count = _spec("count", self.count)
-        if self.same_labels is not None:
-            self.same_labels = _groups(self.same_labels)
-        if self.shape is not None:
-            self.shape = check_shape(self.shape)
-        if self.index_base is not None:
-            self.index_base = _bases(self.index_base)
-        if self.min_count is not None:
-            self.min_count = nonnegative("min_count", self.min_count)
-        for name in ("header", "keep_totals"):
-            if not isinstance(value := getattr(self, name), bool | np.bool_ | None):
-                raise InputError(f"{name} must be True, False or None, not {brief(value)}.")
-            setattr(self, name, None if value is None else bool(value))
-        if self.layout is not None:
-            one_of("layout", self.layout, ("coordinates", "matrix"))
+            keep("mode_names", list(check_mode_names(names, len(self.modes or names))))
         for name in ("encoding", "delimiter", "date_format", "timezone", "sheet", "variable"):
             value = getattr(self, name)
             if value is not None and not (isinstance(value, str) and value):
                 raise InputError(f"{name} must be a string or None, not {brief(value)}.")
-        if self.encoding is not None:
-            self.encoding = _encoding(self.encoding)
-        if self.delimiter is not None:
-            self.delimiter = _delimiter(self.delimiter)
-        if self.decimal is not None:
-            one_of("decimal", self.decimal, (".", ","))
+        checks: dict[str, Callable[[Any], Any]] = {
+            "modes": _modes,
+            "count": partial(_spec, "count"),
+            "same_labels": _groups,
+            "shape": check_shape,
+            "index_base": _bases,
+            "min_count": partial(nonnegative, "min_count"),
+            "header": partial(_flag, "header"),
+            "keep_totals": partial(_flag, "keep_totals"),
+            "layout": partial(one_of, "layout", choices=("coordinates", "matrix")),
+            "encoding": _encoding,
+            "delimiter": _delimiter,
+            "decimal": partial(one_of, "decimal", choices=(".", ",")),
+            "between": partial(
+                self._by_column, "between", _range, "'sent': ('2024-01', '2024-06')"
+            ),
+            "split": partial(self._by_column, "split", _separator, "'authors': ';'"),
+        }
+        for name, check in checks.items():
+            if (value := getattr(self, name)) is not None:
+                keep(name, check(value))
         for name in ("on_missing", "on_bad_rows"):
             one_of(name, getattr(self, name), ("warn", "error"))
-        if self.between is not None:
-            self.between = self._by_column("between", _range, "{'sent': ('2024-01', '2024-06')}")
-        if self.split is not None:
-            self.split = self._by_column("split", _separator, "{'authors': ';'}")
 
-    def _by_column(self, name: str, check: Any, example: str) -> dict[str, Any]:
-        given = getattr(self, name)
+    def _by_column(self, name: str, check: Any, example: str, given: Any) -> dict[str, Any]:
         if not isinstance(given, Mapping):
-            raise InputError(f"{name} must be a dict such as {example}, not {brief(given)}.")
+            raise InputError(f"{name} must be a dict such as {{{example}}}, not {brief(given)}.")
         columns = dict(zip(self.mode_names or (), self.modes or (), strict=False))
         return {str(columns.get(key, _spec(name, key))): check(given[key]) for key in given}
 
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> "ReadOptions":
-        """The options among the arguments of `ingest` or of a command."""
+        """The options among the arguments of a command."""
         return cls(**{name: arguments[name] for name in _DEFAULTS if name in arguments})
 
     def given(self) -> list[str]:
@@ -141,12 +134,11 @@ _DEFAULTS = {
 }
 
 
-@dataclass
+@dataclass(frozen=True)
 class EveryColumn(ReadOptions):
     """Read a table with a header and no empty cell, and take each named column as a mode."""
 
-    def __post_init__(self) -> None:
-        self.on_missing = "error"
+    on_missing: str = "error"
 
 
 def option(name: str) -> str:
@@ -164,6 +156,18 @@ def _spec(name: str, value: Any) -> Spec:
     if isinstance(value, bool) or not isinstance(value, str | Integral):
         raise InputError(f"{name} takes the names of columns, not {brief(value)}.")
     return str(value) if isinstance(value, str) else int(value)
+
+
+def _modes(value: Any) -> list[Spec]:
+    modes = [_spec("modes", spec) for spec in _several("modes", value)]
+    check_shape([1] * len(modes))
+    return modes
+
+
+def _flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True, False or None, not {brief(value)}.")
+    return bool(value)
 
 
 def _groups(value: Any) -> list[list[Spec]]:
