@@ -20,8 +20,9 @@ from scipy import sparse
 from workloads import Workloads
 
 import dask_cpapr
+from dask_cpapr.problem import Problem
+from dask_cpapr.problem.held_out import held_out_score, split_events
 from dask_cpapr.runtime import executor_for
-from dask_cpapr.solvers.held_out import held_out_score, split_events
 
 SEEDS = 9
 WAYS: dict[str, dict[str, Any]] = {
@@ -102,14 +103,15 @@ def matrices(workloads: Workloads, _: argparse.Namespace) -> None:
 def smoothing(workloads: Workloads, _: argparse.Namespace) -> None:
     def scores(name: str, seed: int) -> tuple[float, float, float]:
         tensor, executor = dask_cpapr.open_tensor(workloads.store(name)), executor_for()
-        with split_events(tensor, 0.2, 100 + seed, executor, None) as (training, held):
+        with split_events(Problem(tensor, executor), 0.2, 100 + seed) as (training, held):
             plain, auto = (
-                fit(training, workloads.rank(name), seed, smoothing=way) for way in (0, "auto")
+                fit(training.tensor, workloads.rank(name), seed, smoothing=way)
+                for way in (0, "auto")
             )
-            events = tensor.total - training.total
+            events = tensor.total - training.tensor.total
             return (
-                held_out_score(plain.model, training, held, executor) / events,
-                held_out_score(auto.model, training, held, executor, is_smoothed=True) / events,
+                held_out_score(plain.model, training, held) / events,
+                held_out_score(auto.model, training, held, is_smoothed=True) / events,
                 auto.options["smoothing"],
             )
 

@@ -11,12 +11,9 @@ from dask_cpapr.analysis.comparison import Comparison, model_for, summed
 from dask_cpapr.analysis.dispersion import check_dispersion, estimated_dispersion
 from dask_cpapr.analysis.surprises import CountTest, find_surprises
 from dask_cpapr.errors import InputError, warn
-from dask_cpapr.io.missing import missing_cells, read_missing
-from dask_cpapr.io.opening import as_tensor, check_tensor_first
 from dask_cpapr.model import as_model
-from dask_cpapr.runtime import executor_for
-from dask_cpapr.solvers.observed import observed_pieces
-from dask_cpapr.store.location import Location
+from dask_cpapr.problem import Problem, Resources
+from dask_cpapr.problem.observed import observed_pieces
 from dask_cpapr.tensor import require_whole_counts
 from dask_cpapr.utils.checks import (
     PathLike,
@@ -102,14 +99,18 @@ def anomalies(
     >>> dask_cpapr.anomalies(counts, model, by=0, direction="low", fdr=0.05).index.tolist()
     [0]
     """
-    check_tensor_first(tensor)
     k = None if k is None else whole_number("k", k)
     theta = check_dispersion(dispersion)
     fdr = None if fdr is None else between_0_and_1("fdr", fdr)
     is_low = one_of("direction", direction, ("high", "low")) == "low"
-    folder = Location.optional(scratch, storage_options)
-    executor = executor_for(client, memory_limit, progress)
-    tensor, model = as_tensor(tensor, executor, storage_options), as_model(model)
+    resources = Resources(client, memory_limit, storage_options, progress, scratch)
+    problem = Problem.prepare(tensor, resources, model=model, missing=missing)
+    tensor, model, executor, folder = (
+        problem.tensor,
+        as_model(model),
+        problem.executor,
+        problem.scratch,
+    )
     require_whole_counts(tensor, "anomalies")
     kept = None if by is None else _kept_modes(by, tensor.mode_names)
     if fdr is None and not is_low:
@@ -126,7 +127,7 @@ def anomalies(
             f"The model lacks some of the tensor's labels ({unknown}). {effect}; leave them out "
             "with skip_unrated=True (--skip-unrated)."
         )
-    if cells := missing_cells(read_missing(missing, storage_options), aligned):
+    if cells := problem.missing_in(aligned):
         observed_pieces(tensor, cells, executor)  # for its warning
     comparison = Comparison(tensor, aligned, cells)
     with ExitStack() as stack:

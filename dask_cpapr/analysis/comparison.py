@@ -12,8 +12,8 @@ from dask_cpapr.engine.observed import ObservedCells
 from dask_cpapr.engine.passes import temporary_tensor
 from dask_cpapr.errors import InputError
 from dask_cpapr.model import KruskalModel, model_bytes
+from dask_cpapr.problem.observed import expected_events, observed_in
 from dask_cpapr.runtime import Executor
-from dask_cpapr.solvers.observed import expected_events, observed_in
 from dask_cpapr.store.location import Location
 from dask_cpapr.store.scratch import Piece
 from dask_cpapr.tensor import CountTensor, spans_for

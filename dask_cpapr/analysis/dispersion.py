@@ -10,8 +10,8 @@ from scipy import special
 from dask_cpapr.analysis.comparison import Comparison
 from dask_cpapr.engine.passes import scan
 from dask_cpapr.model import KruskalModel
+from dask_cpapr.problem.observed import expected_events, observed_in
 from dask_cpapr.runtime import Executor
-from dask_cpapr.solvers.observed import expected_events, observed_in
 from dask_cpapr.store.scratch import Piece
 from dask_cpapr.tensor import spans_for
 from dask_cpapr.utils.checks import amount_or_auto

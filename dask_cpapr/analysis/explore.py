@@ -5,40 +5,38 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dask_cpapr.analysis import intervals
-from dask_cpapr.analysis.rank_search import RankSearch
+from dask_cpapr.analysis.rank import RankSearch
 from dask_cpapr.analysis.schedule import BAR_STEPS, Schedule
-from dask_cpapr.analysis.scores import best_matching, objective_of
+from dask_cpapr.analysis.scores import best_matching
 from dask_cpapr.engine.placement import Engine
 from dask_cpapr.engine.plan import require_room_for_model
 from dask_cpapr.errors import ConvergenceWarning, FitInterrupted, warn
-from dask_cpapr.io.missing import missing_cells, read_missing
-from dask_cpapr.io.opening import as_tensor, check_tensor_first
+from dask_cpapr.io.opening import check_tensor_first
+from dask_cpapr.methods import CD
 from dask_cpapr.model import KruskalModel, model_bytes
+from dask_cpapr.options import ExploreOptions, Options
+from dask_cpapr.problem import Problem, Resources
+from dask_cpapr.problem.held_out import SplitSpan, held_out_score, split_events
+from dask_cpapr.problem.observed import warn_of_unobserved_rows
 from dask_cpapr.result import FitResult, Intervals
-from dask_cpapr.runtime import Executor, executor_for
 from dask_cpapr.runtime.executor import progress_bar
-from dask_cpapr.solvers.api import check_arguments
 from dask_cpapr.solvers.fit import Fit, fit_quietly
-from dask_cpapr.solvers.held_out import SplitSpan, held_out_score, split_events
 from dask_cpapr.solvers.jobs import engine_for
-from dask_cpapr.solvers.observed import observed_part, warn_of_unobserved_rows
-from dask_cpapr.solvers.options import Options
 from dask_cpapr.solvers.smoothing import AMOUNTS, HELD_OUT, USUAL_SMOOTHING, walk_amounts
-from dask_cpapr.store.location import Location
-from dask_cpapr.tensor import CountTensor, require_whole_counts
-from dask_cpapr.utils.checks import PathLike, StorageOptions, check_rank, check_seed, nonnegative
-from dask_cpapr.utils.missing import MissingCells
+from dask_cpapr.tensor import require_whole_counts
+from dask_cpapr.utils.checks import PathLike, StorageOptions
 
-_Split = tuple[CountTensor, list[SplitSpan]]  # the training events and the others
+_Split = tuple[Problem, list[SplitSpan]]  # the training events and the others
 
 _BAR = "{desc} |{bar}| {percentage:.0f}% {elapsed}"
-_TRIAL = {"max_iter": 40, "ftol": 1e-5}
+_TRIAL_SWEEPS, _TRIAL_FTOL = 40, 1e-5
 _SEARCH_ROUNDS, _INDEPENDENT_FITS = 3, 2
 # Up to this many nonzeros, compiling kernels for each rank would take longer than it saves.
 _FEW_NONZEROS = 10**6
@@ -55,7 +53,7 @@ def explore(
     tensor: Any,
     *,
     rank: int | None = None,
-    max_rank: int = 50,
+    max_rank: int = ExploreOptions.max_rank,
     max_time: float | None = None,
     missing: Any = None,
     random_state: Any = None,
@@ -108,38 +106,28 @@ def explore(
     >>> result.model.rank, bool((result.stability > 0.8).all())
     (3, True)
     """
-    return explore_since(time.monotonic(), dict(locals()))
+    began = time.monotonic()
+    check_tensor_first(tensor)
+    options = ExploreOptions(
+        rank=rank, max_rank=max_rank, max_time=max_time, random_state=random_state, missing=missing
+    )
+    resources = Resources(client, memory_limit, storage_options, progress, scratch)
+    return explore_since(began, tensor, options.checked(), resources)
 
 
-def check_exploration(given: dict[str, Any]) -> dict[str, Any]:
-    """The keywords that say what to explore, checked before any data is read."""
-    rank, max_time = given["rank"], given["max_time"]
-    return {
-        "rank": None if rank is None else check_rank(rank),
-        "max_rank": check_rank(given["max_rank"], "max_rank"),
-        "max_time": None if max_time is None else nonnegative("max_time", max_time),
-        "random_state": check_seed(given["random_state"]),
-    }
-
-
-def explore_since(began: float, keywords: dict[str, Any]) -> FitResult:
-    """`explore(**keywords)`, with `max_time` counted from the `time.monotonic()` value `began`."""
-    given = (explore.__kwdefaults__ or {}) | keywords
-    check_tensor_first(given["tensor"])
-    asked, storage_options = check_exploration(given), given["storage_options"]
-    scratch = Location.optional(given["scratch"], storage_options)
-    items = read_missing(given["missing"], storage_options)
-    executor = executor_for(given["client"], given["memory_limit"], given["progress"])
-    tensor = as_tensor(given["tensor"], executor, storage_options)
-    require_whole_counts(tensor, "explore")
-    require_room_for_model(tensor, given["rank"] or 1, executor)
-    if (missing := missing_cells(items, tensor)) is not None:
-        warn_of_unobserved_rows(missing, range(tensor.ndim), is_smoothed=True)
+def explore_since(
+    began: float, tensor: Any, asked: ExploreOptions, resources: Resources
+) -> FitResult:
+    """`explore`, with `max_time` counted from the `time.monotonic()` value `began`."""
+    problem = Problem.prepare(tensor, resources, missing=asked.missing)
+    executor = problem.executor
+    require_whole_counts(problem.tensor, "explore")
+    require_room_for_model(problem.tensor, asked.rank or 1, executor)
+    warn_of_unobserved_rows(problem.missing, range(problem.tensor.ndim), is_smoothed=True)
     with progress_bar(executor.progress, "explore", BAR_STEPS, bar_format=_BAR, miniters=0) as bar:
         executor.progress = False  # this bar is the only one
-        schedule = Schedule(bar, began, asked["max_time"])
-        with observed_part(tensor, missing, executor, scratch) as observed:
-            exploration = _Exploration(observed, missing, asked, executor, scratch, schedule)
+        with problem.observed() as observed:
+            exploration = _Exploration(observed, asked, Schedule(bar, began, asked.max_time))
             result = exploration.run()
     for note in exploration.limits:
         warn(note, ConvergenceWarning)
@@ -147,18 +135,9 @@ def explore_since(began: float, keywords: dict[str, Any]) -> FitResult:
 
 
 class _Exploration:
-    def __init__(
-        self,
-        tensor: CountTensor,
-        missing: MissingCells | None,
-        asked: dict[str, Any],
-        executor: Executor,
-        scratch: Location | None,
-        schedule: Schedule,
-    ) -> None:
-        self._tensor, self._missing, self._asked = tensor, missing, asked
-        self._executor, self._scratch, self._schedule = executor, scratch, schedule
-        self._seed: int = asked["random_state"]
+    def __init__(self, problem: Problem, asked: ExploreOptions, schedule: Schedule) -> None:
+        self._problem, self._asked, self._schedule = problem, asked, schedule
+        self._tensor, self._seed = problem.tensor, asked.random_state
         self._skipped: list[str] = []
         self.limits: list[str] = []
 
@@ -166,7 +145,7 @@ class _Exploration:
         with self._split(0) as split:
             model, ranks = self._choose_rank(split)
             alpha = self._choose_smoothing(model, split)
-        asked = self._asked | {"missing": self._missing}
+        asked = vars(self._asked) | {"missing": self._problem.missing}
         result = replace(self._optimum(model, alpha), ranks=ranks, explore_options=asked)
         del model
         try:
@@ -178,7 +157,7 @@ class _Exploration:
             raise FitInterrupted(replace(result, notes=notes)) from None
         if self._skipped:
             self.limits.append(
-                f"To keep to max_time={self._asked['max_time']:g}, {'; '.join(self._skipped)}. "
+                f"To keep to max_time={self._asked.max_time:g}, {'; '.join(self._skipped)}. "
                 "Raise max_time (--max-time) for a complete answer."
             )
         return replace(result, notes=tuple(self.limits))
@@ -186,31 +165,28 @@ class _Exploration:
     @contextmanager
     def _split(self, number: int) -> Iterator[_Split]:
         seed, fraction = self._seed_for(number), _LEFT_OUT if number else HELD_OUT
-        with split_events(self._tensor, fraction, seed, self._executor, self._scratch) as parts:
+        with split_events(self._problem, fraction, seed) as parts:
             yield parts
 
     def _seed_for(self, number: int) -> int:
         return int(np.random.SeedSequence(self._seed, spawn_key=(5, number)).generate_state(1)[0])
 
-    def _options(self, rank: int, **keywords: Any) -> Options:
-        common = {"method": "cd", "random_state": self._seed, "missing": self._missing}
-        return check_arguments(rank, common | keywords)
+    def _options(self, rank: int, alpha: float, init: KruskalModel | None = None) -> Options:
+        return Options(rank, CD.name, init, random_state=self._seed, smoothing=alpha)
 
-    def _engine(self, tensor: CountTensor, options: Options) -> Engine:
-        is_small = self._tensor.nnz <= _FEW_NONZEROS
-        return engine_for(tensor, options, self._executor, is_any_rank=is_small)
+    def _engine(self, problem: Problem, options: Options) -> Engine:
+        return engine_for(problem, options, is_any_rank=self._tensor.nnz <= _FEW_NONZEROS)
 
-    def _model(self, tensor: CountTensor, options: Options) -> KruskalModel:
-        with self._engine(tensor, options) as engine:
+    def _trial_model(self, problem: Problem, options: Options) -> KruskalModel:
+        options = replace(options, max_iter=_TRIAL_SWEEPS, ftol=_TRIAL_FTOL)
+        with self._engine(problem, options) as engine:
             return fit_quietly(engine, options, self._schedule.step)[0]
 
     def _trial(
         self, split: _Split, rank: int, alpha: float, start: KruskalModel | None
     ) -> tuple[KruskalModel, float]:
-        model = self._model(split[0], self._options(rank, init=start, smoothing=alpha, **_TRIAL))
-        return model, held_out_score(
-            model, *split, self._executor, is_smoothed=True, missing=self._missing
-        )
+        model = self._trial_model(split[0], self._options(rank, alpha, start))
+        return model, held_out_score(model, *split, is_smoothed=True)
 
     def _choose_rank(self, split: _Split) -> tuple[KruskalModel, pd.DataFrame]:
         """The model of the training events at the chosen rank, and the table of ranks."""
@@ -218,10 +194,10 @@ class _Exploration:
 
         def trial(rank: int, start: KruskalModel | None) -> tuple[KruskalModel, float]:
             self._schedule.say(f"trying rank {rank}")
-            most = _MOST_ADDED * split[0].total / (rank * sum(self._tensor.shape))
+            most = _MOST_ADDED * split[0].tensor.total / (rank * sum(self._tensor.shape))
             return self._trial(split, rank, min(_RANK_SMOOTHING, max(most, AMOUNTS[0])), start)
 
-        if (rank := self._asked["rank"]) is not None:
+        if (rank := self._asked.rank) is not None:
             model, score = trial(rank, None)
             return model, _table({rank: score})
         most = self._highest_rank()
@@ -239,7 +215,7 @@ class _Exploration:
                 "out rare labels with min_count (--min-count), or add events."
             )
         elif rank == most:
-            limit = "max_rank" if most == self._asked["max_rank"] else "what memory allows"
+            limit = "max_rank" if most == self._asked.max_rank else "what memory allows"
             self.limits.append(
                 f"The rank reached {limit}, which is {most}: more components may predict held-out "
                 "events better still. That is common where events come in bursts. Rely on the "
@@ -249,10 +225,10 @@ class _Exploration:
 
     def _highest_rank(self) -> int:
         """`max_rank`, or the rank at which the largest fit would fill the driver's memory."""
-        fitting = self._executor.driver_room // (
+        fitting = self._problem.executor.driver_room // (
             _MODELS_AT_ONCE * model_bytes(self._tensor.shape, 1)
         )
-        return int(min(self._asked["max_rank"], max(1, fitting)))
+        return int(min(self._asked.max_rank, max(1, fitting)))
 
     def _choose_smoothing(self, model: KruskalModel, split: _Split) -> float:
         self._schedule.begin("smoothing")
@@ -263,34 +239,33 @@ class _Exploration:
         return walk_amounts(trial, model, self._schedule.is_late)
 
     def _optimum(self, of_training: KruskalModel, alpha: float) -> FitResult:
-        def fitted(**keywords: Any) -> FitResult:
-            options = self._options(rank, smoothing=alpha, **keywords)
-            with self._engine(self._tensor, options) as engine:
+        def fitted(options: Options) -> tuple[FitResult, float]:
+            with self._engine(self._problem, options) as engine:
                 fit = Fit(engine, options)
                 reason = fit.run(self._schedule.step)
-                return fit.result("max_time" if reason == "callback" else reason)
+                result = fit.result("max_time" if reason == "callback" else reason)
+                return result, fit.objective_reached()
 
         rank = of_training.rank
         self._schedule.begin("optimum")
         self._schedule.say(f"searching at rank {rank}")
-        result = fitted(search=_SEARCH_ROUNDS if rank > 1 else 0)
-        if result.stop_reason != "max_time":
-            return result
-        self._skipped.append("the search for an optimum stopped early")
-        return max(result, fitted(init=of_training), key=objective_of)
+        found = fitted(replace(self._options(rank, alpha), search=_SEARCH_ROUNDS * (rank > 1)))
+        if found[0].stop_reason == "max_time":
+            self._skipped.append("the search for an optimum stopped early")
+            found = max(found, fitted(self._options(rank, alpha, of_training)), key=itemgetter(1))
+        return found[0]
 
     def _stability(self, result: FitResult) -> np.ndarray | None:
         """Each component's mean score with its match in fits to random parts of the events."""
         self._schedule.begin("stability")
         model, scores = result.model, []
-        own = {"smoothing": result.options["smoothing"], "search": 2 if model.rank > 1 else 0}
-        own |= _TRIAL
+        own = self._options(model.rank, result.options["smoothing"])
         for number in range(1, _INDEPENDENT_FITS + 1):
             if self._schedule.is_late():
                 break
-            options = self._options(model.rank, random_state=self._seed_for(number), **own)
+            options = replace(own, random_state=self._seed_for(number), search=2 * (model.rank > 1))
             with self._split(number) as (part, _):
-                other = self._model(part, options)
+                other = self._trial_model(part, options)
             weights = other.weights / (1 - _LEFT_OUT)
             if not self._schedule.has_run_late:
                 matching = best_matching((model.weights, model.factors), (weights, other.factors))
@@ -306,9 +281,9 @@ class _Exploration:
         if not self._schedule.is_late():
             # On thin data, a stronger prior than the fit's would let small components die.
             alpha = min(max(result.options["smoothing"], USUAL_SMOOTHING), intervals.SMOOTHING)
-            options = self._options(result.model.rank, init=result.model, smoothing=alpha)
+            options = self._options(result.model.rank, alpha, result.model)
             how = intervals.LEVEL, intervals.DRAWS, self._schedule.step
-            found = intervals.sampled(self._tensor, options, self._executor, *how)
+            found = intervals.sampled(self._problem, options, *how)
         if found is None or found.draws < _LEAST_DRAWS:
             self._skipped.append("the intervals were left out")
             return None

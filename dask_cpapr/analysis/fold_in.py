@@ -2,19 +2,20 @@
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from dask_cpapr.engine.passes import temporary_tensor
 from dask_cpapr.errors import ConvergenceWarning, InputError, warn
-from dask_cpapr.io.opening import as_tensor, check_tensor_first
+from dask_cpapr.methods import PDNR
 from dask_cpapr.model import KruskalModel, as_model, model_bytes, normalised
-from dask_cpapr.runtime import Executor, executor_for
+from dask_cpapr.options import Options
+from dask_cpapr.problem import Problem, Resources
+from dask_cpapr.runtime import Executor
 from dask_cpapr.solvers.fit import fit_quietly
 from dask_cpapr.solvers.jobs import engine_for
-from dask_cpapr.solvers.options import Options
 from dask_cpapr.store.location import Location
 from dask_cpapr.store.renumbering import Renumbered, RowMaps
 from dask_cpapr.tensor import CountTensor, spans_for
@@ -74,19 +75,22 @@ def fold_in(
     >>> dask_cpapr.fold_in(np.array([[3, 1], [0, 8]]), model, mode=1).weights.round(3)
     array([4., 8.])
     """
-    check_tensor_first(tensor)
     tol, max_iter = nonnegative("tol", tol), whole_number("max_iter", max_iter)
-    folder = Location.optional(scratch, storage_options)
-    executor = executor_for(client, memory_limit, progress)
-    tensor, model = as_tensor(tensor, executor, storage_options), as_model(model)
-    folding = Folding.of(tensor, model, mode, executor)
-    with folding.matched(folder) as matched:
+    resources = Resources(client, memory_limit, storage_options, progress, scratch)
+    problem = Problem.prepare(tensor, resources, model=model)
+    tensor = problem.tensor
+    folding = Folding.of(tensor, as_model(model), mode, problem.executor)
+    cells = problem.missing_in(folding.without_events(), is_quiet=True)
+    with (
+        folding.matched(problem.scratch) as matched,
+        problem.with_tensor(matched, cells).observed() as observed,
+    ):
         if unknown := folding.alignment.unknown_labels():
             warn(
                 f"The model lacks some of the tensor's labels ({unknown}). Their events are left "
                 f"out: {count_text(tensor.total - matched.total)} of {count_text(tensor.total)}."
             )
-        folded, has_converged = folding.fit(matched, tol=tol, max_iter=max_iter)
+        folded, has_converged = folding.fit(observed, tol, max_iter)
     if not has_converged:
         warn(
             f"fold_in did not reach tol={tol:g} in {max_iter:,} sweeps. Raise tol or max_iter.",
@@ -161,15 +165,16 @@ class Folding:
             labels=self._replaced(self.model.labels, self.tensor.labels[own]),
         )
 
-    def fit(self, matched: CountTensor, **how: Any) -> tuple[KruskalModel, bool]:
-        """The folded-in model, and whether it converged. `how` holds more of the fit's options."""
-        folded, masses = self.without_events(), self.masses
+    def fit(self, problem: Problem, tol: float, max_iter: int) -> tuple[KruskalModel, bool]:
+        """The folded-in model, and whether it converged."""
+        matched, folded, masses = problem.tensor, self.without_events(), self.masses
         alive = np.flatnonzero(masses * self.model.weights)
         start = normalised(KruskalModel(np.ones(len(alive)), [f[:, alive] for f in folded.factors]))
         start.weights[:] = matched.total / len(alive)
         fixed = [other for other in range(matched.ndim) if other != self.mode]
-        options = Options(len(alive), "pdnr", start, fixed=fixed, **how)
-        with engine_for(matched, options, self.executor) as engine:
+        options = Options(len(alive), PDNR.name, start, random_state=0, fixed=fixed)
+        options = replace(options, max_inner=10, extrapolate=False, tol=tol, max_iter=max_iter)
+        with engine_for(problem, options) as engine:
             fitted, stop_reason = fit_quietly(engine, options)
         folded.weights[alive] = fitted.weights / masses[alive]
         folded.factors[self.mode][:, alive] = fitted.factors[self.mode]

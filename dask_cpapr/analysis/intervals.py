@@ -1,6 +1,7 @@
 """A range for every weight and factor entry, by Gibbs sampling from a fitted model."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,16 +12,13 @@ from dask_cpapr.engine.graph import ModelLost
 from dask_cpapr.engine.placement import Engine
 from dask_cpapr.engine.plan import Job
 from dask_cpapr.errors import CPAPRError, InputError, logger
-from dask_cpapr.io.missing import missing_cells, read_missing
-from dask_cpapr.io.opening import as_tensor, check_tensor_first
+from dask_cpapr.methods import ROWMU
 from dask_cpapr.model import KruskalModel, as_model
-from dask_cpapr.result import FitResult, Intervals
-from dask_cpapr.runtime import Executor, executor_for
+from dask_cpapr.options import Options, check_smoothing
+from dask_cpapr.problem import Problem, Resources
+from dask_cpapr.result import Intervals
 from dask_cpapr.runtime.executor import progress_bar
-from dask_cpapr.solvers.observed import observed_part
-from dask_cpapr.solvers.options import Options, check_smoothing
 from dask_cpapr.solvers.starts import given_start
-from dask_cpapr.store.location import Location
 from dask_cpapr.tensor import CountTensor, require_whole_counts
 from dask_cpapr.utils.checks import (
     PathLike,
@@ -30,7 +28,6 @@ from dask_cpapr.utils.checks import (
     whole_number,
 )
 from dask_cpapr.utils.labels import Matcher
-from dask_cpapr.utils.missing import MissingCells
 
 LEVEL, DRAWS, SMOOTHING = 0.95, 300, 0.1
 #: Draws that are not counted, while the sampler leaves the fitted model.
@@ -97,16 +94,13 @@ def intervals(
     >>> found.lower.weights.round(), found.upper.weights.round()
     (array([82.]), array([122.]))
     """
-    check_tensor_first(tensor)
     between_0_and_1("level", level, LEVEL)
     draws, seed = whole_number("draws", draws), check_seed(random_state)
-    if (alpha := check_smoothing(smoothing)) in (0, "auto"):
+    if (alpha := check_smoothing("smoothing", smoothing)) in (0, "auto"):
         raise InputError(f"intervals needs a smoothing above 0, such as 0.1, not {smoothing!r}.")
-    if missing is None and isinstance(model, FitResult):
-        missing = model.options.get("missing")
-    model, items = as_model(model), read_missing(missing, storage_options)
-    executor = executor_for(client, memory_limit, progress)
-    tensor = as_tensor(tensor, executor, storage_options)
+    resources = Resources(client, memory_limit, storage_options, progress, scratch)
+    problem = Problem.prepare(tensor, resources, model=model, missing=missing)
+    tensor, model = problem.tensor, as_model(model)
     require_whole_counts(tensor, "intervals")
     alignment = Matcher(tensor, model).align()
     if unknown := alignment.unknown_labels():
@@ -115,31 +109,25 @@ def intervals(
             "was fitted to."
         )
     start = KruskalModel(model.weights, alignment.take(model.factors))
-    cells, folder = missing_cells(items, tensor), Location.optional(scratch, storage_options)
     with (
-        observed_part(tensor, cells, executor, folder) as observed,
-        progress_bar(executor.progress, "intervals", BURN_IN + draws, unit=" draws") as bar,
+        problem.observed() as observed,
+        progress_bar(problem.executor.progress, "intervals", BURN_IN + draws, unit=" draws") as bar,
     ):
-        options = Options(model.rank, init=start, smoothing=alpha, random_state=seed, missing=cells)
-        found = sampled(observed, options, executor, level, draws, lambda: bar.update() and False)
+        options = Options(model.rank, init=start, smoothing=alpha, random_state=seed)
+        found = sampled(observed, options, level, draws, lambda: bar.update() and False)
     assert found is not None
     return found
 
 
 def sampled(
-    tensor: CountTensor,
-    options: Options,
-    executor: Executor,
-    level: float,
-    draws: int,
-    after_draw: Callable[[], Any],
+    problem: Problem, options: Options, level: float, draws: int, after_draw: Callable[[], Any]
 ) -> Intervals | None:
     """Sample from `options.init` until `after_draw` gives a true value. None if no draw counted."""
-    missing: MissingCells | None = options.missing
+    tensor = problem.tensor
     # The start, two draws, and three sets of moments; later the three models of the result.
-    job = Job(tensor, options.rank, range(tensor.ndim), "rowmu", models=9, missing=missing)
-    with Engine(job, executor) as engine:
-        engine.smoothing = options.smoothing
+    job = Job(tensor, options.rank, range(tensor.ndim), ROWMU, models=9, missing=problem.missing)
+    with Engine(job, problem.executor) as engine:
+        engine.objective = replace(engine.objective, smoothing=float(options.smoothing))
         for _ in range(_MOST_LOSSES):
             try:
                 parts = _run_chain(engine, options, draws, after_draw)

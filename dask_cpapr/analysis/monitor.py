@@ -15,12 +15,11 @@ from dask_cpapr.analysis.surprises import CountTest, ScoredCells, Surprises, fin
 from dask_cpapr.analysis.tails import zero_exponent
 from dask_cpapr.engine.passes import temporary_tensor
 from dask_cpapr.errors import NoEventsError
-from dask_cpapr.io.missing import missing_cells, read_missing
-from dask_cpapr.io.opening import as_tensor, check_tensor_first
+from dask_cpapr.io.opening import as_tensor
 from dask_cpapr.model import KruskalModel, as_model, normalised, raise_entries
+from dask_cpapr.problem import Problem, Resources
+from dask_cpapr.problem.observed import ObservedPiece, observed_in
 from dask_cpapr.result import MonitorResult
-from dask_cpapr.runtime import Executor, executor_for
-from dask_cpapr.solvers.observed import ObservedPiece, observed_in, observed_part
 from dask_cpapr.store.location import Location
 from dask_cpapr.store.scratch import InMemory, Piece
 from dask_cpapr.tensor import CountTensor, margin, require_whole_counts, spans_for
@@ -35,7 +34,7 @@ _LEAST_EVENTS = 0.03
 # if it had had this many more, or clusters of events. With fewer, too many alarms are false.
 _EVENTS_IN_DOUBT = 0.5
 _MOST_FITS = 8
-_FIT = {"tol": 1e-6, "max_iter": 200}
+_FIT = 1e-6, 200
 
 
 def monitor(
@@ -97,32 +96,37 @@ def monitor(
     >>> dask_cpapr.monitor(today, model, mode=1, dispersion=0).alarms["count"].to_dict()
     {(2, 0): 70}
     """
-    check_tensor_first(tensor)
     fdr, theta = between_0_and_1("fdr", fdr), check_dispersion(dispersion)
-    folder = Location.optional(scratch, storage_options)
-    items = read_missing(missing, storage_options)
-    executor = executor_for(client, memory_limit, progress)
-    tensor, model = as_tensor(tensor, executor, storage_options), as_model(model)
+    resources = Resources(client, memory_limit, storage_options, progress, scratch)
+    problem = Problem.prepare(tensor, resources, model=model, missing=missing)
+    tensor, model, executor, folder = (
+        problem.tensor,
+        as_model(model),
+        problem.executor,
+        problem.scratch,
+    )
     require_whole_counts(tensor, "monitor")
     folding = Folding.of(tensor, model, mode, executor, allow_new_modes=True)
     model = normalised(model)
     folding = replace(folding, model=_smoothed(model, folding.mode))
     if history is not None and theta is None:
         history = as_tensor(history, executor, storage_options)
-        theta = _dispersion_of(history, folding.model, items, executor)
+        theta = _dispersion_of(history, folding.model, problem)
 
     folded = folding.without_events()
-    cells = missing_cells(items, folded, is_quiet=True)
+    cells = problem.missing_in(folded, is_quiet=True)
     found, tested = _no_alarms(tensor.ndim), 0
     with ExitStack() as stack:
         try:
             matched = stack.enter_context(folding.matched(folder))
             tested = int(matched.total)
-            observed = stack.enter_context(observed_part(matched, cells, executor, folder))
+            observed = stack.enter_context(problem.with_tensor(matched, cells).observed())
         except NoEventsError:
             theta = theta or 0.0
         else:
-            folded, theta, found = _AlarmSearch(folding, observed, cells, folder, fdr, theta).run()
+            folded, theta, found = _AlarmSearch(
+                folding, observed.tensor, cells, folder, fdr, theta
+            ).run()
     table = found.table(folded, tensor.ndim).reorder_levels(folding.alignment.modes)
     table.index.names = list(tensor.mode_names)
     for other in set(range(tensor.ndim)) - {folding.mode}:
@@ -162,7 +166,9 @@ class _AlarmSearch:
         return model, theta, self._tested(self.tensor, model, theta)
 
     def _fitted(self, tensor: CountTensor) -> tuple[KruskalModel, float]:
-        model, _ = self.folding.fit(tensor, missing=self.missing, **_FIT)
+        model, _ = self.folding.fit(
+            Problem(tensor, self.folding.executor).with_tensor(tensor, self.missing), *_FIT
+        )
         if self.theta is not None:
             return model, self.theta
         comparison = Comparison(tensor, model, self.missing)
@@ -205,13 +211,12 @@ def _smoothed(model: KruskalModel, mode: int) -> KruskalModel:
     return model
 
 
-def _dispersion_of(
-    history: CountTensor, model: KruskalModel, missing: list[Any], executor: Executor
-) -> float:
+def _dispersion_of(history: CountTensor, model: KruskalModel, problem: Problem) -> float:
+    executor = problem.executor
     require_whole_counts(history, "monitor")
     alignment = Matcher(history, model, "the history").align()
     aligned = model_for(model, alignment, executor, with_empty_rows=True)
-    cells = missing_cells(missing, aligned, is_quiet=True)
+    cells = problem.missing_in(aligned, is_quiet=True)
     return estimated_dispersion(Comparison(history, aligned, cells), executor)
 
 

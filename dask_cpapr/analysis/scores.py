@@ -9,15 +9,11 @@ from scipy.optimize import linear_sum_assignment
 from dask_cpapr.engine.placement import Engine
 from dask_cpapr.engine.plan import Job
 from dask_cpapr.errors import warn
-from dask_cpapr.io.missing import missing_cells, read_missing
-from dask_cpapr.io.opening import as_tensor, check_tensor_first
 from dask_cpapr.model import KruskalModel, as_model, normalised
-from dask_cpapr.result import FitResult
-from dask_cpapr.runtime import executor_for
-from dask_cpapr.solvers.observed import expected_events, observed_part
+from dask_cpapr.problem import Problem, Resources
+from dask_cpapr.problem.observed import expected_events
 from dask_cpapr.solvers.sweep import scored
 from dask_cpapr.state import Point
-from dask_cpapr.store.location import Location
 from dask_cpapr.utils.checks import PathLike, StorageOptions
 from dask_cpapr.utils.labels import UNKNOWN, Matcher
 
@@ -50,7 +46,8 @@ def log_likelihood(
     model : KruskalModel, FitResult or (weights, factors)
         The model. A pyttb or TensorLy model works too.
     missing : DataFrame, path, "diagonal" or list, optional
-        Cells that were not observed, as for `cp_apr`. Both sums leave them out.
+        Cells that were not observed, as for `cp_apr`. Both sums leave them out. The default is
+        those of the FitResult.
     scratch : path or URL, optional
         A folder for a temporary copy of a large tensor. Every worker must reach it. By default it
         is beside the store.
@@ -69,9 +66,9 @@ def log_likelihood(
     >>> dask_cpapr.log_likelihood(np.array([[3, 0]]), model)
     -3.0
     """
-    check_tensor_first(tensor)
-    model, executor = as_model(model), executor_for(client, memory_limit, progress)
-    tensor = as_tensor(tensor, executor, storage_options)
+    resources = Resources(client, memory_limit, storage_options, progress, scratch)
+    problem = Problem.prepare(tensor, resources, model=model, missing=missing)
+    tensor, model = problem.tensor, as_model(model)
     alignment = Matcher(tensor, model).align()
     if unknown := alignment.unknown_labels():
         warn(
@@ -79,14 +76,12 @@ def log_likelihood(
             "rate, so any event there makes the log-likelihood minus infinity. Fit those rows "
             "with fold_in, or leave them out of the tensor."
         )
-    items = read_missing(missing, storage_options)
-    cells = missing_cells(items, tensor, is_quiet=not alignment.has_same_rows)
+    cells = problem.missing_in(tensor, is_quiet=not alignment.has_same_rows)
     # Each worker needs the other factors whole, but only its own rows of this one.
     longest = [tensor.shape.index(max(tensor.shape))]
-    folder = Location.optional(scratch, storage_options)
-    with observed_part(tensor, cells, executor, folder) as observed:
-        job = Job(observed, model.rank, longest, models=1, is_one_pass=True, missing=cells)
-        with Engine(job, executor) as engine:
+    with problem.with_tensor(tensor, cells).observed() as observed:
+        job = Job(observed.tensor, model.rank, longest, models=1, is_one_pass=True, missing=cells)
+        with Engine(job, problem.executor) as engine:
             aligned = normalised(KruskalModel(model.weights, alignment.take(model.factors)))
             found = scored(engine, Point(aligned.weights, aligned.factors)).log_likelihood
     assert found is not None
@@ -100,15 +95,8 @@ def log_likelihood(
         mode_names=tensor.mode_names,
         labels=[ours if theirs is None else theirs for ours, theirs in pairs],
     )
-    in_whole = missing_cells(items, whole, is_quiet=True)
+    in_whole = problem.missing_in(whole, is_quiet=True)
     return found + expected_events(aligned, cells) - expected_events(whole, in_whole)
-
-
-def objective_of(result: FitResult) -> float:
-    """What a fit with no fixed mode maximised: its log-likelihood, and the log-prior."""
-    alpha = result.options["smoothing"]
-    logs = sum(np.log(factor).sum() for factor in result.model.factors) if alpha else 0.0
-    return float(result.log_likelihood + alpha * logs)
 
 
 class Matching(NamedTuple):

@@ -15,8 +15,8 @@ from dask_cpapr.analysis.large_means import cells_with_mean_from
 from dask_cpapr.analysis.tails import log_lower_tail, log_upper_tail, zero_exponent
 from dask_cpapr.engine.passes import scan
 from dask_cpapr.model import KruskalModel, component_totals
+from dask_cpapr.problem.observed import observed_in
 from dask_cpapr.runtime import Executor
-from dask_cpapr.solvers.observed import observed_in
 from dask_cpapr.store.copies import Span
 from dask_cpapr.tensor import sorted_copy, spans_for
 from dask_cpapr.utils.memory import require

@@ -4,8 +4,8 @@ import argparse
 from typing import TYPE_CHECKING, Any
 
 from dask_cpapr.cli.execution import add_execution_arguments, execution_options
-from dask_cpapr.cli.fit import add_missing_argument, missing_of, modes_named, number_or_auto
 from dask_cpapr.cli.ingest import add_reading_arguments, opened_source
+from dask_cpapr.cli.options import add_missing_argument, missing_of, modes_named, number_or_auto
 from dask_cpapr.cli.output import show_json, show_table
 
 if TYPE_CHECKING:

@@ -4,7 +4,6 @@ import argparse
 from typing import TYPE_CHECKING, Any
 
 from dask_cpapr.cli.execution import add_execution_arguments, execution_options, executor_of
-from dask_cpapr.cli.fit import METHODS
 from dask_cpapr.cli.output import (
     model_facts,
     plain_options,
@@ -16,6 +15,8 @@ from dask_cpapr.cli.output import (
     tensor_facts,
 )
 from dask_cpapr.errors import InputError
+from dask_cpapr.methods import METHODS
+from dask_cpapr.options import Options
 from dask_cpapr.utils.display import count_text, events_text, shape_text, stability_text
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--method",
         choices=METHODS,
-        default="mu",
+        default=Options.method,
         help="the method to plan for (default: mu)",
     )
     add_execution_arguments(parser)
@@ -82,14 +83,13 @@ def _tensor_facts(container: "Container", arguments: argparse.Namespace) -> dict
 
 def _plan(tensor: "CountTensor", rank: int, method: str, common: dict[str, Any]) -> dict[str, Any]:
     from dask_cpapr.engine.plan import plan_memory
-    from dask_cpapr.solvers.api import check_arguments
+    from dask_cpapr.problem import Problem
     from dask_cpapr.solvers.jobs import job_for
 
     executor = executor_of(common)
     workers = executor.workers()
-    plan = plan_memory(
-        job_for(tensor, check_arguments(rank, {"method": method})), executor, workers
-    )
+    job = job_for(Problem(tensor, executor), Options(rank, method).checked())
+    plan = plan_memory(job, executor, workers)
     return {
         "rank": rank,
         "method": method,

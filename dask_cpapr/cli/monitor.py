@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 from dask_cpapr.cli.anomalies import add_dispersion_argument, cell_facts, show_cells
 from dask_cpapr.cli.execution import execution_options
-from dask_cpapr.cli.fit import add_missing_argument, missing_of
 from dask_cpapr.cli.new_events import (
     add_new_events_arguments,
     check_model_path,
     opened_new_events,
     save_model,
 )
+from dask_cpapr.cli.options import add_missing_argument, missing_of
 from dask_cpapr.cli.output import show, show_json, show_table
 from dask_cpapr.utils.display import counted
 

@@ -6,8 +6,8 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from dask_cpapr.cli.execution import add_execution_arguments, add_force_argument
-from dask_cpapr.cli.fit import modes_named
 from dask_cpapr.cli.ingest import add_reading_arguments, opened_source
+from dask_cpapr.cli.options import modes_named
 from dask_cpapr.cli.output import show_message
 from dask_cpapr.errors import InputError
 

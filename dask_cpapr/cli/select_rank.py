@@ -6,19 +6,20 @@ import re
 from typing import TYPE_CHECKING
 
 from dask_cpapr.cli.execution import add_execution_arguments, add_force_argument, execution_options
-from dask_cpapr.cli.fit import add_fit_arguments, fit_options
 from dask_cpapr.cli.ingest import add_reading_arguments, opened_source
+from dask_cpapr.cli.options import add_options, given_options
 from dask_cpapr.cli.output import show, show_json, show_table
+from dask_cpapr.options import Options
 
 if TYPE_CHECKING:
     from dask_cpapr.result import RankSelection
 
 _RANGE = re.compile(r"(\d{1,6})(?:-(\d{1,6})(?::([1-9]\d*))?)?")
 _UNLIKE_FIT = {
-    "--method": "the solver (default: cd)",
-    "--seed": "the seed of the split and of the starts",
-    "--starts": "starts per rank, each fitted to its end (default: 3)",
-    "--ftol": "also stop when a sweep improves by less than this fraction (default: 1e-7)",
+    "method": "the solver (default: cd)",
+    "random_state": "the seed of the split and of the starts",
+    "n_init": "starts per rank, each fitted to its end (default: 3)",
+    "ftol": "also stop when a sweep improves by less than this fraction (default: 1e-7)",
 }
 
 
@@ -42,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--plot", type=_picture, metavar="FILE", help="draw the scores in a .png, .svg or .pdf"
     )
     add_force_argument(parser)
-    add_fit_arguments(parser, _UNLIKE_FIT)
+    add_options(parser.add_argument_group("how to fit"), Options, _UNLIKE_FIT)
     add_reading_arguments(parser)
     add_execution_arguments(parser)
 
@@ -55,7 +56,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.plot is not None:
         plot = Location.parse(arguments.plot, arguments.storage_options)
         check_file_path(plot, arguments.force)
-    options = fit_options(arguments)
+    options = given_options(arguments, Options)
     check_selection(arguments.ranks, arguments.held_out, options)  # before a long ingest
     options |= {"held_out": arguments.held_out, "scratch": arguments.scratch}
     with execution_options(arguments) as common, opened_source(arguments, common) as tensor:

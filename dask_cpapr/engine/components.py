@@ -1,11 +1,13 @@
 """Adding, merging and smoothing a model's components, on the workers, which hold its factors."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
+from dask_cpapr.engine.graph import ClusterGraph, ThreadGraph
 from dask_cpapr.engine.placement import Engine
-from dask_cpapr.model import normalise_columns
+from dask_cpapr.model import KruskalModel, normalise_columns
+from dask_cpapr.runtime.executor import Worker
 from dask_cpapr.runtime.worker_state import WorkerState
 from dask_cpapr.state import Point
 
@@ -60,30 +62,36 @@ def _smoothed(_: WorkerState, A: np.ndarray, weights: np.ndarray, alpha: float) 
     return np.asarray((A * weights + alpha) / (weights + alpha * len(A)))
 
 
-def merged(engine: Engine, point: Point, rank: int) -> Point:
+def merged(
+    graph: ClusterGraph | ThreadGraph,
+    point: Point,
+    rank: int,
+    fixed: Collection[int] = (),
+    is_per_event: bool = False,
+) -> Point:
     """`point` with its most similar components merged until `rank` are left."""
-    graph, weights = engine.graph, point.weights
-    factors = [graph.resident(factor) for factor in point.factors]
-    if len(engine.job.modes) < len(factors):  # only those with the same fixed columns can merge
+    weights, factors = point.weights, [graph.resident(factor) for factor in point.factors]
+    if fixed:  # only those with the same fixed columns can merge
         groups = np.arange(len(weights)) % rank
     else:
-        (groups,) = graph.run(graph.first("choose-merges", merge_groups, factors, weights, rank))
-    new_weights, mixture = merged_weights(weights, groups)
-    first_only = np.eye(len(weights), rank)
+        arguments = factors, weights, rank, is_per_event
+        (groups,) = graph.run(graph.first("choose-merges", merge_groups, *arguments))
+    members = groups[:, np.newaxis] == np.arange(rank)
+    mixture = members * np.maximum(weights, np.finfo(float).tiny)[:, np.newaxis]
+    normalise_columns(mixture)
     new = [
-        graph.keep(_mixed, factor, mixture if mode in engine.job.modes else first_only)[0]
+        graph.keep(_mixed, factor, np.eye(len(weights), rank) if mode in fixed else mixture)[0]
         for mode, factor in enumerate(factors)
     ]
     graph.run()
-    return Point(new_weights, new)
+    return Point(weights @ members, new)
 
 
-def merged_weights(weights: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The weight of each group, and the matrix that turns a factor's columns into the groups'."""
-    members = groups[:, np.newaxis] == np.arange(groups.max() + 1)
-    mixture = members * np.maximum(weights, np.finfo(float).tiny)[:, np.newaxis]
-    normalise_columns(mixture)
-    return weights @ members, mixture
+def merged_model(model: KruskalModel, rank: int, *, is_per_event: bool = False) -> KruskalModel:
+    """`merged` on the driver."""
+    graph, point = ThreadGraph(Worker("driver", 1, 0)), Point(model.weights, model.factors)
+    point = merged(graph, point, rank, is_per_event=is_per_event)
+    return KruskalModel(point.weights, point.factors)
 
 
 def _mixed(_: WorkerState, A: np.ndarray, mixture: np.ndarray) -> np.ndarray:
@@ -95,7 +103,6 @@ def merge_groups(
     factors: Sequence[np.ndarray],
     weights: np.ndarray,
     rank: int,
-    *,
     is_per_event: bool = False,
 ) -> np.ndarray:
     """For each component, which of `rank` groups it joins. The cheapest pair is merged first.

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from dask_cpapr.engine.graph import Resident
 from dask_cpapr.engine.new_rows import SMALL_FACTOR
 from dask_cpapr.engine.placement import Engine
 from dask_cpapr.kernels.layout import aligned_zeros
@@ -26,12 +25,11 @@ def beyond(now: np.ndarray, before: np.ndarray, step: float, out: Any = None) ->
 def extrapolated(engine: Engine, now: Any, before: Any, step: float) -> Any:
     """The normalised factor `beyond` two others. Whoever needs it works it out."""
     graph = engine.graph
-    arguments = graph.resident(now), graph.resident(before), step
-    if engine.job.method != "mu":
-        return graph.keep(_extrapolated, *arguments)[0]
-    factor = _extrapolated(WorkerState(1), now, before, step)
-    if isinstance(arguments[0], Resident):
-        graph.pair(factor, graph.keep(_extrapolated, *arguments)[0])
+    (kept,) = graph.keep(_extrapolated, graph.resident(now), graph.resident(before), step)
+    if not engine.job.method.updates_on_driver:
+        return kept
+    factor = engine.on_driver(kept, lambda: _extrapolated(WorkerState(1), now, before, step))
+    graph.pair(factor, kept)
     return factor
 
 

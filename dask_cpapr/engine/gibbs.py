@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_cpapr.engine.new_rows import SMALL_FACTOR
-from dask_cpapr.engine.observed import ObservedCells
+from dask_cpapr.engine.objective import Objective
 from dask_cpapr.engine.partitions import Partition, as_index
 from dask_cpapr.engine.placement import Engine, Precision, other_factors
 from dask_cpapr.engine.row_sums import row_sums
@@ -44,16 +44,17 @@ def next_draw(engine: Engine, chain: Chain, seed: int, number: int, *, counts: b
     """Make draw `number` in one round. Unless it `counts`, the moments stay as they are."""
     graph, weights, moments = engine.graph, chain.weights, list(chain.moments)
     factors = [graph.resident(factor) for factor in chain.factors]
+    alpha = engine.objective.smoothing
     for mode in engine.job.modes:
         stream = np.random.SeedSequence(seed, spawn_key=(4, number, mode))
         key = int(stream.generate_state(1, np.uint64)[0])
         events = row_sums(engine, "split-counts", mode, _split_terms, factors, weights, key)
-        if engine.job.missing is not None:
-            arguments = events, engine.observed, mode, factors, weights, key
+        if engine.objective.observed is not None:
+            arguments = events, engine.objective_on_workers(), mode, factors, weights, key
             (events,) = graph.keep(_with_missing_events, *arguments)
         if counts:
-            (moments[mode],) = graph.keep(_moments, events, engine.smoothing, moments[mode])
-        factors[mode], weights = graph.keep(_drawn, events, engine.smoothing, key, outputs=2)
+            (moments[mode],) = graph.keep(_moments, events, alpha, moments[mode])
+        factors[mode], weights = graph.keep(_drawn, events, alpha, key, outputs=2)
         graph.drop(events)
     graph.run()
     return Chain(weights, factors, moments)
@@ -77,13 +78,14 @@ def _split_terms(
 def _with_missing_events(
     _: WorkerState,
     events: np.ndarray,
-    observed: ObservedCells,
+    objective: Objective,
     mode: int,
     factors: Sequence[np.ndarray],
     weights: np.ndarray,
     key: int,
 ) -> np.ndarray:
-    unseen = 1 - observed.shares(mode, factors)
+    assert objective.observed is not None
+    unseen = 1 - objective.observed.shares(mode, factors)
     unseen[unseen < 1e-14] = 0  # rounding, which would shift the stream of random numbers
     means = (factors[mode] * weights * unseen).clip(max=2.0**53)
     return np.asarray(events + np.random.default_rng([key, 0]).poisson(means))

@@ -1,4 +1,4 @@
-"""What a row minimises under smoothing and with missing cells.
+"""What a fit maximises, and what that leaves each row to minimise.
 
 A fit maximises the log-likelihood of the observed cells plus alpha times the sum of log A. With
 the other modes fixed, a row b of B minimises
@@ -10,17 +10,17 @@ second term is the tangent of the prior's term in log(weights), which is concave
 a row's function raises the objective. Without either option the exposure is 1.
 """
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from dask_cpapr.engine.observed import ObservedCells
 from dask_cpapr.engine.partitions import as_index
-from dask_cpapr.engine.placement import Engine
 from dask_cpapr.kernels.phi import kkt_violation
 from dask_cpapr.kernels.rowmu import LEAST_ENTRY, NO_EXPOSURE
-from dask_cpapr.runtime.worker_state import WorkerState
 
 # An observed share is a difference of sums near 1, so a smaller one is mostly rounding error.
 _LEAST_SHARE = 1e-12
@@ -59,32 +59,45 @@ class RowObjective(NamedTuple):
 PLAIN = RowObjective()
 
 
-def row_objective(
-    _: WorkerState | None,
-    observed: ObservedCells | None,
-    smoothing: float,
-    mode: int,
-    factors: Sequence[np.ndarray],
-    weights: np.ndarray,
-) -> RowObjective:
-    if observed is None and not smoothing:
-        return PLAIN
-    exposure = np.ones((1, len(weights)))
-    if observed is not None:
-        exposure = np.maximum(observed.shares(mode, factors), _LEAST_SHARE)
-    exposure += smoothing * len(factors[mode]) / np.maximum(weights, _LEAST_WEIGHT)
-    return RowObjective(smoothing, exposure)
+@dataclass(frozen=True)
+class Objective:
+    """What a fit maximises. The solvers and the engine learn of its terms only from here."""
 
+    smoothing: float = 0.0
+    observed: ObservedCells | None = None  # None: all cells
 
-def objective_on_workers(engine: Engine, mode: int, factors: list[Any], weights: Any) -> Any:
-    """The `RowObjective` of one mode, as an argument of steps. Each worker works it out."""
-    if engine.job.missing is None and not engine.smoothing:
-        return PLAIN
-    arguments = engine.observed, engine.smoothing, mode, factors, weights
-    return engine.graph.keep(row_objective, *arguments, is_own=True)[0]
+    @property
+    def is_plain(self) -> bool:
+        return self.observed is None and not self.smoothing
 
+    @property
+    def forbids_zeros(self) -> bool:
+        """Whether a factor entry of 0 makes the objective minus infinity."""
+        return self.smoothing > 0
 
-def largest_exposure(engine: Engine, weights: np.ndarray) -> float:
-    """A bound on the ratio between a gradient and 1 less its `multiplier`."""
-    rows = max(engine.job.tensor.shape[mode] for mode in engine.job.modes)
-    return 1 + engine.smoothing * rows / max(float(weights.min()), _LEAST_WEIGHT)
+    def of_mode(
+        self, mode: int, factors: Sequence[np.ndarray], weights: np.ndarray
+    ) -> RowObjective:
+        if self.is_plain:
+            return PLAIN
+        exposure = np.ones((1, len(weights)))
+        if self.observed is not None:
+            exposure = np.maximum(self.observed.shares(mode, factors), _LEAST_SHARE)
+        exposure += self.smoothing * len(factors[mode]) / np.maximum(weights, _LEAST_WEIGHT)
+        return RowObjective(self.smoothing, exposure)
+
+    def largest_exposure(self, rows: int, weights: np.ndarray) -> float:
+        """A bound on the ratio between a gradient and 1 less its `multiplier`."""
+        return 1 + self.smoothing * rows / max(float(weights.min()), _LEAST_WEIGHT)
+
+    def expected_events(self, weights: np.ndarray, factors: Sequence[np.ndarray]) -> float:
+        """The sum over the observed cells of a model whose columns sum to 1."""
+        if self.observed is None:
+            return float(weights.sum())
+        return self.observed.events(weights, factors)
+
+    def log_prior(self, rows: Iterable[np.ndarray]) -> float:
+        """What these parts of the fitted factors add to the objective."""
+        if not self.smoothing:
+            return 0.0
+        return self.smoothing * math.fsum(np.log(part).sum() for part in rows)

@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_cpapr.engine.graph import Message, Resident
+from dask_cpapr.engine.graph import Message
 from dask_cpapr.engine.new_rows import SMALL_FACTOR
-from dask_cpapr.engine.objective import RowObjective, objective_on_workers, row_objective
+from dask_cpapr.engine.objective import RowObjective
 from dask_cpapr.engine.partitions import Partition, as_index
 from dask_cpapr.engine.placement import Engine, Precision, Share, other_factors
 from dask_cpapr.engine.tree import Partial, join
 from dask_cpapr.kernels.phi import add_phi
 from dask_cpapr.kernels.rowmu import RowOptions, phi_of_steps
+from dask_cpapr.options import Options
 from dask_cpapr.runtime.worker_state import WorkerState
 
 Factors = Sequence[np.ndarray]
@@ -44,18 +45,17 @@ class Subproblem:
         factors: Factors,
         weights: np.ndarray,
         S: np.ndarray | None,
-        options: Any,
+        options: Options,
     ) -> None:
         """`S` marks the entries that were scooched; `options` are the fit's."""
         self._engine, self._graph, self._groups = engine, engine.graph, engine.groups[mode]
         self._options = PhiOptions(mode, engine.precision, least_rate(engine, options.eps))
         self._factors = [self._graph.resident(factor) for factor in factors]
-        self._objective_on_workers = objective_on_workers(engine, mode, self._factors, weights)
-        self._objective = self._objective_on_workers
-        if isinstance(self._objective, Resident):
-            terms = engine.observed_on_driver, engine.smoothing, mode, factors, weights
-            self._objective = row_objective(None, *terms)
-        self._max_inner: int = options.max_inner
+        self._objective_on_workers = engine.row_objective(mode, self._factors, weights)
+        self._objective = engine.on_driver(
+            self._objective_on_workers, lambda: engine.objective.of_mode(mode, factors, weights)
+        )
+        self._max_inner = options.inner_steps
         self._expected = engine.last_steps.get(mode, self._max_inner)
         self._Phi = np.zeros(factors[mode].shape)
         self._step = self._first_ahead = self._stop_ahead = 0

@@ -3,11 +3,13 @@
 import weakref
 from collections import defaultdict
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from dask_cpapr.engine.graph import ClusterGraph, PerWorker, Resident, ThreadGraph
+from dask_cpapr.engine.objective import PLAIN, Objective, RowObjective
 from dask_cpapr.engine.observed import ObservedCells
 from dask_cpapr.engine.partitions import Partition, RowGroup, row_groups
 from dask_cpapr.engine.plan import Job, plan_memory
@@ -67,13 +69,10 @@ class Engine:
         self.groups: dict[int, dict[str, RowGroup]] = {}
         #: For each mode, the inner steps that `mu` took in its last sweep.
         self.last_steps: dict[int, int] = {}
-        #: The alpha of the objective. A fit sets it.
-        self.smoothing = 0.0
-        #: The observed cells, if some are missing: on the driver, and as an argument of steps.
-        self.observed_on_driver: ObservedCells | None = None
-        if job.missing is not None:
-            self.observed_on_driver = ObservedCells(job.tensor.shape, job.missing.tables)
-        self.observed: Any = self.observed_on_driver
+        observed = ObservedCells(job.tensor.shape, job.missing.tables) if job.missing else None
+        #: A fit replaces this as it goes from one stage to the next.
+        self.objective = Objective(observed=observed)
+        self._observed: Any = observed  # as an argument of steps
         self._partitions: dict[PartitionId, Partition] = {}
         self._cuts = self._cut_count = self._cut_block_size = 0
         self._share: Resident | None = None
@@ -91,6 +90,24 @@ class Engine:
         """Each worker's `Share`, as an argument of a step."""
         assert self._share is not None
         return self._share
+
+    def objective_on_workers(self) -> Any:
+        """The objective as an argument of steps. Each worker has its own observed cells."""
+        if self.objective.observed is None:
+            return self.objective
+        arguments = replace(self.objective, observed=None), self._observed
+        return self.graph.keep(_with_observed, *arguments, is_own=True)[0]
+
+    def row_objective(self, mode: int, factors: list[Any], weights: Any) -> Any:
+        """The `RowObjective` of one mode, as an argument of steps. Each worker works it out."""
+        if self.objective.is_plain:
+            return PLAIN
+        arguments = self.objective_on_workers(), mode, factors, weights
+        return self.graph.keep(_row_objective, *arguments, is_own=True)[0]
+
+    def on_driver(self, kept: Any, compute: Callable[[], Result]) -> Result:
+        """The driver's copy of a step's result. Computing it again is cheaper than fetching it."""
+        return kept if self.executor.in_process else compute()
 
     def split_rows(self, mode: int) -> Resident:
         """Each worker's partitions of split rows, read once for all inner steps if they fit."""
@@ -151,7 +168,7 @@ class Engine:
             tables = self.job.missing.tables
             listed = [self.graph.resident(table) for table in tables.values()]
             arguments = self.job.tensor.shape, tuple(tables), listed
-            (self.observed,) = self.graph.keep(_observed_cells, *arguments, is_own=True)
+            (self._observed,) = self.graph.keep(_observed_cells, *arguments, is_own=True)
         self.graph.run(*self.graph.send("load-partitions", _nothing))
         self._share = share
 
@@ -280,6 +297,14 @@ def _observed_cells(
     _: WorkerState, shape: Sequence[int], modes: Sequence[tuple[int, ...]], tables: list[np.ndarray]
 ) -> ObservedCells:
     return ObservedCells(shape, dict(zip(modes, tables, strict=True)))
+
+
+def _with_observed(_: WorkerState, objective: Objective, observed: ObservedCells) -> Objective:
+    return replace(objective, observed=observed)
+
+
+def _row_objective(_: WorkerState, objective: Objective, *model: Any) -> RowObjective:
+    return objective.of_mode(*model)
 
 
 def _read_split_rows(

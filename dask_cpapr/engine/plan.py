@@ -10,6 +10,7 @@ from dask.utils import parse_bytes
 from dask_cpapr.engine.observed import ENTRIES_AT_ONCE
 from dask_cpapr.kernels.layout import kernel_count_type, kernel_index_type, padded_rank
 from dask_cpapr.kernels.rowmu import GATHERED_BYTES
+from dask_cpapr.methods import MU, Method
 from dask_cpapr.model import model_bytes
 from dask_cpapr.runtime.executor import Executor, Worker
 from dask_cpapr.store.copies import other_sizes
@@ -20,7 +21,6 @@ from dask_cpapr.utils.missing import MissingCells
 from dask_cpapr.utils.nonzeros import index_type
 from dask_cpapr.utils.settings import setting
 
-NEWTON_METHODS = ("cd", "pdnr")
 _FLOAT64 = np.dtype(np.float64)
 _LARGEST_BLOCK, _SMALLEST_BLOCK = 2**21, 2**14
 # A light row's Pi should stay in the last cache while its steps are taken.
@@ -39,7 +39,7 @@ class Job:
     tensor: CountTensor
     rank: int
     modes: Sequence[int]  # those whose sorted copies are read
-    method: str = "mu"
+    method: Method = MU
     models: int = 2  # whole models that are alive at once
     max_inner: int = 1
     is_one_pass: bool = False  # nothing is read twice, so nothing is kept
@@ -101,7 +101,7 @@ def plan_memory(job: Job, executor: Executor, workers: Sequence[Worker]) -> Memo
         state += 3 * longest + model + 32 * tensor.ndim * listed
         state += 24 * min(job.missing.rows * job.rank, max(job.missing.rows, ENTRIES_AT_ONCE))
     driver = state + index + label_bytes(tensor)
-    if job.method != "mu" and not executor.in_process:
+    if not job.method.updates_on_driver and not executor.in_process:
         driver += model  # its last copy of the fit lives until the next one has arrived
     place = "this process" if executor.in_process else "the driver"
     require(driver, executor.driver_room, what, _REMEDY, where=place)  # before any index is read
@@ -117,7 +117,7 @@ def plan_memory(job: Job, executor: Executor, workers: Sequence[Worker]) -> Memo
     spare = min((worker.room - shared) // worker.threads - row_room for worker in workers)
 
     steps_ahead = 1
-    if job.method == "mu":
+    if job.method.updates_on_driver:
         for_steps = min(_AHEAD_BYTES, spare // 4, (executor.driver_room - driver) // 2)
         step_bytes = longest * (1 if executor.in_process else 2)
         steps_ahead = min(job.max_inner, 1 + max(0, for_steps) // step_bytes)
@@ -154,14 +154,15 @@ def _longest_whole(job: Job, block_size: int, threads: int) -> int:
     longest = setting("split-row") or setting("heavy-row")
     longest = longest or max(min(block_size, job.tensor.nnz // (4 * threads)), _SMALLEST_BLOCK)
     # A Newton method solves a split row as a heavy one, so no light row may be split.
-    return int(max(longest, job.heavy_row) if job.method in NEWTON_METHODS else longest)
+    return int(max(longest, job.heavy_row) if job.method.is_newton else longest)
 
 
 def _row_bytes(job: Job, longest_row: int) -> tuple[int, int]:
     """The room in which a thread solves a row, and the Hessians of one mode's heavy rows."""
-    if job.method not in NEWTON_METHODS:
+    if not job.method.is_newton:
         return min(2 * GATHERED_BYTES, longest_row * (job.row_bytes + 32)), 0
     room = min(job.heavy_row, longest_row) * (job.row_bytes + 32)
     sizes = (sorted_copy(job.tensor, mode).index.nnz for mode in job.modes)
     hessian, heavy_rows = 8 * job.rank**2, max(int((nnz > job.heavy_row).sum()) for nnz in sizes)
-    return room + (2 * hessian if heavy_rows or job.method == "pdnr" else 0), heavy_rows * hessian
+    has_hessian = heavy_rows or not job.method.is_by_coordinate
+    return room + (2 * hessian if has_hessian else 0), heavy_rows * hessian

@@ -12,7 +12,7 @@ import numpy as np
 
 from dask_cpapr.engine.graph import Message, Resident
 from dask_cpapr.engine.new_rows import ModeCounts, NewRows, assemble, for_sending
-from dask_cpapr.engine.objective import RowObjective, objective_on_workers
+from dask_cpapr.engine.objective import RowObjective
 from dask_cpapr.engine.partitions import Partition, as_index
 from dask_cpapr.engine.phi import Factors, PhiOptions, least_rate, partial_phi
 from dask_cpapr.engine.placement import Engine, Share, other_factors
@@ -21,6 +21,7 @@ from dask_cpapr.kernels.layout import Block
 from dask_cpapr.kernels.newton_rows import add_derivatives, newton_rows, newton_update
 from dask_cpapr.kernels.phi import multiply
 from dask_cpapr.kernels.rowmu import LEAST_ENTRY, RowOptions, rowmu, scooch
+from dask_cpapr.methods import Method
 from dask_cpapr.runtime.worker_state import WorkerState
 
 # A graph holds at most this many inner steps of split rows; then the driver asks if they are done.
@@ -28,7 +29,7 @@ _STEPS_PER_ROUND = 10
 
 
 class RowMethod(NamedTuple):
-    name: str  # "rowmu", "cd" or "pdnr"
+    kind: Method
     max_inner: int
     tol: float
     eps: float | None
@@ -55,13 +56,12 @@ def solve_mode(
     """
     graph, groups, total = engine.graph, engine.groups[mode], engine.job.tensor.total
     phi = PhiOptions(mode, engine.precision, least_rate(engine, method.eps))
-    if method.name != "rowmu":  # the Hessian divides by the square of the rate
+    if method.kind.is_newton:  # the Hessian divides by the square of the rate
         phi = PhiOptions(mode, engine.precision.double, max(phi.eps, 1e-150 * max(total, 1) ** 0.5))
     options = _ModeOptions(method, phi, engine.job.heavy_row, len(graph.addresses) > 1)
     factors = [graph.resident(factor) for factor in factors]
-    has_mask = method.name == "rowmu" and (isinstance(mask, Resident) or np.any(mask))
-    objective = objective_on_workers(engine, mode, factors, weights)
-    start = factors, weights, graph.resident(mask) if has_mask else None, objective
+    objective = engine.row_objective(mode, factors, weights)
+    start = factors, weights, graph.resident(mask), objective
     rows = {name: graph.resident(group.rows) for name, group in groups.items()}
     split = _solve_split_rows(engine, start, rows["split"], options) if "split" in rows else None
     solved = graph.send("solve-rows", _solve_whole_rows, engine.share, *start, options)
@@ -96,7 +96,7 @@ def _solve_whole_rows(
 
     def solve(partition: Partition) -> NewRows:
         B, moved = _start_rows(factors[mode], weights, mask, partition.rows, method)
-        above = np.zeros(B.shape, bool) if method.name == "rowmu" else None
+        above = None if method.kind.is_newton else np.zeros(B.shape, bool)
         own = objective.of_rows(partition.rows)
         peaks = [
             _solve_by_newton(block, others, B, own, options)
@@ -115,8 +115,8 @@ def _solve_whole_rows(
 def _solve_by_newton(
     block: Block, others: Any, B: np.ndarray, objective: RowObjective, options: _ModeOptions
 ) -> tuple[float, int]:
-    name, heavy_row = options.method.name, options.heavy_row
-    violation, steps = newton_rows(name, block, others, B, heavy_row, options.kernel(objective))
+    kind, heavy_row = options.method.kind, options.heavy_row
+    violation, steps = newton_rows(kind, block, others, B, heavy_row, options.kernel(objective))
     if len(block.counts) > heavy_row and len(
         heavy := np.flatnonzero(np.diff(block.starts) > heavy_row)
     ):
@@ -152,7 +152,7 @@ class HeavyRows:
         violations = np.abs(np.minimum(B, 1 - Phi)).max(axis=1)
         moving = np.flatnonzero(~(violations < method.tol))
         rows = B[moving]
-        if method.name == "rowmu":
+        if not method.kind.is_newton:
             multiply(rows, Phi[moving])
         elif len(moving):
             sums = (term[moving] for term in (Phi, *terms[1:]))
@@ -161,7 +161,7 @@ class HeavyRows:
         violation, steps, moved = self.counts
         counts = ModeCounts(violation if steps else float(violations.max()), steps + 1, moved)
         is_done = not len(moving) or counts.steps == method.max_inner
-        above = Phi > 1 if method.name == "rowmu" else None
+        above = None if method.kind.is_newton else Phi > 1
         return HeavyRows(B, self.objective, counts, above, is_done)
 
 
@@ -235,7 +235,7 @@ def _split_row_terms(
 ) -> Partial:
     if heavy.is_done:
         return Partial()
-    if options.method.name == "rowmu":
+    if not options.method.kind.is_newton:
         return partial_phi(state, partitions, factors, heavy.B, options.phi)
     others = other_factors(state, options.phi.mode, factors, options.phi.precision)
 

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from dask_cpapr.engine.graph import Message, PerWorker, Resident
-from dask_cpapr.engine.objective import RowObjective, objective_on_workers
-from dask_cpapr.engine.observed import ObservedCells
+from dask_cpapr.engine.objective import Objective, RowObjective
 from dask_cpapr.engine.partitions import Partition, as_index, empty_rows
 from dask_cpapr.engine.phi import Factors, PhiOptions, least_rate, phi_of
 from dask_cpapr.engine.placement import Engine, Precision, Share, other_factors
@@ -22,7 +21,7 @@ def log_scores(engine: Engine, factors: Sequence[Any], weights: np.ndarray | Res
     graph, workers = engine.graph, len(engine.graph.addresses)
     place = PerWorker({address: (n, workers) for n, address in enumerate(graph.addresses)})
     model = [graph.resident(factor) for factor in factors], weights
-    terms = engine.observed, engine.smoothing, tuple(engine.job.modes), engine.precision.double
+    terms = engine.objective_on_workers(), tuple(engine.job.modes), engine.precision.double
     return graph.reduce(graph.send("log-rates", _log_scores, engine.share, *model, *terms, place))
 
 
@@ -31,8 +30,7 @@ def _log_scores(
     share: Share,
     factors: Factors,
     weights: np.ndarray,
-    observed: ObservedCells | None,
-    smoothing: float,
+    objective: Objective,
     modes: Sequence[int],
     precision: Precision,
     place: tuple[int, int],
@@ -46,11 +44,8 @@ def _log_scores(
 
     likelihood = math.fsum(state.map(total, share[mode, "whole"] + share[mode, "split"]))
     if number == 0:
-        likelihood -= weights.sum() if observed is None else observed.events(weights, factors)
-    prior = 0.0
-    if smoothing:
-        own = (np.array_split(factors[n], workers)[number] for n in modes)
-        prior = smoothing * math.fsum(np.log(rows).sum() for rows in own)
+        likelihood -= objective.expected_events(weights, factors)
+    prior = objective.log_prior(np.array_split(factors[n], workers)[number] for n in modes)
     return Partial(total=np.array([likelihood, prior]))
 
 
@@ -62,7 +57,7 @@ def largest_violation(
     resident = [graph.resident(factor) for factor in factors]
     for mode in engine.job.modes:
         options = PhiOptions(mode, engine.precision.double, least_rate(engine, eps))
-        objective = objective_on_workers(engine, mode, resident, weights)
+        objective = engine.row_objective(mode, resident, weights)
         arguments: tuple[Any, ...] = engine.share, resident, weights, objective, options
         found = graph.reduce(graph.send("kkt-check", _violations, *arguments))
         rows = {name: graph.resident(group.rows) for name, group in engine.groups[mode].items()}

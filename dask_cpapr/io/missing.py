@@ -1,7 +1,7 @@
 """Reading `missing=`: tables that name unobserved cells by their labels."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -32,7 +32,7 @@ def read_missing(given: Any, storage_options: StorageOptions) -> list[Any]:
 
 
 def missing_cells(
-    items: list[Any], target: Labelled, *, is_quiet: bool = False
+    items: Sequence[Any], target: Labelled, *, is_quiet: bool = False
 ) -> MissingCells | None:
     """The cells of `target` that the result of `read_missing` names; None if there are none."""
     found: list[_Table] = []
@@ -43,6 +43,31 @@ def missing_cells(
             found += _renumbered(item, target)
         else:
             found.append(_table(item, target, is_quiet))
+    return _cells_of(found, target)
+
+
+def carried_over(cells: MissingCells, target: Labelled) -> MissingCells | None:
+    """The missing cells of a fit, in a `target` that may have new rows.
+
+    A whole diagonal takes in the new labels. A table says nothing of new rows that have no labels.
+    """
+    theirs, found, kept = Matcher(cells, target, "missing", "the tensor").modes(), [], {}
+    for modes, table in cells.tables.items():
+        own = [theirs[mode] for mode in modes]
+        is_diagonal = len(table) == cells.shape[modes[0]] and (table == table[:, :1]).all()
+        if is_diagonal and len(own) > 1 and all(_is_alike(target, own[0], n) for n in own):
+            found.append(_diagonal(target, own))
+        elif all(
+            cells.shape[a] == target.shape[b]
+            or not (cells.labels[a] is None or target.labels[b] is None)
+            for a, b in zip(modes, own, strict=True)
+        ):
+            kept[modes] = table
+    found += _renumbered(MissingCells(cells.shape, cells.mode_names, cells.labels, kept), target)
+    return _cells_of(found, target)
+
+
+def _cells_of(found: list[_Table], target: Labelled) -> MissingCells | None:
     if not (tables := simplest_tables(found)):
         return None
     return MissingCells(target.shape, target.mode_names, target.labels, tables)
@@ -188,7 +213,11 @@ def _diagonals(target: Labelled) -> list[_Table]:
             f"missing='diagonal' needs modes that share their labels. {cause} modes do. Ingest "
             "with same_labels (--same-labels), or give the cells as a table."
         )
-    return [(g, np.arange(target.shape[g[0]]).repeat(len(g)).reshape(-1, len(g))) for g in groups]
+    return [_diagonal(target, group) for group in groups]
+
+
+def _diagonal(target: Labelled, modes: list[int]) -> _Table:
+    return modes, np.arange(target.shape[modes[0]]).repeat(len(modes)).reshape(-1, len(modes))
 
 
 def _is_alike(target: Labelled, first: int, second: int) -> bool:

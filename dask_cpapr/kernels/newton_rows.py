@@ -37,6 +37,7 @@ from dask_cpapr.kernels.transposed import (
     set_rates,
     shift_rates,
 )
+from dask_cpapr.methods import Method
 
 # Past this violation a rate is near 0, where the quadratic model is useless.
 _NEAR_A_POLE = 2.0
@@ -51,17 +52,22 @@ class _Terms(NamedTuple):
 
 
 def newton_rows(
-    method: str, block: Block, factors: Factors, B: np.ndarray, heavy_row: int, options: RowOptions
+    method: Method,
+    block: Block,
+    factors: Factors,
+    B: np.ndarray,
+    heavy_row: int,
+    options: RowOptions,
 ) -> tuple[float, int]:
     """Like `rowmu`, where a step is one of "pdnr", or one pass of "cd" over the coordinates.
 
     Rows with more than `heavy_row` nonzeros are left as they are.
     """
     arguments = row_arguments(block, factors, min(longest_row(block), heavy_row))
-    room = newton_room(B.shape[1] if method == "pdnr" else 1)
+    room = newton_room(1 if method.is_by_coordinate else B.shape[1])
     if not len(options.exposure):
         options = options._replace(exposure=np.ones((1, B.shape[1])))
-    solve = _light_kernel(method == "cd", *block.dtypes)
+    solve = _light_kernel(method.is_by_coordinate, *block.dtypes)
     return tuple(solve(*arguments, *room, B, heavy_row, *options))
 
 

@@ -18,6 +18,7 @@ from dask_cpapr.analysis.anomalies import anomalies
 from dask_cpapr.errors import InputError
 from dask_cpapr.io.opening import as_tensor
 from dask_cpapr.model import KruskalModel
+from dask_cpapr.problem.observed import MissingCellsWarning
 from dask_cpapr.report import repeat, summary
 from dask_cpapr.report.charts import Chart, convergence_chart, mode_chart, rank_chart
 from dask_cpapr.report.search import LEAST_PART, SearchIndex, build_index, label_text
@@ -31,7 +32,6 @@ from dask_cpapr.report.views import (
 )
 from dask_cpapr.result import STABLE, FitResult
 from dask_cpapr.runtime import executor_for
-from dask_cpapr.solvers.observed import MissingCellsWarning
 from dask_cpapr.store.location import Location, check_file_path, whole_file
 from dask_cpapr.store.models import load_result
 from dask_cpapr.tensor import CountTensor, has_whole_counts

@@ -4,12 +4,12 @@ import shlex
 from typing import Any
 
 from dask_cpapr.model import KruskalModel
+from dask_cpapr.options import flag_name
 from dask_cpapr.result import FitResult
 from dask_cpapr.store.scratch import is_temporary
 from dask_cpapr.tensor import CountTensor, container_of
 from dask_cpapr.utils.missing import MissingCells
 
-_FLAGS = {"random_state": "--seed", "n_init": "--starts", "modes": "-m"}
 _REPEATED_FLAGS = ("modes", "same_labels", "between", "split", "missing", "fixed")
 
 
@@ -81,7 +81,7 @@ def _entry(value: str | list[str | None]) -> str:
 
 
 def _flag(key: str, value: Any) -> str:
-    flag = _FLAGS.get(key, f"--{key.replace('_', '-')}")
+    flag = flag_name(key)
     if isinstance(value, bool):
         return flag if value else f"--no-{flag[2:]}"
     text = ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)

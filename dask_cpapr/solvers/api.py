@@ -1,22 +1,20 @@
 """`cp_apr`, which checks its arguments so that the solvers need not."""
 
 import time
-from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
 from dask_cpapr.engine.plan import require_room_for_model
 from dask_cpapr.errors import InputError
-from dask_cpapr.io.missing import missing_cells, read_missing
-from dask_cpapr.io.opening import as_tensor, check_tensor_first
+from dask_cpapr.io.opening import check_tensor_first
 from dask_cpapr.model import KruskalModel
+from dask_cpapr.options import CHECKPOINT_SECONDS, Options
+from dask_cpapr.problem import Problem, Resources
+from dask_cpapr.problem.observed import warn_of_unobserved_rows
 from dask_cpapr.result import FitResult
-from dask_cpapr.runtime import executor_for
 from dask_cpapr.solvers.checkpoint import Checkpoint
 from dask_cpapr.solvers.fit import Fit
 from dask_cpapr.solvers.jobs import engine_for
-from dask_cpapr.solvers.observed import observed_part, warn_of_unobserved_rows
-from dask_cpapr.solvers.options import Options, check_options
 from dask_cpapr.solvers.run import Callback, run_fit
 from dask_cpapr.solvers.smoothing import chosen_smoothing
 from dask_cpapr.solvers.starts import matched_init
@@ -31,28 +29,28 @@ def cp_apr(
     tensor: Any,
     rank: int,
     *,
-    method: str = "mu",
+    method: str = Options.method,
     init: Any = None,
-    n_init: int = 1,
+    n_init: int = Options.n_init,
     random_state: Any = None,
-    search: int = 0,
-    smoothing: float | str = 0.0,
+    search: int = Options.search,
+    smoothing: float | str = Options.smoothing,
     missing: Any = None,
     fixed: Any = None,
-    max_iter: int = 1000,
+    max_iter: int = Options.max_iter,
     max_inner: int | None = None,
-    tol: float = 1e-4,
-    kappa: float = 0.01,
-    kappa_tol: float = 1e-10,
+    tol: float = Options.tol,
+    kappa: float = Options.kappa,
+    kappa_tol: float = Options.kappa_tol,
     eps: float | None = None,
     ftol: float | None = None,
     max_time: float | None = None,
     extrapolate: bool | None = None,
-    dtype: Any = "float64",
+    dtype: Any = Options.dtype,
     client: Any = None,
     memory_limit: int | str | None = None,
     checkpoint: PathLike | None = None,
-    checkpoint_every: float = 60,
+    checkpoint_every: float = CHECKPOINT_SECONDS,
     callback: Callback | None = None,
     progress: bool | None = None,
     scratch: PathLike | None = None,
@@ -87,7 +85,8 @@ def cp_apr(
     missing : DataFrame, path, "diagonal" or list, optional
         The cells that were not observed, which add nothing to the likelihood. Each column of the
         table names a mode, and each row stands for all cells with those labels (or indices from 0).
-        "diagonal" stands for the cells where modes with the same labels agree.
+        "diagonal" stands for the cells where modes with the same labels agree. If `init` is a
+        FitResult, the default is its missing cells.
     fixed : list of str or int, optional
         The modes, by name or number, whose factors stay as they are in `init`.
     max_iter : int, default 1000
@@ -151,52 +150,76 @@ def cp_apr(
     >>> result.converged, result.model.weights.round(6)
     (True, array([9.]))
     """
-    return fit_since(time.monotonic(), dict(locals()))
-
-
-def fit_since(began: float, keywords: dict[str, Any]) -> FitResult:
-    """`cp_apr(**keywords)`, with `max_time` counted from the `time.monotonic()` value `began`."""
-    given = (cp_apr.__kwdefaults__ or {}) | keywords
-    callback, storage_options = given["callback"], given["storage_options"]
-    check_tensor_first(given["tensor"])
-    options = check_options(given)
-    seconds_apart = nonnegative("checkpoint_every", given["checkpoint_every"])
-    if callback is not None and not callable(callback):
-        raise InputError(f"callback must be a function of a sweep's record, not {brief(callback)}.")
-    if (checkpoint := Location.optional(given["checkpoint"], storage_options)) is not None:
-        check_writable(checkpoint, "checkpoint", overwrite=True)
-    scratch = Location.optional(given["scratch"], storage_options)
-    missing = read_missing(options.missing, storage_options)
-    executor = executor_for(given["client"], given["memory_limit"], given["progress"])
-    tensor = as_tensor(given["tensor"], executor, storage_options)
-    if missing:  # which takes work before the fit is planned
-        require_room_for_model(tensor, options.rank, executor)
-    options = replace(
-        options, missing=missing_cells(missing, tensor), fixed=_fixed(tensor, options)
+    began = time.monotonic()
+    check_tensor_first(tensor)
+    options = Options(
+        rank=rank,
+        method=method,
+        init=init,
+        n_init=n_init,
+        random_state=random_state,
+        max_iter=max_iter,
+        max_inner=max_inner,
+        tol=tol,
+        kappa=kappa,
+        kappa_tol=kappa_tol,
+        eps=eps,
+        ftol=ftol,
+        max_time=max_time,
+        extrapolate=extrapolate,
+        dtype=dtype,
+        search=search,
+        smoothing=smoothing,
+        missing=missing,
+        fixed=fixed,
     )
-    with ExitStack() as stack:
-        observed = stack.enter_context(observed_part(tensor, options.missing, executor, scratch))
-        engine = stack.enter_context(engine_for(observed, options, executor))
+    resources = Resources(client, memory_limit, storage_options, progress, scratch)
+    return fit_since(began, tensor, options, resources, checkpoint, checkpoint_every, callback)
+
+
+def fit_since(
+    began: float,
+    tensor: Any,
+    given: Options,
+    resources: Resources,
+    checkpoint: PathLike | None,
+    checkpoint_every: float,
+    callback: Callback | None = None,
+) -> FitResult:
+    """`cp_apr`, with `max_time` counted from the `time.monotonic()` value `began`."""
+    options, seconds_apart = given.checked(), nonnegative("checkpoint_every", checkpoint_every)
+    check_callback(callback)
+    if (place := Location.optional(checkpoint, resources.storage_options)) is not None:
+        check_writable(place, "checkpoint", overwrite=True)
+    problem = Problem.prepare(tensor, resources, model=given.init, missing=given.missing)
+    tensor = problem.tensor
+    if given.missing is not None:  # which takes work before the fit is planned
+        require_room_for_model(tensor, options.rank, problem.executor)
+    options = replace(options, missing=problem.missing, fixed=_fixed(tensor, options))
+    with problem.observed() as observed, engine_for(observed, options) as engine:
         _ = tensor.labels  # read now, since a failure to read them at the end would lose the fit
-        if options.missing is not None:
-            warn_of_unobserved_rows(options.missing, engine.job.modes, bool(options.smoothing))
+        warn_of_unobserved_rows(problem.missing, engine.job.modes, bool(options.smoothing))
         matched, saver, state = None, None, None
         if isinstance(init := options.init, KruskalModel):
-            start = matched = matched_init(observed, init, options.fixed or ())
+            start = matched = matched_init(observed.tensor, init, options.fixed or ())
             # Multiplicative updates from bare factors are Algorithm 3 as the paper has it.
-            if options.method in ("cd", "pdnr") or any(own is not None for own in init.labels):
-                start = with_rates(observed, matched, options.fixed or (), executor)
+            if options.solver.is_newton or any(own is not None for own in init.labels):
+                start = with_rates(observed.tensor, matched, options.fixed or (), problem.executor)
             options = replace(options, init=start)
-        if checkpoint is not None:
-            saver = Checkpoint(checkpoint, tensor, is_auto=options.smoothing == "auto")
-            has_seed = given["random_state"] is not None
+        if place is not None:
+            saver = Checkpoint(place, tensor, is_auto=options.smoothing == "auto")
+            has_seed = given.random_state is not None
             options, state = saver.resume(options, has_seed=has_seed, bare_init=matched)
         if options.smoothing == "auto":
-            alpha = chosen_smoothing(observed, options, executor, scratch, began)
-            options = replace(options, smoothing=alpha)
+            options = replace(options, smoothing=chosen_smoothing(observed, options, began))
         fit = Fit(engine, options, state, called_at=began, backup_every=seconds_apart)
         del state, matched  # or its models would stay in memory
         return run_fit(fit, saver, callback)
+
+
+def check_callback(callback: Any) -> None:
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function of a sweep's record, not {brief(callback)}.")
 
 
 def _fixed(tensor: CountTensor, options: Options) -> list[int] | None:
@@ -207,8 +230,3 @@ def _fixed(tensor: CountTensor, options: Options) -> list[int] | None:
             "score the model with log_likelihood."
         )
     return modes or None
-
-
-def check_arguments(rank: int, keywords: dict[str, Any]) -> Options:
-    """The options that `cp_apr` would make of these arguments, before there is a tensor."""
-    return check_options({**(cp_apr.__kwdefaults__ or {}), **keywords, "rank": rank})

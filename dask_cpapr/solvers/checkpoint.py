@@ -7,7 +7,7 @@ import numpy as np
 
 from dask_cpapr.errors import InputError, StoreError, logger
 from dask_cpapr.model import KruskalModel
-from dask_cpapr.solvers.options import STOPPING_OPTIONS, Options
+from dask_cpapr.options import STOPPING_OPTIONS, Options
 from dask_cpapr.solvers.stages import longest_trial
 from dask_cpapr.state import FitState
 from dask_cpapr.store.container import (
@@ -86,7 +86,7 @@ class Checkpoint:
                 if (old.attributes.get("stage", 0), old.attributes["n_iter"]) > _progress(state):
                     raise StoreError(f"Another run has saved a later state in {self.location}.")
             del old  # a version is not removed while it is open
-            attributes = put_checkpoint(writer, tensor, identity(tensor), vars(options), state)
+            attributes = put_checkpoint(writer, tensor, identity(tensor), options.keywords(), state)
             return writer.commit(attributes | {"smoothing_was_chosen": self._is_auto})
 
     def _check_same_fit(
@@ -100,7 +100,7 @@ class Checkpoint:
             )
         changes = [
             _OTHER.get(name) or f"{name}={saved[name]!r}, not {value!r}"
-            for name, value in vars(options).items()
+            for name, value in options.keywords().items()
             if name not in STOPPING_OPTIONS and not _is_same(saved[name], value)
         ]
         if changes:
@@ -112,7 +112,7 @@ class Checkpoint:
 
 def _saved_options(container: Container) -> dict[str, Any]:
     """An older checkpoint lacks some options, which then have their defaults."""
-    return vars(Options(container.attributes["rank"])) | read_options(container)
+    return Options(container.attributes["rank"]).keywords() | read_options(container)
 
 
 def _progress(state: FitState) -> tuple[int, int, bool]:

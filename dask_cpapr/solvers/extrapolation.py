@@ -6,11 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from dask_cpapr.engine.extrapolation import beyond, extrapolated
-from dask_cpapr.engine.objective import largest_exposure
 from dask_cpapr.engine.placement import Engine
+from dask_cpapr.options import Options
 from dask_cpapr.result import SweepRecord
 from dask_cpapr.solvers.mu import mu_sweep
-from dask_cpapr.solvers.options import Options
 from dask_cpapr.solvers.rows import WARM_UP_SWEEPS, row_sweep
 from dask_cpapr.solvers.sweep import Sweep, scored
 from dask_cpapr.state import Point, Start
@@ -27,11 +26,12 @@ def next_sweep(engine: Engine, start: Start, options: Options, clock: Callable[[
     def sweep_once() -> Sweep:
         point = _extrapolated(engine, start, options.tol) if is_extrapolated else start.point
         own = options
-        if engine.smoothing:
+        if engine.objective.forbids_zeros:
             # No entry is 0, so none is scooched. Updates measure the gradient over the exposure.
-            tol = options.tol / largest_exposure(engine, point.weights)
+            rows = max(engine.job.tensor.shape[mode] for mode in engine.job.modes)
+            tol = options.tol / engine.objective.largest_exposure(rows, point.weights)
             own = replace(options, kappa=0.0, tol=tol)
-        if options.method == "mu":
+        if options.solver.updates_on_driver:
             return mu_sweep(engine, point, start.phi_above_one, own)
         return row_sweep(engine, point, start.phi_above_one, own, is_warm=is_warm)
 
@@ -42,7 +42,7 @@ def next_sweep(engine: Engine, start: Start, options: Options, clock: Callable[[
     if is_extrapolated and _is_worse(sweep.point, start.point):
         after = replace(start, previous=None, accepted_sweeps=0, gain=None)
     else:
-        after = _accepted(start, sweep, options.extrapolate and is_warm)
+        after = _accepted(start, sweep, options.extrapolates and is_warm)
     counts = sweep.kkt_violation, sweep.inner_steps, sweep.scooches
     record = SweepRecord(start.sweeps + 1, clock(), *counts, after.point.log_likelihood)
     start.records[start.sweeps :] = [record]
@@ -79,7 +79,7 @@ def _extrapolated(engine: Engine, start: Start, tol: float) -> Point:
     for n in engine.job.modes:
         factors[n] = extrapolated(engine, factors[n], start.previous.factors[n], step)
     weights = beyond(start.point.weights, start.previous.weights, step)
-    if engine.smoothing:
+    if engine.objective.forbids_zeros:
         # Such a weight meets the KKT conditions. The gradient at a smaller one is mostly rounding.
         np.maximum(weights, np.minimum(start.point.weights, tol / 100), out=weights)
     return Point(weights, factors)

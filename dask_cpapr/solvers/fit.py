@@ -13,9 +13,9 @@ from dask_cpapr.engine.placement import Engine
 from dask_cpapr.errors import CPAPRError, logger
 from dask_cpapr.kernels.jit import compile_seconds
 from dask_cpapr.model import KruskalModel
+from dask_cpapr.options import Options
 from dask_cpapr.result import FitResult
 from dask_cpapr.solvers.extrapolation import next_sweep
-from dask_cpapr.solvers.options import Options
 from dask_cpapr.solvers.rows import WARM_UP_SWEEPS
 from dask_cpapr.solvers.stages import Stage, new_start, stages_of
 from dask_cpapr.solvers.sweep import kkt_violation_of, scored
@@ -48,7 +48,7 @@ class Fit:
         self._is_new = True
         self._backup_every, self._backed_up_at = backup_every, self._began
         # Only a row method on a cluster keeps its model where it can be lost.
-        self._may_lose_model = options.method != "mu" and not engine.executor.in_process
+        self._may_lose_model = not (options.solver.updates_on_driver or engine.executor.in_process)
         self._backup = self.state if self._may_lose_model else None
         self.state = self.state.with_arrays(_views)
         self._checked: tuple[np.ndarray, float] | None = None  # a point's weights, its violation
@@ -87,7 +87,7 @@ class Fit:
     def _sweep_until_stop(self, after_sweep: Callable[["Fit"], bool]) -> str:
         has_swept = False
         while True:
-            self.engine.smoothing = self.stage.smoothing(self.engine.job.tensor, self.options)
+            self.engine.objective = self.stage.objective(self.engine, self.options)
             reason = self._reason_to_end_start()
             if reason is not None and self.stage is self._stages[-1]:
                 return reason
@@ -153,7 +153,7 @@ class Fit:
             log_likelihood=likelihood,
             kkt_violation=violation,
             history=start.history,
-            options=dict(vars(self.options)),
+            options=self.options.keywords() | {"missing": self.engine.job.missing},
             start_scores=list(self.state.start_scores),
             reading=reading_of(self.engine.job.tensor),
         )
@@ -161,12 +161,17 @@ class Fit:
     def best_so_far(self, *, is_scored: bool = True) -> tuple[Start, Point]:
         """The best start of the wanted rank, and its best point."""
         start, best_start = self.state.start, self.state.best_start
-        self.engine.smoothing = self.options.smoothing
+        self.engine.objective = self._stages[-1].objective(self.engine, self.options)
         point = scored(self.engine, start.best) if is_scored else start.best
         if best_start is not None and not self._beats_earlier_starts(point):
             start = best_start
             point = scored(self.engine, start.best) if is_scored else start.best
         return start, point
+
+    def objective_reached(self) -> float:
+        objective = self.best_so_far()[1].objective
+        assert objective is not None
+        return objective
 
     def _beats_earlier_starts(self, point: Point) -> bool:
         if point.objective is None or not self._can_be_best:

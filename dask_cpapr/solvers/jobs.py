@@ -7,31 +7,29 @@ from dask_cpapr.engine.plan import Job
 from dask_cpapr.errors import InputError
 from dask_cpapr.kernels.layout import WIDEST_VECTOR
 from dask_cpapr.model import KruskalModel
-from dask_cpapr.runtime import Executor
-from dask_cpapr.solvers.options import Options
+from dask_cpapr.options import Options
+from dask_cpapr.problem import Problem
 from dask_cpapr.solvers.stages import longest_trial, widest_rank
-from dask_cpapr.tensor import CountTensor
 
 
-def engine_for(
-    tensor: CountTensor, options: Options, executor: Executor, *, is_any_rank: bool = False
-) -> Engine:
+def engine_for(problem: Problem, options: Options, *, is_any_rank: bool = False) -> Engine:
     """With `is_any_rank`, the fit is in float64 and compiles nothing that depends on its rank."""
-    job = job_for(tensor, options)
+    job = job_for(problem, options)
     precision = Precision(is_any_rank=True) if is_any_rank else _precision(job, options)
-    return Engine(job, executor, precision)
+    return Engine(job, problem.executor, precision)
 
 
-def job_for(tensor: CountTensor, options: Options) -> Job:
+def job_for(problem: Problem, options: Options) -> Job:
     # The last complete model and the one being computed. Extrapolation adds the one before,
     # the extrapolated one and the best; trials add the best start's.
-    models = 5 if options.extrapolate else 2
-    models += (3 if options.extrapolate else 1) if longest_trial(options) else 0
+    models = 5 if options.extrapolates else 2
+    models += (3 if options.extrapolates else 1) if longest_trial(options) else 0
     models += isinstance(options.init, KruskalModel)
     models += 3 if options.init == "svd" else 0  # the singular vectors, and their parts on the way
+    tensor = problem.tensor
     modes = [mode for mode in range(tensor.ndim) if mode not in (options.fixed or ())]
-    rank, method, steps = widest_rank(options), options.method, options.max_inner
-    return Job(tensor, rank, modes, method, models, steps, missing=options.missing)
+    rank, method, steps = widest_rank(options), options.solver, options.inner_steps
+    return Job(tensor, rank, modes, method, models, steps, missing=problem.missing)
 
 
 def _precision(job: Job, options: Options) -> Precision:

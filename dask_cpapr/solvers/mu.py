@@ -7,7 +7,7 @@ from dask_cpapr.engine.placement import Engine
 from dask_cpapr.kernels.phi import kkt_violation, multiply
 from dask_cpapr.kernels.rowmu import scooch
 from dask_cpapr.model import normalise_columns
-from dask_cpapr.solvers.options import Options
+from dask_cpapr.options import Options
 from dask_cpapr.solvers.sweep import Sweep
 from dask_cpapr.state import Masks, Point
 
@@ -19,7 +19,7 @@ def mu_sweep(engine: Engine, start: Point, last_masks: Masks, options: Options) 
     for n in engine.job.modes:  # all but the fixed ones
         B, S = scooch(A[n], weights, phi_above_one[n], options.kappa, options.kappa_tol)
         Pi = Subproblem(engine, n, A, weights, S, options)
-        for inner in range(options.max_inner):
+        for inner in range(options.inner_steps):
             Phi = Pi.phi(B)  # from the workers
             violation, steps = kkt_violation(B, Phi), steps + 1
             if inner == 0:

@@ -2,10 +2,13 @@
 
 from typing import Any
 
+import numpy as np
+
 from dask_cpapr.engine.placement import Engine
 from dask_cpapr.engine.rows import RowMethod, solve_mode
 from dask_cpapr.engine.scores import log_scores
-from dask_cpapr.solvers.options import MULTIPLICATIVE_STEPS, Options
+from dask_cpapr.methods import ROWMU
+from dask_cpapr.options import Options
 from dask_cpapr.solvers.sweep import Sweep
 from dask_cpapr.state import Masks, Point
 
@@ -19,18 +22,20 @@ def row_sweep(
     engine: Engine, start: Point, last_masks: Masks, options: Options, *, is_warm: bool
 ) -> Sweep:
     """One outer iteration, as one graph. It is multiplicative for all methods until `is_warm`."""
-    name, max_inner, tol = "rowmu", options.max_inner, options.inner_tol
-    if options.method != "rowmu" and is_warm:
-        name, tol = options.method, tol * _NEWTON_MARGIN
-    elif options.method != "rowmu":
-        max_inner = MULTIPLICATIVE_STEPS
-    method = RowMethod(name, max_inner, tol, options.eps, options.kappa, options.kappa_tol)
+    kind, max_inner, tol = options.solver, options.inner_steps, options.inner_tol
+    if kind.is_newton and is_warm:
+        tol *= _NEWTON_MARGIN
+    elif kind.is_newton:
+        kind, max_inner = ROWMU, ROWMU.max_inner
+    method = RowMethod(kind, max_inner, tol, options.eps, options.kappa, options.kappa_tol)
     weights: Any = start.weights
     counts: list[Any] = []
     A, masks = list(start.factors), list(last_masks)
     for n in engine.job.modes:
-        A[n], weights, mask, found = solve_mode(engine, n, A, weights, masks[n], method)
-        masks[n] = mask if name == "rowmu" else None
+        is_empty = isinstance(masks[n], np.ndarray) and not masks[n].any()
+        mask = None if kind.is_newton or is_empty else masks[n]
+        A[n], weights, mask, found = solve_mode(engine, n, A, weights, mask, method)
+        masks[n] = None if kind.is_newton else mask
         counts.append(found)
     wanted = [log_scores(engine, A, weights)] if options.is_scored else []
     (weights, *counts), *logs = engine.graph.run(engine.graph.read([weights, *counts]), *wanted)

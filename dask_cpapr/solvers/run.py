@@ -6,6 +6,7 @@ from typing import Any
 
 from dask_cpapr.engine.graph import ModelLost
 from dask_cpapr.errors import ConvergenceWarning, CPAPRError, FitInterrupted, logger, warn
+from dask_cpapr.methods import METHODS
 from dask_cpapr.result import FitResult, SweepRecord
 from dask_cpapr.runtime.executor import progress_bar
 from dask_cpapr.solvers.checkpoint import Checkpoint
@@ -87,7 +88,7 @@ def _not_converged_message(result: FitResult, has_checkpoint: bool) -> str:
     limit, options = result.stop_reason, result.options
     remedy = f"Raise {limit} (--{limit.replace('_', '-')})"
     remedy += " and the checkpoint resumes" if has_checkpoint else ""
-    if options["method"] in ("mu", "rowmu"):
+    if not METHODS[options["method"]].is_newton:
         remedy += (
             ", or use method='cd' (--method cd), which reaches a small violation far sooner "
             "than multiplicative updates do"

@@ -7,15 +7,15 @@ from dataclasses import replace
 from typing import Any
 
 from dask_cpapr.errors import logger
+from dask_cpapr.methods import CD
 from dask_cpapr.model import KruskalModel
-from dask_cpapr.runtime import Executor
+from dask_cpapr.options import Options
+from dask_cpapr.problem import Problem
+from dask_cpapr.problem.held_out import SplitSpan, held_out_score, split_events
 from dask_cpapr.runtime.executor import progress_bar
 from dask_cpapr.solvers.fit import fit_quietly
-from dask_cpapr.solvers.held_out import SplitSpan, held_out_score, split_events
 from dask_cpapr.solvers.jobs import engine_for
-from dask_cpapr.solvers.options import Options
-from dask_cpapr.store.location import Location
-from dask_cpapr.tensor import CountTensor, require_whole_counts
+from dask_cpapr.tensor import require_whole_counts
 
 #: The amounts that are tried. Larger ones blur the components.
 AMOUNTS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3)
@@ -23,34 +23,23 @@ USUAL_SMOOTHING = 0.03
 HELD_OUT = 0.2
 
 
-def chosen_smoothing(
-    tensor: CountTensor,
-    options: Options,
-    executor: Executor,
-    scratch: Location | None,
-    called_at: float,
-) -> float:
-    require_whole_counts(tensor, "smoothing='auto'")
+def chosen_smoothing(problem: Problem, options: Options, called_at: float) -> float:
+    require_whole_counts(problem.tensor, "smoothing='auto'")
     # Half of the time is left for the fit itself.
     deadline = math.inf if options.max_time is None else called_at + options.max_time / 2
-    with split_events(tensor, HELD_OUT, options.random_state, executor, scratch) as parts:
-        return best_smoothing(*parts, options, executor, deadline)
+    with split_events(problem, HELD_OUT, options.random_state) as parts:
+        return best_smoothing(*parts, options, deadline)
 
 
 def best_smoothing(
-    training: CountTensor,
-    held_out: Sequence[SplitSpan],
-    options: Options,
-    executor: Executor,
-    deadline: float = math.inf,
+    training: Problem, held_out: Sequence[SplitSpan], options: Options, deadline: float = math.inf
 ) -> float:
     """The amount under which short fits to the training events predict the others best."""
-    quick = Options(options.rank, "cd", max_iter=50, max_inner=2, ftol=1e-5, extrapolate=True)
-    kept = {name: getattr(options, name) for name in ("init", "random_state", "missing", "fixed")}
-    quick = replace(quick, **kept)
+    quick = Options(options.rank, CD.name, options.init, max_iter=50, ftol=1e-5)
+    quick = replace(quick, random_state=options.random_state, fixed=options.fixed)
     with (
-        engine_for(training, quick, executor) as engine,
-        progress_bar(executor.progress, "smoothing", None, unit=" fits") as bar,
+        engine_for(training, quick) as engine,
+        progress_bar(training.executor.progress, "smoothing", None, unit=" fits") as bar,
     ):
 
         def trial(alpha: float, start: Any) -> tuple[KruskalModel, float]:
@@ -59,9 +48,7 @@ def best_smoothing(
                 engine, replace(quick, smoothing=alpha, init=start, max_time=left)
             )
             bar.update()
-            return model, held_out_score(
-                model, training, held_out, executor, is_smoothed=True, missing=options.missing
-            )
+            return model, held_out_score(model, training, held_out, is_smoothed=True)
 
         alpha = walk_amounts(trial, quick.init, lambda: time.monotonic() >= deadline)
     logger.info("Chose smoothing=%g at rank %d.", alpha, options.rank)

@@ -3,16 +3,17 @@
 A stage with the wanted rank and smoothing ends with a score. The last stage continues the best.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 from dask_cpapr.engine.components import grown, merged, smoothed
+from dask_cpapr.engine.objective import Objective
 from dask_cpapr.engine.placement import Engine
 from dask_cpapr.engine.svd import EXTRA_VECTORS, svd_point
 from dask_cpapr.model import KruskalModel
-from dask_cpapr.solvers.options import Options
+from dask_cpapr.options import Options
 from dask_cpapr.solvers.starts import given_start, random_start, start_at
 from dask_cpapr.state import Point, Start
-from dask_cpapr.tensor import CountTensor
 
 _TRIAL_SWEEPS = 10
 # The sweeps at twice the rank, at `_MIDDLE` times the rank, and at the rank.
@@ -23,18 +24,18 @@ _SMOOTHED_SWEEPS, _SMOOTHING = 6, 0.3
 
 
 class Stage(NamedTuple):
-    source: (
-        str  # of its start: "init", "random", "svd", "grow", "merge", "smooth", "last" or "best"
-    )
+    # Its start: "init", "random", "svd", "grow", "merge", "smooth", "last" or "best".
+    source: str
     rank: int
     sweeps: int  # at most
     title: str
     number: int = 0  # of its stream of random numbers
 
-    def smoothing(self, tensor: CountTensor, options: Options) -> float:
+    def objective(self, engine: Engine, options: Options) -> Objective:
+        tensor, alpha = engine.job.tensor, float(options.smoothing)
         if self.source == "smooth":
-            return _SMOOTHING * min(1, tensor.total / tensor.nnz)
-        return float(options.smoothing)
+            alpha = _SMOOTHING * min(1, tensor.total / tensor.nnz)
+        return replace(engine.objective, smoothing=alpha)
 
 
 def stages_of(options: Options) -> list[Stage]:
@@ -97,15 +98,15 @@ def new_start(
         if stage.source == "last":
             return Point(before.best.weights.copy(), before.best.factors)
         if stage.source == "smooth":
-            return smoothed(engine, before.best, stage.smoothing(tensor, options))
+            return smoothed(engine, before.best, stage.objective(engine, options).smoothing)
         if stage.source == "grow":
             return grown(engine, before.best, seed)
-        return merged(engine, before.best, stage.rank)
+        return merged(engine.graph, before.best, stage.rank, options.fixed or ())
 
     def build_for_driver() -> Start:
         point = build()
         return start_at(Point(point.weights, engine.graph.fetch(point.factors)))
 
-    if options.method == "mu":
+    if options.solver.updates_on_driver:
         return engine.attempt(build_for_driver)
     return Start(engine.attempt(build), [None] * tensor.ndim)

@@ -13,7 +13,7 @@ from dask_cpapr.model import (
     normalised,
     raise_entries,
 )
-from dask_cpapr.solvers.options import Options
+from dask_cpapr.options import Options
 from dask_cpapr.state import Point, Start
 from dask_cpapr.tensor import CountTensor, margin
 from dask_cpapr.utils.labels import UNKNOWN, Matcher
@@ -98,7 +98,7 @@ def random_start(tensor: CountTensor, options: Options, rank: int, number: int) 
 
 def given_start(options: Options) -> Start:
     assert isinstance(options.init, KruskalModel)
-    model, alpha = normalised(options.init), options.smoothing
+    model, alpha = normalised(options.init), float(options.smoothing)
     if alpha:  # its objective must be finite. No smoothed fit has an entry this small.
         model.weights[model.weights == 0] = alpha
         for mode, factor in enumerate(model.factors):

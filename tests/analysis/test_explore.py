@@ -16,7 +16,7 @@ from reference import assert_same_model
 import dask_cpapr
 from dask_cpapr import ConvergenceWarning, InputError, KruskalModel, explore, generate
 from dask_cpapr.analysis import intervals
-from dask_cpapr.analysis.rank_search import RankSearch
+from dask_cpapr.analysis.rank import RankSearch
 from dask_cpapr.analysis.schedule import Schedule
 
 

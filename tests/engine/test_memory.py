@@ -13,8 +13,9 @@ from reference import assert_same_model, planted_counts
 
 from dask_cpapr import MemoryLimitError, cp_apr, explore, generate, ingest, open_tensor
 from dask_cpapr.engine.plan import plan_memory
+from dask_cpapr.options import Options
+from dask_cpapr.problem import Problem
 from dask_cpapr.runtime import executor_for
-from dask_cpapr.solvers.api import check_arguments
 from dask_cpapr.solvers.jobs import job_for
 from dask_cpapr.store.arrays import StoredArray
 from dask_cpapr.utils.memory import cgroup_limits
@@ -50,7 +51,7 @@ def test_the_plan_covers_the_peak_and_is_near_it(stores, tmp_path, name, options
         tensor, executor = open_tensor(stores / name), executor_for()
         tracemalloc.start()
         try:
-            job = job_for(tensor, check_arguments(16, options))
+            job = job_for(Problem(tensor, executor), Options(16, **options))
             plan = plan_memory(job, executor, executor.workers())
             cp_apr(tensor, 16, checkpoint=tmp_path / "checkpoint", **options)
             peak = tracemalloc.get_traced_memory()[1]

@@ -10,8 +10,9 @@ import dask_cpapr
 from dask_cpapr import cp_apr
 from dask_cpapr.engine.components import merge_groups
 from dask_cpapr.engine.svd import svd_point
+from dask_cpapr.options import Options
+from dask_cpapr.problem import Problem
 from dask_cpapr.runtime import executor_for
-from dask_cpapr.solvers.api import check_arguments
 from dask_cpapr.solvers.jobs import engine_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_cpapr.ConvergenceWarning")
@@ -41,7 +42,7 @@ def test_merges_are_those_of_least_divergence():
 def test_the_svd_start_is_nndsvd(tmp_path):
     counts = reference.planted_counts((40, 3, 30), 4, 50_000)
     tensor = dask_cpapr.ingest(counts, tmp_path / "x.zarr")
-    with engine_for(tensor, check_arguments(4, {"init": "svd"}), executor_for()) as engine:
+    with engine_for(Problem(tensor, executor_for()), Options(4, init="svd")) as engine:
         point = engine.attempt(lambda: svd_point(engine, 4, (0, 0)))
 
     U, _, Vt = np.linalg.svd(counts.sum(axis=1))

@@ -10,16 +10,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dask_cpapr.engine.passes import scan, temporary_tensor
+from dask_cpapr.engine.passes import scan
 from dask_cpapr.errors import InputError
 from dask_cpapr.model import KruskalModel
+from dask_cpapr.problem import Problem
+from dask_cpapr.problem.observed import expected_events
 from dask_cpapr.runtime import Executor
-from dask_cpapr.solvers.observed import expected_events
 from dask_cpapr.store.copies import Span
-from dask_cpapr.store.location import Location
 from dask_cpapr.store.scratch import Piece
 from dask_cpapr.tensor import CountTensor, margin, sorted_copy, spans_for
-from dask_cpapr.utils.missing import MissingCells
 from dask_cpapr.utils.nonzeros import Nonzeros
 
 # Nonzeros that share a stream of random numbers. Fixed, so that no split depends on memory.
@@ -68,43 +67,40 @@ def split(
 
 @contextmanager
 def split_events(
-    tensor: CountTensor, fraction: float, seed: int, executor: Executor, scratch: Location | None
-) -> Iterator[tuple[CountTensor, list[SplitSpan]]]:
-    """The training events as a tensor with the same labels, and the held-out events."""
-    kept, held = split(tensor, fraction, seed, executor)
+    problem: Problem, fraction: float, seed: int
+) -> Iterator[tuple[Problem, list[SplitSpan]]]:
+    """The problem of the training events, and the held-out events."""
+    total = problem.tensor.total
+    kept, held = split(problem.tensor, fraction, seed, problem.executor)
     too_few = (
-        f"With a total count of {tensor.total:,} and held_out={fraction:g}, one side of the split "
+        f"With a total count of {total:,} and held_out={fraction:g}, one side of the split "
         "is empty. Choosing a rank or a smoothing takes more events, or held_out nearer to 0.5."
     )
-    with temporary_tensor(
-        tensor, kept, tensor.shape, executor, scratch, if_empty=too_few, is_labelled=True
-    ) as training:
-        if training.total == tensor.total:
+    with problem.with_nonzeros(kept, if_empty=too_few) as training:
+        if training.tensor.total == total:
             raise InputError(too_few)
         yield training, held
 
 
 def held_out_score(
     model: KruskalModel,
-    training: CountTensor,
+    training: Problem,
     held_out: Sequence[SplitSpan],
-    executor: Executor,
     *,
     is_smoothed: bool = False,
-    missing: MissingCells | None = None,
 ) -> float:
     """The log-likelihood of the held-out events under a model of the training events."""
-    weights, factors = model.weights, list(model.factors)
+    tensor, weights, factors = training.tensor, model.weights, list(model.factors)
     if not is_smoothed:
         for mode, factor in enumerate(factors):
-            totals = margin(training, mode) + _PRIOR_EVENTS_PER_ROW
+            totals = margin(tensor, mode) + _PRIOR_EVENTS_PER_ROW
             factors[mode] = np.column_stack([factor, totals / totals.sum()])
-        weights = np.append((1 - _BACKGROUND_SHARE) * weights, _BACKGROUND_SHARE * training.total)
+        weights = np.append((1 - _BACKGROUND_SHARE) * weights, _BACKGROUND_SHARE * tensor.total)
     fraction = held_out[0].fraction
     scaled = KruskalModel(weights * (fraction / (1 - fraction)), factors)
     del factors
-    sums = scan("score-held-out", _sum_of_logs, scaled, held_out, executor)
-    return math.fsum(sums) - expected_events(scaled, missing)
+    sums = scan("score-held-out", _sum_of_logs, scaled, held_out, training.executor)
+    return math.fsum(sums) - expected_events(scaled, training.missing)
 
 
 def _sum_of_logs(model: KruskalModel, pieces: Sequence[Piece]) -> float:

@@ -1,27 +1,22 @@
 """The part of a tensor that lies outside its missing cells."""
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from dask_cpapr.engine.observed import ObservedCells
-from dask_cpapr.engine.passes import temporary_tensor
 from dask_cpapr.errors import warn
 from dask_cpapr.model import KruskalModel, component_totals
 from dask_cpapr.runtime import Executor
-from dask_cpapr.store.location import Location
 from dask_cpapr.store.scratch import Piece
 from dask_cpapr.tensor import CountTensor, spans_for
 from dask_cpapr.utils.checks import brief
 from dask_cpapr.utils.display import count_text
 from dask_cpapr.utils.missing import CellSet, MissingCells
 from dask_cpapr.utils.nonzeros import Nonzeros
-
-_ALL_MISSING = "Every count of the tensor lies in a missing cell. Name fewer cells in missing."
 
 
 class MissingCellsWarning(UserWarning):
@@ -45,23 +40,6 @@ class ObservedPiece:
 
 def observed_in(batch: Nonzeros, missing: CellSet | None) -> Nonzeros:
     return batch if missing is None else batch.take(np.flatnonzero(~missing.contains(batch.coords)))
-
-
-@contextmanager
-def observed_part(
-    tensor: CountTensor,
-    missing: MissingCells | None,
-    executor: Executor,
-    scratch: Location | None,
-) -> Iterator[CountTensor]:
-    """`tensor` without the counts in missing cells. It is copied only if there are any."""
-    if missing is None or not (pieces := observed_pieces(tensor, missing, executor)):
-        yield tensor
-        return
-    with temporary_tensor(
-        tensor, pieces, tensor.shape, executor, scratch, if_empty=_ALL_MISSING, is_labelled=True
-    ) as observed:
-        yield observed
 
 
 def observed_pieces(
@@ -94,7 +72,11 @@ def expected_events(model: KruskalModel, missing: MissingCells | None) -> float:
     return ObservedCells(missing.shape, missing.tables).events(model.weights, model.factors)
 
 
-def warn_of_unobserved_rows(missing: MissingCells, modes: Sequence[int], is_smoothed: bool) -> None:
+def warn_of_unobserved_rows(
+    missing: MissingCells | None, modes: Sequence[int], is_smoothed: bool
+) -> None:
+    if missing is None:
+        return
     observed, parts = ObservedCells(missing.shape, missing.tables), []
     for mode in modes:
         if len(rows := observed.unobserved_rows(mode)):

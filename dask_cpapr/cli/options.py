@@ -1,0 +1,68 @@
+"""The flags of a fit or an exploration, made from the declarations of their options."""
+
+import argparse
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from typing import Any
+
+from dask_cpapr.errors import InputError
+from dask_cpapr.options import flag_name
+
+
+def number_or_auto(text: str) -> float | str:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError("expected auto, or a number such as 0.1") from None
+
+
+def add_options(parser: Any, options: type, helps: Mapping[str, str] | None = None) -> None:
+    """Add the flags that the class `options` declares. `helps` replaces the help of some."""
+    for option in fields(options):
+        if flag := option.metadata.get("flag"):
+            text = flag.help + ("" if option.default is None else f" (default: {option.default})")
+            how: dict[str, Any] = {"type": number_or_auto if flag.kind == "auto" else flag.kind}
+            if flag.kind is bool:
+                how = {"action": argparse.BooleanOptionalAction}
+            elif isinstance(flag.kind, tuple):
+                how = {"choices": flag.kind}
+            how |= {"metavar": flag.metavar} if flag.metavar else {}
+            how["help"] = (helps or {}).get(option.name, text)
+            parser.add_argument(flag_name(option.name), dest=option.name, **how)
+    add_missing_argument(parser)
+
+
+def given_options(arguments: argparse.Namespace, options: type) -> dict[str, Any]:
+    """The keywords that the user gave flags for."""
+    names = (option.name for option in fields(options) if option.metadata.get("flag"))
+    given = {name: getattr(arguments, name) for name in names} | {"missing": missing_of(arguments)}
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def add_missing_argument(parser: Any) -> None:
+    parser.add_argument(
+        "--missing",
+        action="append",
+        metavar="TABLE",
+        help="unobserved cells: a table whose columns are modes, or diagonal; repeat for more",
+    )
+
+
+def missing_of(arguments: argparse.Namespace) -> list[Any] | None:
+    """The tables of --missing, read before a long ingest."""
+    from dask_cpapr.io.missing import read_missing
+
+    return read_missing(arguments.missing, arguments.storage_options) or None
+
+
+def modes_named(texts: Sequence[str], mode_names: Sequence[str]) -> list[str]:
+    """The modes that flags give by name, or by a position from 1 as -m does."""
+    names = {str(number): name for number, name in enumerate(mode_names, 1)}
+    names |= {name: name for name in mode_names}
+    parts = [part for text in texts for part in ([text] if text in names else text.split(","))]
+    if unknown := [part for part in parts if part not in names]:
+        raise InputError(
+            f"There is no mode {unknown[0]!r}. Give a position from 1 to {len(mode_names)} or one "
+            f"of {', '.join(map(repr, mode_names))}."
+        )
+    return [names[part] for part in parts]

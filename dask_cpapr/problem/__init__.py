@@ -1,0 +1,97 @@
+"""A call's arguments, prepared once: the tensor, its missing cells, a model, and where to run.
+
+Every public function that reads a tensor begins with `Problem.prepare`. So a result that is given
+in place of a model brings what it knows to all of them.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+from dask_cpapr.engine.passes import temporary_tensor
+from dask_cpapr.io.missing import carried_over, missing_cells, read_missing
+from dask_cpapr.io.opening import as_tensor, check_tensor_first
+from dask_cpapr.problem.observed import observed_pieces
+from dask_cpapr.result import FitResult
+from dask_cpapr.runtime import Executor, executor_for
+from dask_cpapr.store.location import Location
+from dask_cpapr.store.scratch import Piece
+from dask_cpapr.tensor import CountTensor
+from dask_cpapr.utils.checks import PathLike, StorageOptions
+from dask_cpapr.utils.labels import Labelled
+from dask_cpapr.utils.missing import MissingCells
+
+_ALL_MISSING = "Every count of the tensor lies in a missing cell. Name fewer cells in missing."
+
+
+@dataclass(frozen=True)
+class Resources:
+    """The keywords that say where a call runs, and where it keeps its files."""
+
+    client: Any = None
+    memory_limit: int | str | None = None
+    storage_options: StorageOptions = None
+    progress: bool | None = None
+    scratch: PathLike | None = None
+
+
+@dataclass(frozen=True)
+class Problem:
+    tensor: CountTensor
+    executor: Executor
+    scratch: Location | None = None
+    #: The items of `missing=`, not yet matched to any rows. None leaves the choice to `result`.
+    missing_items: Sequence[Any] | None = None
+    #: The result that was given in place of a model.
+    result: FitResult | None = None
+
+    @classmethod
+    def prepare(
+        cls, tensor: Any, resources: Resources, *, model: Any = None, missing: Any = None
+    ) -> Self:
+        """Open `tensor`, once everything that is quicker to check has been checked."""
+        check_tensor_first(tensor)
+        storage_options = resources.storage_options
+        scratch = Location.optional(resources.scratch, storage_options)
+        items = None if missing is None else read_missing(missing, storage_options)
+        executor = executor_for(resources.client, resources.memory_limit, resources.progress)
+        result = model if isinstance(model, FitResult) else None
+        return cls(as_tensor(tensor, executor, storage_options), executor, scratch, items, result)
+
+    @cached_property
+    def missing(self) -> MissingCells | None:
+        """The missing cells in the tensor's own rows."""
+        return self.missing_in(self.tensor)
+
+    def missing_in(self, target: Labelled, *, is_quiet: bool = False) -> MissingCells | None:
+        """The missing cells in the rows of `target`, which may be a model or another tensor."""
+        if self.missing_items is not None:
+            return missing_cells(self.missing_items, target, is_quiet=is_quiet)
+        cells = None if self.result is None else self.result.options.get("missing")
+        return None if cells is None else carried_over(cells, target)
+
+    def with_tensor(self, tensor: CountTensor, missing: MissingCells | None) -> Self:
+        """The same call on another tensor, whose missing cells are known in its own rows."""
+        problem = replace(self, tensor=tensor)
+        vars(problem)["missing"] = missing  # where `cached_property` keeps its value
+        return problem
+
+    @contextmanager
+    def with_nonzeros(self, pieces: Sequence[Piece], *, if_empty: str) -> Iterator[Self]:
+        """This problem with other counts in the same rows."""
+        where = self.tensor.shape, self.executor, self.scratch
+        with temporary_tensor(
+            self.tensor, pieces, *where, if_empty=if_empty, is_labelled=True
+        ) as tensor:
+            yield self.with_tensor(tensor, self.missing)
+
+    @contextmanager
+    def observed(self) -> Iterator[Self]:
+        """This problem without the counts in missing cells. It is copied only if there are any."""
+        if self.missing and (pieces := observed_pieces(self.tensor, self.missing, self.executor)):
+            with self.with_nonzeros(pieces, if_empty=_ALL_MISSING) as problem:
+                yield problem
+        else:
+            yield self
