@@ -7,18 +7,21 @@ import numpy as np
 
 from dask_cpapr.errors import InputError, NoEventsError
 from dask_cpapr.io.context import Findings, ParsedTensor, ReadContext, ReadSummary
-from dask_cpapr.io.digests import digests_of, put_digests, read_digests, refuse_copies, refuse_known
+from dask_cpapr.io.digests import KnownFiles
+from dask_cpapr.io.half_lines import without_half_lines
 from dask_cpapr.io.joining import joined_rows
 from dask_cpapr.io.options import ReadOptions, option
 from dask_cpapr.io.remembered import Reading
 from dask_cpapr.io.sources import Source
+from dask_cpapr.io.unread import as_read, refuse_copies, refuse_shared_files, unread_parts
 from dask_cpapr.runtime import Executor
 from dask_cpapr.store.builder import TensorBuilder
 from dask_cpapr.store.container import Container
 from dask_cpapr.store.merge import merge_into
 from dask_cpapr.store.renumbering import Renumbered, RowMaps
-from dask_cpapr.tensor import CountTensor, reading_of, tensor_in
+from dask_cpapr.tensor import CountTensor, label_bytes, reading_of, tensor_in
 from dask_cpapr.utils.bins import BINS, bin_of
+from dask_cpapr.utils.memory import require
 
 _AGAIN = "ingest all the events again"
 
@@ -37,32 +40,39 @@ def append_to(
     reading = Reading.recalled(reading_of(old), old)
     options = reading.completed(given)
     _check_options(options, reading, old)
-    context = ReadContext(executor, builder.scratch, options, findings=deepcopy(reading.findings))
+    findings = deepcopy(reading.findings)
+    context = ReadContext(executor, builder.scratch, options, findings, is_append=True)
     context.summary.nnz_before = old.nnz
-    files, known = source.files(context), read_digests(container)
-    digests = digests_of(files.data, executor)
-    if not is_forced:
-        refuse_known(files.data, digests, known, executor)
+    files, known, brought = source.files(context), KnownFiles.of(container), source.stored_files()
+    counted = KnownFiles() if is_forced else known
+    refuse_shared_files(brought, counted)
+    parts = []
     try:
-        parsed = source.read(files, context)
+        parts = unread_parts(files.data, counted, context)
+        parsed, read = source.read(files._replace(data=[part.file for part in parts]), context)
     except NoEventsError as error:
-        context.summary.warnings.append(f"{error} Nothing was added.")
+        is_log = bool(parts) and all(part.start for part in parts)
+        reason = f"{parts[0].file} has no new events." if is_log else error
+        context.summary.warnings.append(f"{reason} Nothing was added.")
         context.summary.give_warnings()
         builder.writer.discard()
         return old, context.summary
-    digests = [
-        d
-        for f, d in zip(files.data, digests, strict=True)
-        if f.name not in context.summary.empty_sources
-    ]
+    parts = as_read(parts, read, context)
     if not is_forced:
-        refuse_copies(digests)
+        refuse_copies(parts)
     reading = _settled(reading, old, parsed, context)
-    joined = joined_rows(old, parsed, reading.findings, context)
+    require(
+        2 * label_bytes(old), executor.driver_room, "Joining the labels", "Use a coarser column"
+    )
+    corrected = without_half_lines(old, parts, files.maps, reading.findings, context)
+    stored = corrected or ParsedTensor((), old.shape, old.mode_names, old.labels)
+    joined = joined_rows(stored, parsed, reading.findings, context)
     context.summary.give_warnings()
-    maps = RowMaps(joined.new_rows, None if executor.in_process else builder.scratch)
+    folder = None if executor.in_process else builder.scratch
+    maps = RowMaps(joined.new_rows, folder)
     pieces = [Renumbered(piece, maps) for piece in parsed.pieces]
-    put_digests(builder.writer, [*known, *digests, *source.stored_digests()])
+    starts = {part.digest.content: part.start.content for part in parts if part.start}
+    (known + KnownFiles([part.digest for part in parts], starts) + brought).put(builder.writer)
     if "shape" in reading.options:
         reading.options["shape"] = list(joined.shape)
     builder = replace(
@@ -70,7 +80,13 @@ def append_to(
         chunk_size=builder.chunk_size or _chunk_size(container),
         attributes={"reading": reading.stored()},
     )
-    merged = merge_into(builder, container, joined.old_rows, pieces, joined.shape, joined.labels)
+    shape, labels, old_rows, _ = joined
+    if corrected:  # a merge can only add
+        maps = RowMaps(old_rows, folder)
+        pieces += [Renumbered(piece, maps) for piece in corrected.pieces]
+        merged = builder.build(pieces, shape, old.mode_names, labels)
+    else:
+        merged = merge_into(builder, container, old_rows, pieces, shape, labels)
     return tensor_in(merged), context.summary
 
 

@@ -141,6 +141,7 @@ class ReadContext:
     options: ReadOptions
     findings: Findings = field(default_factory=Findings)
     summary: ReadSummary = field(default_factory=ReadSummary)
+    is_append: bool = False  # so that a later one can read what this one leaves
 
     def piece_writer(self, ndim: int) -> PieceWriter:
         return PieceWriter(self.scratch, piece_size(self.executor, ndim))

@@ -9,6 +9,7 @@ import numpy as np
 
 from dask_cpapr.errors import AbsurdSizeError, InputError, NoEventsError
 from dask_cpapr.io.context import ZERO_COUNT, ParsedTensor, PieceWriter, ReadContext
+from dask_cpapr.io.digests import cannot_grow
 from dask_cpapr.io.files import SourceFile
 from dask_cpapr.io.number_lines import NumberLines, TextLayout
 from dask_cpapr.io.options import option
@@ -115,8 +116,11 @@ def read_text_tensors(
     dense: list[Piece] = []
     blocks: list[CoordinateBlock] = []
     for text, own in texts:
+        is_continued = text.file.lines.start > 1
+        if is_continued and own.entries is not None:
+            raise cannot_grow(text.file)
         parsed = _read_blocks(text, own, shape, context)
-        if own.first_numbers:
+        if own.first_numbers and not is_continued and any(block.entries for block in parsed):
             ends = np.max([block.highest for block in parsed if block.entries], axis=0).tolist()
             check_first_line(text.file, own.first_numbers, sum(b.entries for b in parsed), ends)
         if own.dense_order:

@@ -1,7 +1,7 @@
 """Making a new store from the events of a source."""
 
 from dask_cpapr.io.context import ReadContext, ReadSummary
-from dask_cpapr.io.digests import digests_of, put_digests
+from dask_cpapr.io.digests import KnownFiles, digests_of
 from dask_cpapr.io.remembered import Reading
 from dask_cpapr.io.sources import Source
 from dask_cpapr.store.builder import TensorBuilder
@@ -12,14 +12,14 @@ from dask_cpapr.tensor import CountTensor, reading_of, tensor_in
 def create_from(
     source: Source, context: ReadContext, builder: TensorBuilder
 ) -> tuple[CountTensor, ReadSummary]:
-    files = source.files(context)
-    parsed = source.read(files, context).renamed(context.options.mode_names)
+    parsed, files = source.read(source.files(context), context)
+    parsed = parsed.renamed(context.options.mode_names)
     context.summary.give_warnings()
     builder.attributes["reading"] = Reading.of(context.options, context.findings).stored()
     if isinstance(source.given, CountTensor):
         builder.attributes["reading"] = reading_of(source.given)
-        put_digests(builder.writer, source.stored_digests())
+        source.stored_files().put(builder.writer)
     elif not is_temporary(builder.writer.location):
-        filled = [file for file in files.data if file.name not in context.summary.empty_sources]
-        put_digests(builder.writer, digests_of(filled, context.executor))
+        filled = [file for file in files if file.name not in context.summary.empty_sources]
+        KnownFiles(digests_of(filled, context.executor)).put(builder.writer)
     return tensor_in(builder.build(*parsed)), context.summary

@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -13,13 +14,13 @@ from dask_cpapr.runtime import Executor
 from dask_cpapr.store.container import Container, ContainerWriter
 from dask_cpapr.store.location import explained
 
-_ARRAY = "sources"
+_DIGESTS, _STARTS = "sources", "source-starts"
 # A digest is made of the digests of blocks, so that tasks can share the work on a large file.
 _BLOCK_BYTES = 2**26
 _READ_BYTES = 2**20
 # Two different files are unlikely to start with this many equal bytes.
 _HEAD_BYTES = 2**12
-_TO_FORCE = "To count its events again, give overwrite=True (--force)."
+TO_FORCE = "To count its events again, give overwrite=True (--force)."
 
 
 class FileDigest(NamedTuple):
@@ -27,6 +28,41 @@ class FileDigest(NamedTuple):
     size: int
     content: str
     head: str | None  # of the first bytes, if the file is that long
+
+    @property
+    def stem(self) -> str:
+        """The part of the name that rotation and compression leave alone."""
+        return self.name.partition(".")[0]
+
+
+@dataclass(frozen=True)
+class KnownFiles:
+    """The files whose events a store holds. A log has a digest for each length that was read."""
+
+    digests: list[FileDigest] = field(default_factory=list)
+    #: From the `content` of a log to that of the shorter one that it continued. This is kept
+    #: apart because older releases refuse a digest with another field.
+    starts: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, container: Container | None) -> "KnownFiles":
+        digests, starts = (
+            container.read(name) if container is not None and name in container else ()
+            for name in (_DIGESTS, _STARTS)
+        )
+        return cls(
+            [FileDigest(**json.loads(text)) for text in digests], dict(map(json.loads, starts))
+        )
+
+    def __add__(self, other: "KnownFiles") -> "KnownFiles":
+        return KnownFiles(self.digests + other.digests, self.starts | other.starts)
+
+    def put(self, writer: ContainerWriter) -> None:
+        digests = [json.dumps(digest._asdict()) for digest in self.digests]
+        starts = list(map(json.dumps, self.starts.items()))
+        for name, texts in ((_DIGESTS, digests), (_STARTS, starts)):
+            if texts:
+                writer.put(name, np.array(texts, dtype=object))
 
 
 class _Range(NamedTuple):
@@ -36,14 +72,11 @@ class _Range(NamedTuple):
     stop: int | None
 
 
-def digests_of(
-    files: Sequence[SourceFile], executor: Executor, stop: int | None = None
-) -> list[FileDigest]:
-    """The digests of `files`, or of their first `stop` bytes."""
+def digests_of(files: Sequence[SourceFile], executor: Executor) -> list[FileDigest]:
     here: list[_Range] = []
     there: list[_Range] = []
     for number, file in enumerate(files):
-        (there if workers_can_read(file, executor) else here).extend(_ranges(number, file, stop))
+        (there if workers_can_read(file, executor) else here).extend(_ranges(number, file))
     results = [*map(_hashed, here), *executor.map("hash-files", _hashed, there)]
     sizes, hashes = [0] * len(files), [hashlib.sha256() for _ in files]
     heads: dict[int, str | None] = {}
@@ -57,11 +90,11 @@ def digests_of(
     ]
 
 
-def _ranges(number: int, file: SourceFile, stop: int | None) -> Iterator[_Range]:
+def _ranges(number: int, file: SourceFile) -> Iterator[_Range]:
     if not file.is_plain:
-        yield _Range(number, file, 0, stop)
+        yield _Range(number, file, 0, None)
         return
-    if stop is None:
+    if (stop := file.size) is None:
         with explained("read", file.location):
             fs, path = file.location.filesystem()
             stop = int(fs.size(path))
@@ -88,41 +121,29 @@ def _hashed(part: _Range) -> tuple[int, bytes, str | None]:
     return size, b"".join(block.digest() for block in blocks), head
 
 
-def refuse_known(
-    files: Sequence[SourceFile],
-    digests: Sequence[FileDigest],
-    known: Sequence[FileDigest],
-    executor: Executor,
-) -> None:
-    """Fail if a file is one of the `known`, or is one of them with more lines at its end."""
-    by_content = {digest.content: digest for digest in known}
-    by_head = {
-        digest.head: digest for digest in sorted(known, key=lambda d: -d.size) if digest.head
-    }
-    for file, digest in zip(files, digests, strict=True):
-        if same := by_content.get(digest.content):
-            under = "" if same.name == digest.name else f", under the name {same.name}"
-            raise InputError(f"{file} is already in the store{under}. Leave it out. {_TO_FORCE}")
-        earlier = by_head.get(digest.head or "")
-        if earlier and digests_of([file], executor, earlier.size)[0].content == earlier.content:
-            raise InputError(
-                f"{file} begins with all of {earlier.name}, which is already in the store. Give "
-                f"only what follows its first {earlier.size:,} bytes. {_TO_FORCE}"
-            )
+def cannot_grow(file: SourceFile) -> InputError:
+    return InputError(
+        f"{file} begins with all of a file that is already in the store, and its format cannot "
+        f"gain lines. Give only the new events. {TO_FORCE}"
+    )
 
 
-def refuse_copies(digests: Sequence[FileDigest]) -> None:
-    first: dict[str, FileDigest] = {}
-    for digest in digests:
-        if (same := first.setdefault(digest.content, digest)) is not digest:
-            raise InputError(f"{digest.name} is a copy of {same.name}. Leave it out. {_TO_FORCE}")
-
-
-def put_digests(writer: ContainerWriter, digests: Sequence[FileDigest]) -> None:
-    if digests:
-        writer.put(_ARRAY, np.array([json.dumps(d._asdict()) for d in digests], dtype=object))
-
-
-def read_digests(container: Container) -> list[FileDigest]:
-    texts = container.read(_ARRAY) if _ARRAY in container else ()
-    return [FileDigest(**json.loads(text)) for text in texts]
+def longest_start(file: SourceFile, digest: FileDigest, known: KnownFiles) -> FileDigest | None:
+    """The longest known file with which `file` begins. One pass tries them all."""
+    shorter = [d for d in known.digests if d.head in (digest.head, None) and d.size < digest.size]
+    if not shorter:
+        return None
+    found, size, blocks, block = None, 0, b"", hashlib.sha256()
+    with file.open() as stream:
+        for other in sorted(shorter, key=lambda d: d.size):
+            while size < other.size:
+                if size and not size % _BLOCK_BYTES:
+                    blocks, block = blocks + block.digest(), hashlib.sha256()
+                room = min(_READ_BYTES, other.size - size, _BLOCK_BYTES - size % _BLOCK_BYTES)
+                if not (data := stream.read(room)):
+                    raise file.changed()
+                block.update(data)
+                size += len(data)
+            if hashlib.sha256(blocks + block.digest()).hexdigest() == other.content:
+                found = other
+    return found

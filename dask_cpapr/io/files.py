@@ -1,8 +1,10 @@
 """Detecting what a file holds, and opening it through any archive or compression."""
 
+import io
 import lzma
 import os
 import re
+import sys
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -23,6 +25,8 @@ from dask_cpapr.store.location import Location, explained
 _SIGNATURES = {name: format.signature for name, format in FORMATS.items() if format.signature}
 _SIGNATURES |= {"zip": rb"PK(\x03\x04|\x05\x06)", **COMPRESSIONS}
 _DEEPEST_NESTING = 3
+_END_BYTES = 2**12
+ALL_LINES = range(1, sys.maxsize)
 _BROKEN_STREAM = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 
@@ -33,6 +37,10 @@ class SourceFile:
     member: str | None = None  # of a zip archive
     compression: str | None = None
     kind: str = "text"
+    size: int | None = None  # the bytes at `location` to read; a log may have gained more since
+    ends: int | None = None  # a checksum of the first and the last of them
+    stop: int | None = None  # the bytes of the content to read
+    lines: range = ALL_LINES  # only the records that end in these count
 
     def __str__(self) -> str:
         return self.name
@@ -48,11 +56,13 @@ class SourceFile:
         try:
             with ExitStack() as stack:
                 stream: Any = stack.enter_context(_open_location(self.location))
+                if self.size is not None:
+                    stream = _FirstBytes(stream, self.size, self)
                 if self.member is not None:
                     stream = stack.enter_context(_open_member(self, stream))
                 if self.compression is not None:
                     stream = stack.enter_context(Unpacked(stream, self.compression, self))
-                yield stream
+                yield stream if self.stop is None else _FirstBytes(stream, self.stop, self)
         except _BROKEN_STREAM as error:
             if self.is_plain and not isinstance(error, zipfile.BadZipFile):
                 raise InputError(f"Cannot read {self}: {error}. Check the path.") from error
@@ -61,6 +71,57 @@ class SourceFile:
     def head(self, size: int) -> bytes:
         with self.open() as stream:
             return stream.read(size)
+
+    def check_unchanged(self) -> None:
+        """Each pass opens the file by its name, which after a rotation is another file's."""
+        if self.ends is not None and self.ends != _checksum_of_ends(self):
+            raise self.changed()
+
+    def changed(self) -> InputError:
+        return InputError(f"{self} changed while it was read, as by a rotation. Run this again.")
+
+
+class _FirstBytes(io.BufferedIOBase):
+    """The first `size` bytes of a stream."""
+
+    def __init__(self, stream: IO[bytes], size: int, file: SourceFile) -> None:
+        self._stream, self._size, self._file, self._position = stream, size, file, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def read(self, size: int | None = -1) -> bytes:
+        left = self._size - self._position
+        wanted = left if size is None or size < 0 else min(size, left)
+        if not (data := self._stream.read(wanted)) and wanted:
+            raise self._file.changed()
+        self._position += len(data)
+        return data
+
+    def tell(self) -> int:
+        return self._position
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = self._stream.seek(offset, whence)
+        return self._position
+
+
+def _pinned(file: SourceFile, head: bytes) -> SourceFile:
+    """`file` as it is now, so that every pass over it sees the same bytes."""
+    with explained("read", file.location):
+        fs, path = file.location.filesystem()
+        size = fs.size(path)
+    if head and not size:  # some file systems do not know it
+        return file
+    file = replace(file, size=size)
+    return replace(file, ends=_checksum_of_ends(file)) if file.location.is_local else file
+
+
+def _checksum_of_ends(file: SourceFile) -> int:
+    with replace(file, compression=None, stop=None).open() as stream:
+        first = stream.read(_END_BYTES)
+        stream.seek(max(0, (file.size or 0) - _END_BYTES))
+        return zlib.crc32(first + stream.read(_END_BYTES))
 
 
 def unreadable(file: SourceFile, form: str, error: BaseException) -> InputError:
@@ -90,21 +151,22 @@ def workers_can_read(file: SourceFile, executor: Executor) -> bool:
     if executor.in_process:
         return True
     tasks = [
-        Placed(Task(fresh_key("find-source"), _size_and_tail, file.location), worker.address)
+        Placed(Task(fresh_key("find-source"), _size_and_tail, file), worker.address)
         for worker in executor.workers()
     ]
     try:
         stamps = executor.run(tasks, [placed.task.key for placed in tasks])
     except WorkersChanged:
         return False
-    return None not in stamps and set(stamps) == {_size_and_tail(file.location)}
+    return None not in stamps and set(stamps) == {_size_and_tail(file)}
 
 
-def _size_and_tail(location: Location) -> tuple[int, bytes] | None:
+def _size_and_tail(file: SourceFile) -> tuple[int, bytes] | None:
+    location = file.location
     try:
         with explained("read", location):
             fs, path = location.filesystem()
-            size = fs.size(path)
+            size = file.size or fs.size(path)
             return size, location.read(max(0, size - 1024), size)
     except CPAPRError:
         return None
@@ -118,7 +180,7 @@ def _identify(file: SourceFile, context: ReadContext, depth: int) -> Iterator[So
             f"{file} lies more than {_DEEPEST_NESTING} archives deep. Unpack it first."
         )
     if kind == "text":
-        yield file
+        yield _pinned(file, head) if file.member is None else file
     elif kind in COMPRESSIONS and file.compression is None:
         with (file := replace(file, compression=kind)).open() as stream:
             stream.check_start()

@@ -115,7 +115,8 @@ def ingest(
     append : bool, default False
         Add the events to the store, with the same result as ingesting everything at once. The modes
         and the reading options default to those of the store. A file that is already in the store
-        is refused. If the store does not exist yet, it is made only if `modes` is given.
+        is not counted again, and of a log that has grown only the new lines are added. If the store
+        does not exist yet, it is made only if `modes` is given.
     scratch : path or URL, optional
         A folder for the temporary files of the sort. Every worker must reach it. By default it is
         beside the store.
@@ -194,16 +195,18 @@ def ingest_with_summary(
     """`findings` come from earlier files. `how` holds the other keywords of `building`."""
     found = Source.of(source, storage_options)
     # Given its modes, the first of a series of appends makes the store.
-    append = append and (options.modes is None or holds_commit(store))
-    if append:
+    extends = append and (options.modes is None or holds_commit(store))
+    if extends:
         open_container(store, "tensor")  # fails before anything is written
-    with building(store, executor, overwrite=overwrite or append, **how) as builder:
-        if append:
+    with building(store, executor, overwrite=overwrite or extends, **how) as builder:
+        if extends:
             # Opened again, since the commit checks only for changes made after `building` began.
             old = open_container(store, "tensor")
             tensor, summary = append_to(old, found, options, builder, executor, is_forced=overwrite)
         else:
-            context = ReadContext(executor, builder.scratch, options, findings or Findings())
+            context = ReadContext(
+                executor, builder.scratch, options, findings or Findings(), is_append=append
+            )
             tensor, summary = create_from(found, context, builder)
     summary.log(tensor)
     return tensor, summary

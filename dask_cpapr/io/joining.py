@@ -9,11 +9,15 @@ from dask_cpapr.errors import InputError
 from dask_cpapr.io.context import Findings, ParsedTensor, ReadContext
 from dask_cpapr.io.options import option
 from dask_cpapr.io.periods import period_labels, warn_of_gap
-from dask_cpapr.tensor import CountTensor, label_bytes
 from dask_cpapr.utils.bins import BINS, bin_of, period_starts
 from dask_cpapr.utils.checks import check_shape
-from dask_cpapr.utils.labels import Labels, check_labels, comparable, rows_of_labels
-from dask_cpapr.utils.memory import require
+from dask_cpapr.utils.labels import (
+    Labels,
+    check_labels,
+    check_mode_names,
+    comparable,
+    rows_of_labels,
+)
 from dask_cpapr.utils.nonzeros import index_type
 
 
@@ -26,14 +30,13 @@ class JoinedRows(NamedTuple):
 
 
 def joined_rows(
-    old: CountTensor, new: ParsedTensor, findings: Findings, context: ReadContext
+    old: ParsedTensor, new: ParsedTensor, findings: Findings, context: ReadContext
 ) -> JoinedRows:
-    remedy = "Use a coarser column"
-    require(2 * label_bytes(old), context.executor.driver_room, "Joining the labels", remedy)
-    new_labels = check_labels(new.labels, new.shape)
-    sizes, labels = list(map(max, old.shape, new.shape)), list(old.labels)
-    for modes in findings.label_sets or [[mode] for mode in range(old.ndim)]:
-        name, own = old.mode_names[modes[0]], old.labels[modes[0]]
+    old_labels, new_labels = tuple(old.labels or ()), check_labels(new.labels, new.shape)
+    sizes, labels = list(map(max, old.shape, new.shape)), list(old_labels)
+    names = check_mode_names(old.mode_names, len(sizes))
+    for modes in findings.label_sets or [[mode] for mode in range(len(sizes))]:
+        name, own = names[modes[0]], old_labels[modes[0]]
         given = [found for mode in modes if (found := new_labels[mode]) is not None]
         if own is None and given:
             raise InputError(
@@ -55,7 +58,7 @@ def joined_rows(
     def rows_of(own: Labels) -> list[np.ndarray | None]:
         return [_rows(part, whole) for part, whole in zip(own, labels, strict=True)]
 
-    return JoinedRows(shape, tuple(labels), rows_of(old.labels), rows_of(new_labels))
+    return JoinedRows(shape, tuple(labels), rows_of(old_labels), rows_of(new_labels))
 
 
 def _rows(labels: np.ndarray | None, joined: np.ndarray | None) -> np.ndarray | None:
@@ -83,7 +86,6 @@ def _union(old: np.ndarray, given: Sequence[np.ndarray]) -> np.ndarray:
 def _periods(
     old: np.ndarray, given: Sequence[np.ndarray], name: str, bin: str, context: ReadContext
 ) -> np.ndarray:
-
     if BINS[bin].cycle:
         return _union(old, given)
     if any(bin_of(new) != bin for new in given):
@@ -91,7 +93,7 @@ def _periods(
             f"The store bins {name!r} by {bin}, and the source does not. Give {option('modes')} "
             "as the store has them."
         )
-    ends = np.concatenate([labels[[0, -1]] for labels in (old, *given)])
+    ends = np.concatenate([labels[[0, -1]] for labels in (old, *given) if len(labels)])
     periods = BINS[bin].period(period_starts(ends, bin).astype("M8[s]").astype(np.int64))
     span = range(int(periods.min()), int(periods.max()) + 1)
     warn_of_gap(len(old) + len(given[0]), span, name, bin, context)

@@ -18,9 +18,10 @@ from dask_cpapr.io.arrays import (
 from dask_cpapr.io.context import ParsedTensor, ReadContext
 from dask_cpapr.io.coordinates import read_text_tensors
 from dask_cpapr.io.detection import detect_format
-from dask_cpapr.io.digests import FileDigest, read_digests
+from dask_cpapr.io.digests import KnownFiles
 from dask_cpapr.io.files import NeedsScratch, SourceFile, identify
 from dask_cpapr.io.formats import FORMATS, Format, frostt, tenx
+from dask_cpapr.io.growing import read_whole_lines
 from dask_cpapr.io.labelled_arrays import is_labelled_array, read_labelled_array
 from dask_cpapr.io.listing import find_files
 from dask_cpapr.io.number_lines import HeaderLines
@@ -59,21 +60,25 @@ class Source:
     def files(self, context: ReadContext) -> FoundFiles:
         return _found_files(self.locations, context)
 
-    def stored_digests(self) -> list[FileDigest]:
+    def stored_files(self) -> KnownFiles:
         """If the source is a store, the files that it was made from."""
-        container = container_of(self.given) if isinstance(self.given, CountTensor) else None
-        return [] if container is None else read_digests(container)
+        return KnownFiles.of(
+            container_of(self.given) if isinstance(self.given, CountTensor) else None
+        )
 
-    def read(self, files: FoundFiles, context: ReadContext) -> ParsedTensor:
+    def read(
+        self, files: FoundFiles, context: ReadContext
+    ) -> tuple[ParsedTensor, list[SourceFile]]:
+        """The tensor, and the files with the sizes that were read."""
         if isinstance(tensor := self.given, CountTensor):
             unused = set(context.options.given()) - {"mode_names"}
             context.options.refuse(unused, "the source is already a store")
             context.summary.rows = tensor.nnz
             spans = spans_for(tensor, context.executor)
-            return ParsedTensor(spans, tensor.shape, tensor.mode_names, tensor.labels)
+            return ParsedTensor(spans, tensor.shape, tensor.mode_names, tensor.labels), []
         if files.data:
             return _read_found(files, context, takes_tables=True)
-        return read_object(self.given, context)
+        return read_object(self.given, context), []
 
 
 def paths_in(source: Any) -> list[Any] | None:
@@ -130,7 +135,7 @@ def _several_samples(sources: str) -> InputError:
 def read_files(
     locations: Sequence[Location], context: ReadContext, *, takes_tables: bool = True
 ) -> ParsedTensor:
-    return _read_found(_found_files(locations, context), context, takes_tables=takes_tables)
+    return _read_found(_found_files(locations, context), context, takes_tables=takes_tables)[0]
 
 
 def _found_files(locations: Sequence[Location], context: ReadContext) -> FoundFiles:
@@ -141,7 +146,19 @@ def _found_files(locations: Sequence[Location], context: ReadContext) -> FoundFi
     return FoundFiles([file for file in found if file not in maps], maps)
 
 
-def _read_found(found: FoundFiles, context: ReadContext, *, takes_tables: bool) -> ParsedTensor:
+def _read_found(
+    found: FoundFiles, context: ReadContext, *, takes_tables: bool
+) -> tuple[ParsedTensor, list[SourceFile]]:
+    def read(files: list[SourceFile]) -> ParsedTensor:
+        return read_as_is(FoundFiles(files, found.maps), context, takes_tables=takes_tables)
+
+    return read_whole_lines(read, found.data, context)
+
+
+def read_as_is(
+    found: FoundFiles, context: ReadContext, *, takes_tables: bool = True
+) -> ParsedTensor:
+    """The tensor in files, whether or not their last lines are whole."""
     options, names = context.options, {file: detect_format(file, context) for file in found.data}
     context.summary.empty_sources |= {file.name for file, name in names.items() if name is None}
     if not (formats := {file: FORMATS[name] for file, name in names.items() if name}):

@@ -6,6 +6,7 @@ its encoding and whether a line end lies within quotes. Parsing is left to tasks
 
 import codecs
 import re
+import sys
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass
@@ -53,8 +54,14 @@ class TextBlock:
         with explained("read", self.file.location):
             data = self.file.location.read(self.content.start, self.content.stop)
         if len(data) != len(self.content):
-            raise InputError(f"{self.file} changed while it was read. Run this again.")
+            raise self.file.changed()
         return data
+
+
+class UnclosedQuote(InputError):
+    """A file ends within a quoted cell."""
+
+    lines = sys.maxsize  # that its last record spans
 
 
 def line_error(source: object, line: int, problem: str) -> InputError:
@@ -72,6 +79,7 @@ class TextFile:
         self._context = context
         self._has_labels = has_labels
         self._encoding = context.options.encoding or _evident_encoding(file.head(4096))
+        self.lacks_line_end = False  # known once the file has been read to its end
         self._is_assumed = False
         self._is_wide = not "a\n".encode(self._encoding or "ascii").endswith(b"a\n")
         self._is_verbatim = file.is_plain and not self._is_wide
@@ -82,10 +90,36 @@ class TextFile:
             text = "" if skips_blanks and data.isspace() else data.decode(errors="replace")
             yield from enumerate(text.split("\n")[:-1], first_line)
 
+    def line_at(self, number: int) -> tuple[int, bytes]:
+        """The line of that number, or the last if there are fewer, with its number."""
+        first, data = 1, b"\n"
+        for run in self._whole_lines(self._context.block_bytes):
+            if run[0] > number:
+                break
+            first, data = run
+        lines = data.split(b"\n")[:-1][: number - first + 1]
+        return first + len(lines) - 1, lines[-1]
+
+    def size_without(self, lines: int) -> int:
+        """The size of a plain file without what follows its last line end, and `lines` more."""
+        size, codec = self.file.size or 0, str(self._encoding) if self._is_wide else "latin-1"
+        if codec in ("utf-16", "utf-32"):
+            codec += "-le" if self.file.head(2) == codecs.BOM_UTF16_LE else "-be"
+        unit = len("\n".encode(codec))
+        for span in (_SAMPLE_BYTES, 4 * LONGEST_RECORD):
+            start = max(0, size - span) // unit * unit
+            with self.file.open() as stream:
+                stream.seek(start)
+                text = stream.read((size - start) // unit * unit).decode(codec, "surrogatepass")
+            ends = [0] * (not start) + [end.end() for end in re.finditer("\r\n?|\n", text)]
+            if len(ends) > lines:
+                return start + len(text[: ends[-1 - lines]].encode(codec, "surrogatepass"))
+        return size
+
     def blocks(
         self, first_line: int, splitter: RecordSplitter | None = None
     ) -> Iterator[TextBlock]:
-        """The text from `first_line` on."""
+        """The text from `first_line` on, as far as it is among the file's `lines`."""
         executor = self._context.executor
         by_range = self._is_verbatim and not executor.in_process
         by_range = by_range and workers_can_read(self.file, executor)
@@ -105,23 +139,43 @@ class TextFile:
             if data:
                 start = position - len(raw)
                 is_there = by_range and self._is_verbatim and raw.startswith(data)
-                content = range(start, start + len(data)) if is_there else data
-                block = TextBlock(self.file, line, count_lines(data), content)
-                line += block.lines
-                yield block
+                lines = count_lines(data)
+                yield from self._wanted(data, line, lines, start if is_there else None, splitter)
+                line += lines
             if len(rest) > LONGEST_RECORD:
                 break
         if rest and splitter:
             data, rest = splitter(rest, True)
-            if data:
-                yield TextBlock(self.file, line, count_lines(data), data)
+            yield from self._wanted(data, line, count_lines(data), None, splitter)
             if rest:
-                raise line_error(
-                    self.file,
-                    line + count_lines(data),
-                    "a quote opens a cell and is not closed at the end of one. Close it, or "
-                    'write the cell in quotes with each of its own doubled: """like"" this".',
+                error = UnclosedQuote(
+                    f"{self.file}, line {line + count_lines(data)}: a quote opens a cell and is "
+                    "not closed at the end of one. Close it, or write the cell in quotes with "
+                    'each of its own doubled: """like"" this".'
                 )
+                if len(rest) <= LONGEST_RECORD:
+                    error.lines = count_lines(rest)
+                raise error
+
+    def _wanted(
+        self, data: bytes, line: int, lines: int, start: int | None, splitter: RecordSplitter | None
+    ) -> Iterator[TextBlock]:
+        """A block of the records in `data` that end in the file's `lines`, if there are any."""
+
+        def cut(before: int) -> int:
+            if not 0 < before < lines:
+                return len(data) if before > 0 else 0
+            at = len(data) - len(data.split(b"\n", before)[-1])
+            while splitter and data.count(b'"', 0, at) % 2:  # within a quoted cell
+                at = data.rfind(b"\n", 0, at - 1) + 1
+            return at
+
+        low, high = cut(self.file.lines.start - line), cut(self.file.lines.stop - line)
+        if low < high:
+            if high - low < len(data):
+                line, lines = line + count_lines(data[:low]), count_lines(data[low:high])
+            content = data[low:high] if start is None else range(start + low, start + high)
+            yield TextBlock(self.file, line, lines, content)
 
     def _whole_lines(self, size: int) -> Iterator[tuple[int, bytes]]:
         """Runs of lines, each with the number of its first."""
@@ -132,6 +186,7 @@ class TextFile:
                 if not chunk and data.endswith(b"\x1a"):  # the end of a file in DOS
                     data = data[:-1]
                 if not chunk and data:
+                    self.lacks_line_end = not data.endswith(b"\r")
                     data, self._is_verbatim = data + b"\n", False
                 # A "\r" at the very end may be half of a "\r\n".
                 end = data.rfind(b"\n") + 1

@@ -6,13 +6,14 @@ from typing import NamedTuple
 from unittest import mock
 
 import dask.config
+import numpy as np
 import pytest
 from helpers import cells
 
 from dask_cpapr import CountTensor, InputError, ingest
 from dask_cpapr.store.builder import TensorBuilder
 from dask_cpapr.store.scratch import read_all
-from dask_cpapr.tensor import tensor_in_memory
+from dask_cpapr.tensor import container_of, tensor_in_memory
 
 P = {(0, 0, 0): 2, (1, 2, 0): 1, (1, 1, 3): 5}
 
@@ -82,6 +83,16 @@ def _without_a_store():
         mock.patch("dask_cpapr.io.create.tensor_in", lambda tensor: tensor),
     ):
         yield
+
+
+def assert_same_store(found, wanted):
+    """Every array and every fact of the header, with their types."""
+    found.verify()
+    one, other = container_of(found), container_of(wanted)
+    for name in ("shape", "mode_names", "nnz", "total", "count_type", "fingerprint"):
+        assert one.attributes[name] == other.attributes[name], name
+    for name in set(other.attributes["arrays"]) - {"sources"}:
+        np.testing.assert_array_equal(one.read(name), other.read(name), name, strict=True)
 
 
 def as_lines(nonzeros, separator=" ", base=1):

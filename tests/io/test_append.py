@@ -12,6 +12,7 @@ import pytest
 from helpers import cells, cli, random_counts
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from reading import assert_same_store
 
 from dask_cpapr import InputError, StoreError, generate, ingest, open_tensor
 from dask_cpapr.io import digests
@@ -22,16 +23,6 @@ FIRST_RELEASE = Path(__file__).parents[1] / "stored" / "format-1" / "tensor.zarr
 JANUARY = "who,page,at,n\nbo,home,2024-01-13,2\ncy,cart,2024-01-20,1\n"
 APRIL = "who,page,at,n\nann,home,2024-04-02,5\nbo,home,2024-01-30,1\n"
 HOW = {"modes": ["who", "page", "at:month"], "count": "n"}
-
-
-def assert_same_store(found, wanted):
-    """Every array and every fact of the header, with their types."""
-    found.verify()
-    one, other = container_of(found), container_of(wanted)
-    for name in ("shape", "mode_names", "nnz", "total", "count_type", "fingerprint"):
-        assert one.attributes[name] == other.attributes[name], name
-    for name in set(other.attributes["arrays"]) - {"sources"}:
-        np.testing.assert_array_equal(one.read(name), other.read(name), name, strict=True)
 
 
 @pytest.fixture
@@ -152,19 +143,12 @@ def test_a_file_is_known_by_its_content(read, monkeypatch, block_bytes):
         ingest(read.folder / "january.csv", read.folder / "copy.zarr", append=True)
 
 
-def test_a_log_that_has_grown_is_refused(read):
-    log = JANUARY + "bo,home,2024-01-13,1\n" * 300
-    ingest(read.file(log, "log.csv"), read.store, **HOW)
-    with pytest.raises(InputError, match=f"begins with all of log.csv.* first {len(log):,} bytes"):
-        ingest(read.file(log + "cy,home,2024-02-01,1\n", "log.csv"), read.store, append=True)
-
-
 def test_a_day_without_events_changes_nothing(read, store):
     before = sorted(store.iterdir())
     with pytest.warns(UserWarning, match="Nothing was added"):
         assert ingest(read.file("who,page,at,n\n"), store, append=True).total == 3
     assert sorted(store.iterdir()) == before
-    for text in (APRIL, APRIL + "bo,cart,2024-01-01,1\n"):  # an empty part may come again
+    for text in (APRIL, APRIL.replace(",5", ",6")):  # an empty part may come again
         ingest([read.file("who,page,at,n\n"), read.file(text, "a.csv")], store, append=True)
     assert open_tensor(store).total == 16
 

@@ -4,6 +4,7 @@ A line starts with the number of its terms in LDA-C, and with a class in svmligh
 """
 
 import re
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from dask_cpapr.errors import InputError
 from dask_cpapr.io.arrays import shape_for
 from dask_cpapr.io.context import ZERO_COUNT, ParsedTensor, PieceWriter, ReadContext
 from dask_cpapr.io.coordinates import Shifted, given_bases
-from dask_cpapr.io.files import SourceFile
+from dask_cpapr.io.files import ALL_LINES, SourceFile
 from dask_cpapr.io.options import option
 from dask_cpapr.io.text import TextBlock, TextFile, line_error, quoted
 from dask_cpapr.store.scratch import Piece
@@ -33,15 +34,17 @@ class _Documents(NamedTuple):
 
 
 def read_term_lists(file: SourceFile, context: ReadContext) -> ParsedTensor:
-    parse = partial(_parse, piece_writer=context.piece_writer(2))
-    text = TextFile(file, context, has_labels=False)
+    parse = partial(_parse, piece_writer=context.piece_writer(2), wanted=file.lines)
+    # Every line is parsed, since a document's row is its place in the file.
+    text = TextFile(replace(file, lines=ALL_LINES), context, has_labels=False)
     blocks = list(context.map("parse-text", parse, text.blocks(1)))
     terms = [term for block in blocks for term in block.terms]
     is_ldac = all(block.is_counted for block in blocks)
-    given = given_bases(context.options.index_base, 2, file)
+    given = given_bases(context.options.index_base, 2, file) or context.findings.index_base
     base = given[1] if given else int(not is_ldac and min(terms) > 0)
     if min(terms) < base:
         raise InputError(f"{file} has a term 0. Give {option('index_base')} as 0.")
+    context.findings.index_base = context.findings.index_base or [base, base]
     context.summary.notes.append(
         f"{file} was read as {'LDA-C' if is_ldac else 'svmlight, without its classes'}, with terms "
         f"from {base}. If that is wrong, give {option('index_base')}."
@@ -58,7 +61,7 @@ def read_term_lists(file: SourceFile, context: ReadContext) -> ParsedTensor:
     return ParsedTensor(pieces, shape, ["document", "term"])
 
 
-def _parse(block: TextBlock, piece_writer: PieceWriter) -> _Documents:
+def _parse(block: TextBlock, piece_writer: PieceWriter, wanted: range) -> _Documents:
     lists, lines, is_counted = [], [], True
     for line, text in enumerate(block.read().split(b"\n"), block.first_line):
         if text := text.partition(b"#")[0].strip():
@@ -75,6 +78,7 @@ def _parse(block: TextBlock, piece_writer: PieceWriter) -> _Documents:
         raise line_error(
             block.file, lines[rows[bad]], f"the count is {counts[bad]:g}. {COUNT_RULE}"
         )
-    pieces = piece_writer.put(Nonzeros(np.array([rows, terms]), counts))
+    kept = np.flatnonzero(np.array([line in wanted for line in lines], bool)[rows])
+    pieces = piece_writer.put(Nonzeros(np.array([rows, terms]), counts).take(kept))
     ends = (int(terms.min()), int(terms.max())) if len(terms) else ()
-    return _Documents(pieces, len(lists), int((counts == 0).sum()), ends, is_counted)
+    return _Documents(pieces, len(lists), int((counts[kept] == 0).sum()), ends, is_counted)

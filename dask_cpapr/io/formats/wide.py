@@ -1,7 +1,7 @@
 """A matrix in delimited text, with a count in every cell and often labels at its edges."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from dask_cpapr.errors import NoEventsError
 from dask_cpapr.io.context import ParsedTensor, PieceWriter, ReadContext
 from dask_cpapr.io.coordinates import Shifted
-from dask_cpapr.io.files import SourceFile
+from dask_cpapr.io.files import ALL_LINES, SourceFile
 from dask_cpapr.io.formats import MATRIX_CORNER, is_matrix_header
 from dask_cpapr.io.formats.delimited import sample_of
 from dask_cpapr.io.labelled_arrays import in_label_order
@@ -99,11 +99,14 @@ class _MatrixRows(NamedTuple):
 
 def read_wide(file: SourceFile, context: ReadContext) -> ParsedTensor:
     context.options.refuse(["shape", "index_base"], f"{file} is read as a matrix")
-    text, quoting, rows = sample_of(file, context)
+    # Every line is parsed, since the places of rows and the check for totals depend on them all.
+    text, quoting, rows = sample_of(replace(file, lines=ALL_LINES), context)
     if not rows:
         raise NoEventsError(f"{file}: {NO_NONZEROS}")
     edges = _edges(rows, context)
-    parser = _RowParser(edges, quoting.delimiter, context.options.decimal, context.piece_writer(2))
+    parser = _RowParser(
+        edges, quoting.delimiter, context.options.decimal, context.piece_writer(2), file.lines
+    )
     blocks = list(context.map("parse-text", parser, text.blocks(edges.first_line, quoting)))
     if not (labels := [label for block in blocks for label in block.labels]):
         raise NoEventsError(f"{file}: {NO_NONZEROS}")
@@ -158,6 +161,7 @@ class _RowParser:
     delimiter: str
     decimal: str | None
     piece_writer: PieceWriter
+    wanted: range  # of lines
 
     def __call__(self, block: TextBlock) -> _MatrixRows:
         edges, first = self.edges, int(self.edges.corner is not None)
@@ -184,8 +188,10 @@ class _RowParser:
         is_suspect = np.array(
             [bool(_TOTAL.match(n) or _NOT_A_GENE.fullmatch(n)) for n in labels], bool
         )
+        is_wanted = np.array([row.next_line - 1 in self.wanted for row in rows], bool)
+        is_kept = (matrix > 0) & is_wanted[:, np.newaxis]
         return _MatrixRows(
-            self.piece_writer.put(Nonzeros(np.array(matrix.nonzero()), matrix[matrix > 0])),
+            self.piece_writer.put(Nonzeros(np.array(is_kept.nonzero()), matrix[is_kept])),
             labels,
             matrix[~is_suspect].sum(axis=0),
             {int(row): matrix[row].copy() for row in np.flatnonzero(is_suspect)},

@@ -1,0 +1,115 @@
+"""Which lines of an append's files are not yet in the store."""
+
+import sys
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from dask_cpapr.errors import InputError, NoEventsError
+from dask_cpapr.io.context import ReadContext
+from dask_cpapr.io.digests import (
+    TO_FORCE,
+    FileDigest,
+    KnownFiles,
+    cannot_grow,
+    digests_of,
+    longest_start,
+)
+from dask_cpapr.io.files import SourceFile
+from dask_cpapr.io.text import TextFile
+
+
+class Unread(NamedTuple):
+    file: SourceFile  # with the `lines` that are new
+    digest: FileDigest
+    start: FileDigest | None = None  # what the store holds of it
+    ends_half_line: bool = False  # whether its first new line was read before it was whole
+
+
+def unread_parts(
+    files: Sequence[SourceFile], known: KnownFiles, context: ReadContext
+) -> list[Unread]:
+    """Leave out the files that are `known`, and the lines of a log that are."""
+    by_content = {digest.content: digest for digest in known.digests}
+    grown_to = {start: by_content[content] for content, start in known.starts.items()}
+    parts, repeats = [], []
+    for file, digest in zip(files, digests_of(files, context.executor), strict=True):
+        if same := by_content.get(digest.content):
+            under = "" if same.name == digest.name else f", under the name {same.name}"
+            repeats.append((same, f"{file} is already in the store{under}."))
+        elif (start := longest_start(file, digest, known)) is None:
+            parts.append(Unread(file, digest))
+        elif file.kind != "text":
+            raise cannot_grow(file)
+        elif (longer := grown_to.get(start.content)) is None:
+            grown_to[start.content] = digest
+            parts.append(_after(start, file, digest, context))
+        elif digest.size < longer.size and longer.content in by_content:
+            context.summary.warnings.append(
+                f"{file} was left out: it begins as {longer.name} does and is shorter, so it "
+                f"seems to be an older copy. {TO_FORCE}"
+            )
+        else:
+            raise InputError(
+                f"{file} and {longer.name} both begin with the first {start.size:,} bytes of a log "
+                f"in the store, so it is not known which lines are new. Leave one out. {TO_FORCE}"
+            )
+    # A log that is being followed may have a quiet hour. Any other repeat is a mistake.
+    if (
+        files
+        and len(repeats) == len(files)
+        and all(d.content not in known.starts for d, _ in repeats)
+    ):
+        raise InputError(f"{repeats[0][1]} Leave it out. {TO_FORCE}")
+    if files and not parts:
+        raise NoEventsError(f"{files[0]} has no new lines.")
+    context.summary.notes.extend(note for _, note in repeats)
+    return parts
+
+
+def _after(start: FileDigest, file: SourceFile, digest: FileDigest, context: ReadContext) -> Unread:
+    before = TextFile(replace(file, stop=start.size), context, has_labels=False)
+    last, text = before.line_at(sys.maxsize)
+    is_half = before.lacks_line_end and (
+        text != TextFile(file, context, has_labels=False).line_at(last)[1]
+    )
+    first = last if is_half else last + 1
+    remark = f"{file} begins with all of {start.name}, so it was read from line {first:,}."
+    if start.head or digest.name.startswith(start.stem):
+        context.summary.notes.append(remark)
+    else:  # a few lines may be equal by chance
+        context.summary.warnings.append(remark)
+    return Unread(replace(file, lines=range(first, sys.maxsize)), digest, start, is_half)
+
+
+def as_read(
+    parts: Sequence[Unread], files: Sequence[SourceFile], context: ReadContext
+) -> list[Unread]:
+    """The `parts` that added rows, with the digests of as much of their `files` as was read."""
+    read = [
+        part._replace(file=file, digest=digests_of([file], context.executor)[0])
+        if file != part.file
+        else part
+        for part, file in zip(parts, files, strict=True)
+        if file.name not in context.summary.empty_sources
+    ]
+    return [part for part in read if part.digest.size > (part.start.size if part.start else 0)]
+
+
+def refuse_copies(parts: Sequence[Unread]) -> None:
+    first: dict[str, FileDigest] = {}
+    for digest in (part.digest for part in parts):
+        if (same := first.setdefault(digest.content, digest)) is not digest:
+            raise InputError(f"{digest.name} is a copy of {same.name}. Leave it out. {TO_FORCE}")
+
+
+def refuse_shared_files(source: KnownFiles, known: KnownFiles) -> None:
+    """Fail if a store to be appended holds a file that is `known`, or another length of it."""
+    contents = {digest.content for digest in known.digests}
+    heads = {(digest.head, digest.stem) for digest in known.digests if digest.head}
+    for digest in source.digests:
+        if digest.content in contents or (digest.head, digest.stem) in heads:
+            raise InputError(
+                f"The source holds the events of {digest.name}, which is already in the store. "
+                f"Append the source's files instead, to add only what is new. {TO_FORCE}"
+            )
