@@ -260,6 +260,12 @@ def reading_of(tensor: CountTensor) -> dict[str, Any] | None:
     return tensor._header.get("reading")
 
 
+def undirected_modes(tensor: CountTensor) -> tuple[int, int] | None:
+    """The two modes, ascending, in which each event was counted for both orders."""
+    pair = (reading_of(tensor) or {"options": {}})["options"].get("undirected")
+    return None if pair is None else (pair[0], pair[1])
+
+
 def set_reading(tensor: CountTensor, reading: dict[str, Any] | None) -> None:
     tensor._header = tensor._header | {"reading": reading}
 

@@ -57,6 +57,12 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
         help="modes that share one set of labels; once per group",
     )
     add(
+        "--undirected",
+        type=lambda text: text.split(","),
+        metavar="A,B",
+        help="two modes that share their labels, and for which each event counts in both orders",
+    )
+    add(
         "--mode-names",
         type=lambda text: text.split(","),
         metavar="A,B,C",

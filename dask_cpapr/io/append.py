@@ -120,6 +120,13 @@ def _settled(
             f"The source has {len(parsed.shape)} modes, and the store has {old.ndim}: "
             f"{', '.join(map(repr, old.mode_names))}. Give events with the same modes."
         )
+    if found.undirected != (pair := reading.options.get("undirected")):
+        own = " and ".join(repr(old.mode_names[mode]) for mode in pair or ())
+        state = f"undirected in {own}" if pair else "directed"
+        raise InputError(
+            f"The store is {state}, and the source is not. Append files without "
+            f"{option('undirected')}, or {_AGAIN}."
+        )
     expected = reading.findings.columns or list(old.mode_names)
     is_moved = any(name in expected and expected[n] != name for n, name in enumerate(names))
     is_other = context.options.count is not None and not context.options.modes and names != expected

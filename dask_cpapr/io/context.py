@@ -35,11 +35,12 @@ _GROWTH = 48
 @dataclass
 class ReadSummary:
     rows: int = 0
-    added: int = 0  # entries that a symmetric file implies, and further items of lists
+    added: int = 0  # entries that symmetry implies, and further items of lists
     left_out: Counter[str] = field(default_factory=Counter)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     empty_sources: set[str] = field(default_factory=set)  # the names of files without rows
+    has_open_shape: bool = False  # whether the shape is only that of the largest indices
     nnz_before: int = 0  # in the store, before an append
 
     def give_warnings(self) -> None:
@@ -102,6 +103,7 @@ class Findings:
     #: For each field of dates or counts, the interpretations that some file has ruled out.
     ruled_out: dict[str, list[str]] = field(default_factory=dict)
     index_base: list[int] | None = None
+    undirected: list[int] | None = None  # the positions of the two modes
 
 
 class ParsedTensor(NamedTuple):

@@ -1,7 +1,7 @@
 """The nonzeros of text files in any `TextLayout`, and the choice of their index base."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal, NamedTuple
 
@@ -70,10 +70,11 @@ class Unravelled:
     piece: Piece
     start: int
     layout: TextLayout
+    mirrors: bool
 
     @property
     def nnz(self) -> int:
-        return self.piece.nnz * (2 if self.layout.is_symmetric else 1)
+        return self.piece.nnz * (2 if self.mirrors else 1)
 
     def read(self) -> Nonzeros:
         (positions,), counts = self.piece.read()
@@ -86,7 +87,8 @@ class Unravelled:
         starts = np.concatenate([[0], np.arange(shape[0], 1, -1).cumsum()])
         columns = starts.searchsorted(positions, "right") - 1
         rows = positions - starts[columns] + columns
-        return _mirrored(Nonzeros(np.array([rows, columns]), counts))
+        triangle = Nonzeros(np.array([rows, columns]), counts)
+        return _mirrored(triangle) if self.mirrors else triangle
 
 
 def read_text_tensors(
@@ -119,13 +121,15 @@ def read_text_tensors(
         is_continued = text.file.lines.start > 1
         if is_continued and own.entries is not None:
             raise cannot_grow(text.file)
-        parsed = _read_blocks(text, own, shape, context)
+        # With `undirected`, the other order of every source is added later.
+        mirrors = own.is_symmetric and context.options.undirected is None
+        parsed = _read_blocks(text, replace(own, is_symmetric=mirrors), shape, context)
         if own.first_numbers and not is_continued and any(block.entries for block in parsed):
             ends = np.max([block.highest for block in parsed if block.entries], axis=0).tolist()
             check_first_line(text.file, own.first_numbers, sum(b.entries for b in parsed), ends)
         if own.dense_order:
             context.options.refuse(["index_base"], f"{text.file} lists values without indices")
-            dense.extend(_unravelled(parsed, own))
+            dense.extend(_unravelled(parsed, own, mirrors))
         else:
             blocks.extend(block for block in parsed if block.entries)
     if not blocks and not dense:
@@ -137,6 +141,7 @@ def read_text_tensors(
         _check_range(blocks, bases, shape)
         highest = np.max([block.highest for block in blocks], axis=0)
         highest[:] = highest.max() if layout.is_square else highest
+        context.summary.has_open_shape = shape is None
         shape = shape or (highest + 1 - bases).tolist()
         dense.extend(Shifted(piece, bases) for block in blocks for piece in block.pieces)
     assert shape is not None
@@ -241,10 +246,12 @@ def _parse_values(
     )
 
 
-def _unravelled(blocks: Sequence[CoordinateBlock], layout: TextLayout) -> Iterator[Piece]:
+def _unravelled(
+    blocks: Sequence[CoordinateBlock], layout: TextLayout, mirrors: bool
+) -> Iterator[Piece]:
     start = 0
     for block in blocks:
-        yield from (Unravelled(piece, start, layout) for piece in block.pieces)
+        yield from (Unravelled(piece, start, layout, mirrors) for piece in block.pieces)
         start += block.entries
 
 

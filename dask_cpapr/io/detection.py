@@ -25,10 +25,11 @@ def detect_format(file: SourceFile, context: ReadContext) -> str | None:
                 continue
             if not (is_table and format.may_be_table):
                 return name
-            if name == "konect" and header.banner[1].lstrip("% ").startswith("sym"):
+            is_symmetric = name == "konect" and header.banner[1].lstrip("% ").startswith("sym")
+            if is_symmetric and not options.undirected:
                 context.summary.warnings.append(
                     f"{file} is undirected, but with {option('modes')} each line counts in one "
-                    "direction only."
+                    f"direction only. To count both, give {option('undirected')}."
                 )
         first, *below = (header.first_cells(skip) for skip in range(3))
         if not (header.banner[1] if is_table else first):

@@ -43,6 +43,7 @@ def ingest(
     layout: str | None = None,
     variable: str | None = None,
     mode_names: Sequence[str] | None = None,
+    undirected: Sequence[str | int] | None = None,
     append: bool = False,
     scratch: PathLike | None = None,
     overwrite: bool = False,
@@ -112,6 +113,9 @@ def ingest(
         The array to read from a .mat or .npz file, an xarray Dataset, or the layers of AnnData.
     mode_names : list of str, optional
         Names for the modes, in place of the names of the columns.
+    undirected : pair of modes, optional
+        Two modes whose order means nothing, such as ``("a", "b")`` for contacts. They share their
+        labels, and each event counts for both orders, or once if both labels are the same.
     append : bool, default False
         Add the events to the store, with the same result as ingesting everything at once. The modes
         and the reading options default to those of the store. A file that is already in the store
@@ -160,6 +164,7 @@ def ingest(
         layout=layout,
         variable=variable,
         mode_names=mode_names,
+        undirected=undirected,
     )
     if paths_in(store) is None:
         raise InputError(

@@ -50,18 +50,18 @@ def joined_rows(
             )
         if own is not None and given:
             bin = findings.bins and findings.bins[modes[0]]
-            joined = _periods(own, given, name, bin, context) if bin else _union(own, given)
+            joined = _periods(own, given, name, bin, context) if bin else label_union(own, given)
             for mode in modes:
                 sizes[mode], labels[mode] = len(joined), joined
     shape = check_shape(sizes)
 
     def rows_of(own: Labels) -> list[np.ndarray | None]:
-        return [_rows(part, whole) for part, whole in zip(own, labels, strict=True)]
+        return [rows_among(part, whole) for part, whole in zip(own, labels, strict=True)]
 
     return JoinedRows(shape, tuple(labels), rows_of(old_labels), rows_of(new_labels))
 
 
-def _rows(labels: np.ndarray | None, joined: np.ndarray | None) -> np.ndarray | None:
+def rows_among(labels: np.ndarray | None, joined: np.ndarray | None) -> np.ndarray | None:
     if (
         labels is None
         or joined is None
@@ -71,7 +71,7 @@ def _rows(labels: np.ndarray | None, joined: np.ndarray | None) -> np.ndarray | 
     return rows_of_labels(joined, labels).astype(index_type([len(joined)]))
 
 
-def _union(old: np.ndarray, given: Sequence[np.ndarray]) -> np.ndarray:
+def label_union(old: np.ndarray, given: Sequence[np.ndarray]) -> np.ndarray:
     """Sorted labels stay sorted. Others, as from a file of labels, get the new ones at the end."""
     is_sorted = bool((old[1:] > old[:-1]).all())
     for new in given:
@@ -87,7 +87,7 @@ def _periods(
     old: np.ndarray, given: Sequence[np.ndarray], name: str, bin: str, context: ReadContext
 ) -> np.ndarray:
     if BINS[bin].cycle:
-        return _union(old, given)
+        return label_union(old, given)
     if any(bin_of(new) != bin for new in given):
         raise InputError(
             f"The store bins {name!r} by {bin}, and the source does not. Give {option('modes')} "

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from dask_cpapr.errors import InputError
+from dask_cpapr.utils.bins import BINS
 from dask_cpapr.utils.checks import brief, check_shape, nonnegative, one_of
 from dask_cpapr.utils.labels import check_mode_names
 
@@ -57,6 +58,7 @@ class ReadOptions:
     layout: str | None = None
     variable: str | None = None
     mode_names: Sequence[str] | None = None
+    undirected: Sequence[Spec] | None = None
     #: The options that came from a store. They are ignored where they do not apply.
     inherited: Collection[str] = ()
     #: Whether `modes` was guessed from a tensor that does not record how it was read.
@@ -75,6 +77,7 @@ class ReadOptions:
             "modes": _modes,
             "count": partial(_spec, "count"),
             "same_labels": _groups,
+            "undirected": _pair,
             "shape": check_shape,
             "index_base": _bases,
             "min_count": partial(nonnegative, "min_count"),
@@ -114,6 +117,30 @@ class ReadOptions:
         values = {name: getattr(self, name) for name in _DEFAULTS}
         return {n: value for n, value in values.items() if not isinstance(value, Default | None)}
 
+    def mode_position(self, name: str, spec: Spec, names: Sequence[str]) -> int:
+        """Which of the modes `names` is meant by an entry of the option `name`."""
+        if isinstance(spec, int) and 0 <= spec < len(names):
+            return spec
+        specs = [str(own) for own in self.modes or ()]
+        stems = [split_bin(own)[0] for own in specs]
+        # As in other flags, "1" is the first mode, unless such numbers already stand for columns.
+        numbers = [] if any(map(str.isdigit, stems)) else [str(n + 1) for n in range(len(names))]
+        for spellings in (names, specs, stems, (self.mode_names or ())[: len(names)]):
+            if spellings.count(str(spec)) == 1:
+                return spellings.index(str(spec))
+        if spec in numbers:
+            return int(spec) - 1
+        raise InputError(
+            f"{option(name)} names {spec!r}, which is not one of the modes: "
+            f"{', '.join(map(repr, names))}."
+        )
+
+    def undirected_pair(self, names: Sequence[str]) -> list[int]:
+        pair = {self.mode_position("undirected", spec, names) for spec in self.undirected or ()}
+        if len(pair) == 1:
+            raise InputError(f"{option('undirected')} names one mode twice. Name two modes.")
+        return sorted(pair)
+
     def chosen_variable(self, names: Sequence[Any], source: object) -> Any:
         """The one of a source's arrays that is meant."""
         if self.variable in names or (self.variable is None and len(names) == 1):
@@ -144,6 +171,11 @@ class EveryColumn(ReadOptions):
 def option(name: str) -> str:
     """A keyword and its flag, for a message."""
     return f"{name} ({'-m' if name == 'modes' else '--' + name.replace('_', '-')})"
+
+
+def split_bin(spec: str) -> tuple[str, str | None]:
+    stem, colon, tail = spec.rpartition(":")
+    return (stem, tail.lower()) if colon and tail.lower() in BINS else (spec, None)
 
 
 def _several(name: str, value: Any) -> list[Any]:
@@ -181,6 +213,15 @@ def _groups(value: Any) -> list[list[Spec]]:
             "[('sender', 'receiver')] or --same-labels sender,receiver."
         )
     return checked
+
+
+def _pair(value: Any) -> list[Spec]:
+    if isinstance(value, str) or not isinstance(value, Sequence | np.ndarray) or len(value) != 2:
+        raise InputError(
+            f"{option('undirected')} takes two modes, such as ('a', 'b') or --undirected a,b, "
+            f"not {brief(value)}."
+        )
+    return [_spec("undirected", spec) for spec in value]
 
 
 def _range(value: Any) -> list[str | None]:

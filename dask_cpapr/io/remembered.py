@@ -24,7 +24,10 @@ class Reading:
     def of(cls, options: ReadOptions, findings: Findings) -> "Reading":
         # The tensor has the names of its modes, and the findings have its sets of labels.
         names = [name for name in options.given() if name not in ("mode_names", "same_labels")]
-        return cls({name: getattr(options, name) for name in names}, findings)
+        kept = {name: getattr(options, name) for name in names}
+        return cls(
+            kept | ({"undirected": findings.undirected} if options.undirected else {}), findings
+        )
 
     @classmethod
     def recalled(cls, stored: dict[str, Any] | None, owner: Labelled) -> "Reading":
@@ -43,7 +46,9 @@ class Reading:
     def stored(self) -> dict[str, Any] | None:
         if self.is_inferred:
             return None
-        return {"options": self.options, "findings": asdict(self.findings)}
+        findings = asdict(self.findings)
+        del findings["undirected"]  # it is among the options, and 0.2 refuses another finding
+        return {"options": self.options, "findings": findings}
 
     def for_later_events(self) -> "Reading":
         """Without the options that only chose which of the earlier events to keep."""

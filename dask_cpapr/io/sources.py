@@ -27,9 +27,17 @@ from dask_cpapr.io.listing import find_files
 from dask_cpapr.io.number_lines import HeaderLines
 from dask_cpapr.io.options import TABLE_OPTIONS
 from dask_cpapr.io.text import TextFile
+from dask_cpapr.io.undirected import with_both_orders
 from dask_cpapr.store.container import is_store, names_a_store
 from dask_cpapr.store.location import Location
-from dask_cpapr.tensor import CountTensor, container_of, open_tensor, reopened, spans_for
+from dask_cpapr.tensor import (
+    CountTensor,
+    container_of,
+    open_tensor,
+    reopened,
+    spans_for,
+    undirected_modes,
+)
 from dask_cpapr.utils.checks import StorageOptions
 
 _TEXT_OPTIONS = ("header", "encoding", "delimiter", "decimal")
@@ -74,11 +82,12 @@ class Source:
             unused = set(context.options.given()) - {"mode_names"}
             context.options.refuse(unused, "the source is already a store")
             context.summary.rows = tensor.nnz
+            context.findings.undirected = list(undirected_modes(tensor) or ()) or None
             spans = spans_for(tensor, context.executor)
             return ParsedTensor(spans, tensor.shape, tensor.mode_names, tensor.labels), []
         if files.data:
             return _read_found(files, context, takes_tables=True)
-        return read_object(self.given, context), []
+        return with_both_orders(read_object(self.given, context), context), []
 
 
 def paths_in(source: Any) -> list[Any] | None:
@@ -159,6 +168,10 @@ def read_as_is(
     found: FoundFiles, context: ReadContext, *, takes_tables: bool = True
 ) -> ParsedTensor:
     """The tensor in files, whether or not their last lines are whole."""
+    return with_both_orders(_read_by_format(found, context, takes_tables), context)
+
+
+def _read_by_format(found: FoundFiles, context: ReadContext, takes_tables: bool) -> ParsedTensor:
     options, names = context.options, {file: detect_format(file, context) for file in found.data}
     context.summary.empty_sources |= {file.name for file, name in names.items() if name is None}
     if not (formats := {file: FORMATS[name] for file, name in names.items() if name}):

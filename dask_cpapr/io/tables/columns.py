@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from dask_cpapr.errors import InputError
-from dask_cpapr.io.options import EveryColumn, ReadOptions, Spec, option
+from dask_cpapr.io.options import EveryColumn, ReadOptions, Spec, option, split_bin
 from dask_cpapr.io.tables.between import seconds_between
 from dask_cpapr.io.text import quoted
 from dask_cpapr.utils.bins import BINS
@@ -93,21 +93,22 @@ def given_specs(options: ReadOptions) -> list[Spec]:
 
 def position_in(spec: Spec) -> int | None:
     """The position, from 1, that `spec` gives unless a column has that name."""
-    return _position(_split_bin(spec)[0]) if isinstance(spec, str) else None
+    return _position(split_bin(spec)[0]) if isinstance(spec, str) else None
 
 
 def is_among(spec: Spec, names: Sequence[str]) -> bool:
     folded = {folded_name(name) for name in names}
-    return folded_name(str(spec)) in folded or folded_name(_split_bin(str(spec))[0]) in folded
+    return folded_name(str(spec)) in folded or folded_name(split_bin(str(spec))[0]) in folded
 
 
-def label_sets(
-    modes: Sequence[Mode], groups: Sequence[Sequence[Spec]] | None, new_names: Sequence[str] | None
-) -> list[list[int]]:
+def label_sets(modes: Sequence[Mode], options: ReadOptions) -> list[list[int]]:
     """The modes, grouped by the set of labels that they share."""
-    sets = [{number} for number in range(len(modes))]
-    for group in groups or ():
-        members = {_member(spec, modes, new_names or ()) for spec in group}
+    sets, names = [{number} for number in range(len(modes))], [mode.name for mode in modes]
+    groups = [
+        {options.mode_position("same_labels", spec, names) for spec in group}
+        for group in options.same_labels or ()
+    ]
+    for members in filter(None, [*groups, set(options.undirected_pair(names))]):
         joined = set().union(*(found for found in sets if found & members))
         sets = [found for found in sets if not found & members] + [joined]
         if len({modes[number].bin for number in joined}) > 1:
@@ -116,25 +117,8 @@ def label_sets(
     return sorted(sorted(found) for found in sets)
 
 
-def _member(spec: Spec, modes: Sequence[Mode], new_names: Sequence[str]) -> int:
-    if isinstance(spec, int) and 0 <= spec < len(modes):
-        return spec
-    for spellings in (
-        [mode.name for mode in modes],
-        [mode.spec for mode in modes],
-        [_split_bin(mode.spec)[0] for mode in modes],
-        list(new_names[: len(modes)]),
-    ):
-        if spellings.count(str(spec)) == 1:
-            return spellings.index(str(spec))
-    raise InputError(
-        f"{option('same_labels')} names {spec!r}, which is not one of the modes: "
-        f"{', '.join(quoted(mode.name) for mode in modes)}."
-    )
-
-
 def _mode(spec: Spec, names: Sequence[str], titles: Sequence[str], source: object) -> Mode | None:
-    stem, bin = _split_bin(str(spec))
+    stem, bin = split_bin(str(spec))
     for wanted, its_bin in [(spec, None), *([(stem, bin)] if bin else [])]:
         if (column := _find(wanted, names, source)) is not None:
             is_named = folded_name(str(wanted)) == folded_name(names[column])
@@ -175,11 +159,6 @@ def _named_apart(modes: Sequence[Mode]) -> tuple[Mode, ...]:
         mode._replace(name=f"{name}-{mode.column + 1}" if names.count(name) > 1 else name)
         for mode, name in zip(modes, names, strict=True)
     )
-
-
-def _split_bin(spec: str) -> tuple[str, str | None]:
-    stem, colon, tail = spec.rpartition(":")
-    return (stem, tail.lower()) if colon and tail.lower() in BINS else (spec, None)
 
 
 def _position(text: str) -> int | None:

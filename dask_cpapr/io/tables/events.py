@@ -34,7 +34,7 @@ def read_tables(tables: Sequence[Table], context: ReadContext) -> ParsedTensor:
     dates.check_date_options(options)
     if options.is_guessed and options.count is None:
         _refuse_other_columns(first, options)
-    sets = label_sets(modes, options.same_labels, options.mode_names)
+    sets = label_sets(modes, options)
     for table in tables:
         if options.modes is None and _names(table.selection.modes) != _names(modes):
             raise InputError(
