@@ -1,6 +1,7 @@
 """The options of `cp_apr` and `explore`: each one's default, check, flag and line of help.
 
-Functions take their defaults from here, and commands make their flags from here.
+Functions take their defaults from here, and commands make their flags from here. NumPy is
+imported only by the checks, so that `--help` answers at once.
 """
 
 # `_option` makes a field, not a default that instances would share.
@@ -9,15 +10,13 @@ Functions take their defaults from here, and commands make their flags from here
 from collections.abc import Callable
 from dataclasses import MISSING, dataclass, field, fields, replace
 from functools import partial
-from typing import Any, NamedTuple, Self
-
-import numpy as np
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from dask_cpapr.errors import InputError
 from dask_cpapr.methods import METHODS, MU, Method
-from dask_cpapr.model import KruskalModel, as_model
 from dask_cpapr.utils.checks import (
     amount_or_auto,
+    as_list,
     brief,
     check_rank,
     check_seed,
@@ -25,6 +24,9 @@ from dask_cpapr.utils.checks import (
     one_of,
     whole_number,
 )
+
+if TYPE_CHECKING:
+    from dask_cpapr.model import KruskalModel
 
 #: Takes an option's name and its value. Returns the value in its usual type, or raises InputError.
 Check = Callable[[str, Any], Any]
@@ -65,12 +67,16 @@ def _seed(_: str, random_state: Any) -> int:
 
 
 def _switch(name: str, value: Any) -> bool:
+    import numpy as np
+
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be True, False or None, not {brief(value)}.")
     return bool(value)
 
 
 def _dtype(name: str, dtype: Any) -> str:
+    import numpy as np
+
     try:
         text = np.dtype(dtype).name
     except (TypeError, ValueError):
@@ -78,7 +84,9 @@ def _dtype(name: str, dtype: Any) -> str:
     return one_of(name, text, ("float64", "float32"))
 
 
-def _init(name: str, init: Any) -> KruskalModel | str:
+def _init(name: str, init: Any) -> "KruskalModel | str":
+    from dask_cpapr.model import as_model
+
     if isinstance(init, str) and init != "svd":
         raise InputError(
             f"init must be a KruskalModel, (weights, factors) or 'svd', not {brief(init)}. "
@@ -88,7 +96,7 @@ def _init(name: str, init: Any) -> KruskalModel | str:
 
 
 def _modes(_: str, modes: Any) -> list[Any] | None:
-    return ([modes] if isinstance(modes, str) or not np.iterable(modes) else list(modes)) or None
+    return as_list(modes) or None
 
 
 check_smoothing = partial(amount_or_auto, meaning="the events added to each entry, such as 0.1")
@@ -116,7 +124,7 @@ class Options(_Checked):
     method: str = _option(
         MU.name, _method, tuple(METHODS), None, "mu is the paper's; cd usually converges soonest"
     )
-    init: KruskalModel | str | None = _option(None, _optional(_init))
+    init: "KruskalModel | str | None" = _option(None, _optional(_init))
     n_init: int = _option(1, whole_number, int, "N", "try N starts briefly and continue the best")
     random_state: Any = _option(None, _seed, int, "S", "the seed of the random starts")
     max_iter: int = _option(1000, whole_number, int, "N", "the most sweeps")
@@ -157,7 +165,7 @@ class Options(_Checked):
 
     def checked(self) -> Self:
         options = super().checked()
-        if not isinstance(init := options.init, KruskalModel):
+        if (init := options.init) is None or isinstance(init, str):
             if options.fixed:
                 raise InputError(
                     "fixed (--fixed) keeps factors as init gives them, so give a model as init "

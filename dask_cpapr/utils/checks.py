@@ -1,4 +1,7 @@
-"""Checks of arguments, and the limits that the manual states."""
+"""Checks of arguments, and the limits that the manual states.
+
+`--help` imports this module, so it does not import NumPy until a check needs it.
+"""
 
 import math
 import os
@@ -6,8 +9,6 @@ import secrets
 from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
-
-import numpy as np
 
 from dask_cpapr.errors import AbsurdSizeError, InputError
 
@@ -56,6 +57,15 @@ def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
     return value
 
 
+def as_list(value: Any) -> list[Any]:
+    """The items of an argument that may be one item or several."""
+    try:
+        items = iter([value] if isinstance(value, str) else value)
+    except TypeError:
+        return [value]
+    return list(items)
+
+
 def check_rank(rank: Any, name: str = "rank") -> int:
     checked = whole_number(name, rank)
     if checked > MAX_RANK:
@@ -67,9 +77,9 @@ def check_rank(rank: Any, name: str = "rank") -> int:
 
 
 def check_shape(shape: Any) -> tuple[int, ...]:
-    if isinstance(shape, str) or not np.iterable(shape):
+    if (given := as_list(shape)) and given[0] is shape:
         raise InputError(f"shape must hold one size per mode, not {brief(shape)}.")
-    sizes = tuple(whole_number("Each size in the shape", size) for size in shape)
+    sizes = tuple(whole_number("Each size in the shape", size) for size in given)
     if len(sizes) < 2:
         raise InputError(f"A tensor needs at least 2 modes, and this has {len(sizes)}.")
     if len(sizes) > MAX_MODES:
@@ -87,11 +97,13 @@ def check_shape(shape: Any) -> tuple[int, ...]:
 
 def check_seed(random_state: Any) -> int:
     """The integer seed that stands for `random_state`, so that a run can be repeated."""
+    from numpy.random import Generator, RandomState
+
     if random_state is None:
         return secrets.randbits(32)
-    if isinstance(random_state, np.random.Generator):
+    if isinstance(random_state, Generator):
         return int(random_state.integers(2**32))
-    if isinstance(random_state, np.random.RandomState):
+    if isinstance(random_state, RandomState):
         return int(random_state.randint(2**31))
     return whole_number("random_state", random_state, least=0)
 
