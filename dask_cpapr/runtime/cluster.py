@@ -7,7 +7,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import distributed
@@ -17,8 +17,16 @@ from distributed.comm import CommClosedError, get_address_host
 from distributed.system import MEMORY_LIMIT
 
 from dask_cpapr.errors import CPAPRError, InputError, logger
-from dask_cpapr.runtime.executor import Executor, Placed, Worker, WorkersChanged, fresh_key
+from dask_cpapr.runtime.executor import (
+    Executor,
+    Placed,
+    ThreadExecutor,
+    Worker,
+    WorkersChanged,
+    fresh_key,
+)
 from dask_cpapr.runtime.probe import check_scheduler, check_workers
+from dask_cpapr.utils.checks import brief
 from dask_cpapr.utils.memory import room_here, room_under
 from dask_cpapr.utils.settings import setting
 
@@ -29,14 +37,34 @@ _SECONDS_OF_PAUSE = 5
 _SPILL_FRACTION = 0.7
 
 
+def default_executor(memory_limit: int | None, progress: bool | None) -> Executor:
+    """The current client's, but inside a task, threads within the means of that task's worker."""
+    if worker := _found(distributed.get_worker):
+        limit = int((worker.memory_manager.memory_limit or 0) * _SPILL_FRACTION) or None
+        return ThreadExecutor(memory_limit or limit, progress, worker.state.nthreads)
+    client = _found(Client.current)
+    # In a thread that a task started, the only sign is the client that `get_client` made.
+    if client is None or client.id.startswith("Client-worker-"):
+        return ThreadExecutor(memory_limit, progress)
+    return ClusterExecutor(client, memory_limit, progress)
+
+
 class ClusterExecutor(Executor):
     in_process = False
 
     def __init__(self, client: Client, memory_limit: int | None, progress: bool | None) -> None:
         super().__init__(progress)
+        if not isinstance(client, Client):
+            raise InputError(
+                f"client must be a distributed.Client, not {brief(client)}. "
+                "Pass Client(cluster) or Client(address)."
+            )
         if client.asynchronous or client.status != "running":
             state = "asynchronous" if client.asynchronous else client.status
             raise InputError(f"The client is {state}. Pass a running, synchronous Client.")
+        # A task that waits for other tasks must give up its thread, or there may be none for them.
+        with suppress(ValueError, KeyError):  # not in a task, or it has done so already
+            distributed.secede()
         self.client = client
         self.driver_room = room_here(None)
         self.seconds_to_wait = setting("worker-wait")
@@ -227,6 +255,11 @@ class _WaitForWorkers:
         if self._began is None:
             logger.warning("The cluster %s; waiting for one to %s.", cause, awaited)
             self._began = time.monotonic()
+
+
+def _found(lookup: Callable[[], Any]) -> Any:
+    with suppress(ValueError):  # Dask's way of saying that there is none
+        return lookup()
 
 
 def _start(work: Awaitable[Any]) -> asyncio.Future[Any]:

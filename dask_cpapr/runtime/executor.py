@@ -139,10 +139,10 @@ def progress_bar(enabled: bool, description: str, total: int | None, **options: 
 class ThreadExecutor(Executor):
     in_process = True
 
-    def __init__(self, memory_limit: int | None, progress: bool | None) -> None:
+    def __init__(self, memory_limit: int | None, progress: bool | None, cores: int = 0) -> None:
         super().__init__(progress)
         self.driver_room = room_here(memory_limit)
-        wanted = dask.config.get("num_workers", None) or CPU_COUNT
+        wanted = dask.config.get("num_workers", None) or cores or CPU_COUNT
         threads = max(1, min(wanted, self.driver_room // _LEAST_ROOM_PER_THREAD))
         self._worker = Worker("this process", threads, self.driver_room)
         self._pool = ThreadPoolExecutor(threads, thread_name_prefix="cpapr")
