@@ -13,7 +13,7 @@ from typing import Any
 import distributed
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from distributed import Client, KilledWorker
-from distributed.comm import CommClosedError, get_address_host
+from distributed.comm import CommClosedError
 from distributed.system import MEMORY_LIMIT
 
 from dask_cpapr.errors import CPAPRError, InputError, logger
@@ -25,7 +25,7 @@ from dask_cpapr.runtime.executor import (
     WorkersChanged,
     fresh_key,
 )
-from dask_cpapr.runtime.probe import check_scheduler, check_workers
+from dask_cpapr.runtime.probe import check_scheduler, check_workers, is_local
 from dask_cpapr.utils.checks import brief
 from dask_cpapr.utils.memory import room_here, room_under
 from dask_cpapr.utils.settings import setting
@@ -72,6 +72,7 @@ class ClusterExecutor(Executor):
         self._files: list[Any] = []
         self._last_round: list[Any] = []
         self._known: dict[str, Worker] = {}
+        self._reachable: dict[str, bool] = {}  # by the driver, without the scheduler
         self._paused_since: dict[str, float] = {}
         self._request: Any = None  # see `workers`
         with self._connected():
@@ -161,6 +162,7 @@ class ClusterExecutor(Executor):
             if newcomers := sorted(threads.keys() - self._known.keys()):
                 for address, report in check_workers(self.client, newcomers, self._files).items():
                     self._known[address] = Worker(address, threads[address], self._room(report))
+                    self._reachable[address] = self._call(is_local, self.client, address, report)
         self._known = {a: worker for a, worker in self._known.items() if a in threads}
         return tuple(self._known[address] for address in sorted(self._known))
 
@@ -187,9 +189,9 @@ class ClusterExecutor(Executor):
     async def _gather(self, futures: list[distributed.Future], needed: set[str]) -> Any:
         """Gather `futures`, giving up if a worker that they are pinned to leaves or pauses."""
         # Bypassing the scheduler saves a copy, but a firewall could block that between hosts.
-        is_local = all(get_address_host(a).startswith("127.") for a in self._known)
+        direct = bool(self._known) and all(self._reachable[a] for a in self._known)
         # If we give up, it fails once the futures are released. Cancelling it would be noisy.
-        gathering = _start(self.client.gather(futures, direct=is_local or None, asynchronous=True))
+        gathering = _start(self.client.gather(futures, direct=direct or None, asynchronous=True))
         wait = _WaitForWorkers(self.seconds_to_wait)
         while not (await asyncio.wait([gathering], timeout=_POLL_SECONDS))[0]:
             usable = await self._usable_workers()

@@ -1,11 +1,13 @@
 """Checking that a cluster's processes can take part in a job."""
 
 import asyncio
+import socket
 import time
 from collections.abc import Sequence
 from typing import Any
 
 import psutil
+from distributed.comm import get_address_host
 
 from dask_cpapr._version import __version__
 from dask_cpapr.errors import CPAPRError, StoreError
@@ -13,6 +15,7 @@ from dask_cpapr.store.location import Location
 
 _SECONDS_TO_SEE_A_FILE = 15
 _SECONDS_TO_NOTICE_A_DEATH = 1
+_SECONDS_TO_ANSWER = 1
 _INSTALL = "Install the same version on the driver, the scheduler and every worker."
 
 
@@ -39,6 +42,20 @@ def check_workers(
     return dict(reports)
 
 
+async def is_local(client: Any, address: str, report: dict[str, Any]) -> bool:
+    """Whether the worker of this `report` answers the driver on the loopback interface.
+
+    Its address does not tell: behind a forwarded port, 127.0.0.1 is another machine's.
+    """
+    if not get_address_host(address).startswith("127.") or report["host"] != socket.gethostname():
+        return False
+    try:  # a container can have the host's name, but a network of its own
+        identity = await asyncio.wait_for(client.rpc(address).identity(), _SECONDS_TO_ANSWER)
+        return bool(identity["id"] == report["id"])
+    except Exception:  # any program may be listening there
+        return False
+
+
 async def probe(
     targets: Sequence[tuple[str, dict[str, Any]]], dask_worker: Any = None
 ) -> dict[str, Any]:
@@ -50,6 +67,7 @@ async def probe(
     report["held"] = psutil.Process().memory_info().rss
     if hasattr(dask_worker, "memory_manager"):  # the scheduler passes itself
         report["limit"] = dask_worker.memory_manager.memory_limit
+        report |= {"host": socket.gethostname(), "id": dask_worker.id}
     for url, options in targets:
         file = Location(url, options)
         try:
