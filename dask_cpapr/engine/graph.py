@@ -38,8 +38,7 @@ class ModelLost(Exception):
 class Resident:
     """The driver's handle on a value that each worker holds. It is freed with the handle."""
 
-    number: int
-    is_replicated: bool  # the same on all workers, so that any of them can hand it on
+    number: int  # positive if the value is the same on all workers, so that any can hand it on
     is_ready: bool = False
     is_lost: bool = False
     fetched: Any = None
@@ -81,6 +80,8 @@ class _Step(NamedTuple):
 
 class ThreadGraph:
     """The methods of `ClusterGraph` for a worker in this process, whose values need no handles."""
+
+    retired = 0
 
     def __init__(self, worker: Worker) -> None:
         self.addresses = [worker.address]
@@ -135,12 +136,13 @@ def is_on_driver(value: Any) -> bool:
 class ClusterGraph:
     def __init__(self, executor: Any) -> None:
         self.addresses: list[str] = []
+        self.retired = 0  # workers that have left in good order
         self._executor = executor  # a ClusterExecutor, whose module imports distributed
         self._fan_in = max(2, setting("fan-in"))
         self._job = fresh_key("job")
         self._places: dict[str, StateKey] = {}
         self._anchors: list[Any] = []
-        self._numbers = count()
+        self._numbers = count(1)
         self._residents = weakref.WeakValueDictionary[int, Resident]()
         self._sent: dict[int, Resident] = {}  # by the id of an array that the driver still has
         self._round = 0
@@ -151,7 +153,7 @@ class ClusterGraph:
     ) -> list[Resident]:
         """Add a step whose results stay on the workers. With `is_own`, they differ by worker."""
         encoded = {address: self._encode(arguments, address) for address in self.addresses}
-        kept = [Resident(next(self._numbers), not is_own) for _ in range(outputs)]
+        kept = [Resident(next(self._numbers) * (-1 if is_own else 1)) for _ in range(outputs)]
         numbers = [resident.number for resident in kept]
         for address in self.addresses:
             self._steps[address].append(_Step(function, encoded[address], numbers))
@@ -208,12 +210,7 @@ class ClusterGraph:
 
         The driver sends each worker a slice, so the array crosses every link just once.
         """
-        if isinstance(array, Resident) and array.is_lost:
-            if array.fetched is None:
-                raise ModelLost
-            array = array.fetched
-        is_large = isinstance(array, np.ndarray) and array.nbytes > _SMALL_BYTES
-        if not is_large:
+        if not isinstance(array, np.ndarray) or array.nbytes <= _SMALL_BYTES:
             return array
         if id(array) not in self._sent:
             slices = ([part] for part in np.array_split(array, len(self.addresses)))
@@ -262,6 +259,7 @@ class ClusterGraph:
             arguments = place, (name, number), self._round, planned[address], this_process()
             tasks.append(Placed(Task((name, number), anchor, *arguments), address))
         anchors, handles = self._executor.hold(tasks)
+        self._collect_handed_over((name, 0))
         self._executor.release(self._anchors)
         self._anchors = handles
         held = dict(zip(self.addresses, anchors, strict=True))
@@ -281,11 +279,23 @@ class ClusterGraph:
         self._anchors, self._places = [], {}
         self._begin_round()
 
+    def _collect_handed_over(self, task: Any) -> None:
+        """Bring to the driver what only the workers that have left were holding."""
+        sent = list(self._sent.values())
+        wanted = {n: r for n, r in self._residents.items() if r.fetched is None and r not in sent}
+        values, retired = self._executor.handed_over(self._job, task, self.addresses, {*wanted})
+        self.retired += retired
+        for number, value in values.items():
+            wanted[number].fetched = value
+
     def _replicate(self, held: dict[str, Anchor]) -> None:
-        for resident in [r for r in list(self._residents.values()) if r.is_replicated]:
+        for resident in [r for r in list(self._residents.values()) if r.number > 0]:
             holders = [a for a in self.addresses if resident.number in held[a].values]
-            if not holders:
+            if not holders and resident.fetched is None:
                 self._lose([resident])
+            elif not holders and self.addresses:
+                holders, restore = self.addresses[:1], [resident.fetched]
+                self._steps[holders[0]].append(_Step(_identity, restore, [resident.number]))
             lacking = [address for address in self.addresses if address not in holders]
             if holders and lacking:
                 copies = self.send("copy-value", _identity, resident, on=holders[: len(lacking)])
@@ -382,7 +392,7 @@ def _run_steps(work: _Work, *results: Any) -> Any:
 
     with state.turn(work.round):
         if work.live is not None:
-            state.values = {n: value for n, value in state.values.items() if n in work.live}
+            state.begin_round(work.live)
         for function, arguments, outputs in work.steps:
             result = function(state, *map(decoded, arguments))
             if outputs:

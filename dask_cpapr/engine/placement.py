@@ -116,12 +116,13 @@ class Engine:
 
     def attempt(self, action: Callable[[], Result]) -> Result:
         """Run the rounds of `action` on the workers there are, and again if one of them is lost."""
-        for _ in range(_LOSSES_IN_A_ROW):
+        losses, retired = 0, self.graph.retired
+        while losses < _LOSSES_IN_A_ROW + self.graph.retired - retired:  # retiring is no fault
             try:
                 self._follow_workers()
                 return action()
             except WorkersChanged:
-                self._share = None
+                self._share, losses = None, losses + 1
             except BaseException:
                 self.graph.give_up_round()
                 raise
@@ -140,7 +141,7 @@ class Engine:
     def _follow_workers(self) -> None:
         if not (workers := self.executor.present_workers()):
             self._share = None
-            self.graph.close()  # if they are all paused, it may be for the memory that we hold
+            self.graph.use_workers([], {})  # if all are paused, it may be for the memory we hold
             workers = self.executor.workers()
         if workers != self._workers:
             logger.info("The cluster now has %d workers; moving partitions.", len(workers))

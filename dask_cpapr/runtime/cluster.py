@@ -25,6 +25,7 @@ from dask_cpapr.runtime.executor import (
     WorkersChanged,
     fresh_key,
 )
+from dask_cpapr.runtime.handover import collect
 from dask_cpapr.runtime.probe import check_scheduler, check_workers, is_local
 from dask_cpapr.utils.checks import brief
 from dask_cpapr.utils.memory import room_here, room_under
@@ -100,10 +101,15 @@ class ClusterExecutor(Executor):
 
     def hold(self, tasks: Sequence[Placed]) -> tuple[list[Any], list[Any]]:
         """The results of `tasks`, and handles that keep them on the workers until released."""
-        futures = self._submit(tasks, [placed.task.key for placed in tasks])
+        futures = self._submit(tasks, [placed.task.key for placed in tasks]) if tasks else []
         results = self._results(futures, {str(placed.address) for placed in tasks})
         self._last_round = []
         return results, futures
+
+    def handed_over(self, *arguments: Any) -> Any:
+        """Call `handover.collect`."""
+        with self._connected():
+            return self._call(self.client.run_on_scheduler, collect, *arguments)
 
     def compute(self, delayed: Sequence[Any]) -> list[Any]:
         with self._connected():

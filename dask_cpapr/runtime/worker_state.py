@@ -33,7 +33,7 @@ class WorkerState:
         self.compile_seconds_before = compile_seconds()
         self._pool = ThreadPoolExecutor(threads, "cpapr") if threads > 1 else None
         self._lock = threading.Lock()
-        self._running = self._newest = 0
+        self._running = self._newest = self._begun = 0
 
     @contextmanager
     def turn(self, round: int) -> Iterator[None]:
@@ -43,6 +43,15 @@ class WorkerState:
             self._running = round
             self._check_is_wanted()
             yield
+
+    def begin_round(self, live: Collection[int]) -> None:
+        """Free all values but the `live` ones."""
+        # To remake a result that left with its worker, Dask runs a finished round again. That
+        # would free the values that this round has made.
+        if self._begun == self._running:
+            raise WorkersChanged
+        self._begun = self._running
+        self.values = {number: value for number, value in self.values.items() if number in live}
 
     def map(
         self, function: Callable[[Any], Any], items: Sequence[Any], *, is_small: bool = False
@@ -132,7 +141,10 @@ def anchor(
 
 
 async def _close_when_released(worker: Any, key: StateKey, is_drivers_child: bool) -> None:
+    from dask_cpapr.runtime.handover import WorkerHandover
+
     state = _STATES[key]
+    await worker.plugin_add(WorkerHandover(key.job, state), name=key.job)
     try:
         with _ignoring_ctrl_c(key, is_drivers_child):
             while worker.status.name != "closed":
@@ -143,6 +155,8 @@ async def _close_when_released(worker: Any, key: StateKey, is_drivers_child: boo
                 await asyncio.sleep(_POLL_SECONDS)
             del _STATES[key]
     finally:
+        if key.job in worker.plugins:  # Dask may have moved the anchor off a retiring worker
+            await worker.plugin_remove(key.job)
         state.close()
 
 

@@ -68,6 +68,8 @@ def _fetch_last_sweep(fit: Fit) -> None:
     """Bring the state to the driver. If the workers cannot give it, go back to the last backup."""
     fit.engine.executor.seconds_to_wait = 0  # whatever ended the fit may have ended the workers
     try:
+        with suppress(CPAPRError):  # no worker is left, but the last one may have handed it over
+            fit.back_up()
         fit.back_up()
     except (KeyboardInterrupt, CPAPRError, ModelLost):
         fit.go_back()
