@@ -18,7 +18,7 @@ from dask_cpapr.store.copies import (
     Span,
     make_header,
     open_copy,
-    require_current,
+    require_present,
     verify_tensor,
 )
 from dask_cpapr.store.location import Location
@@ -153,9 +153,7 @@ class CountTensor:
         from dask_cpapr.runtime import executor_for
 
         if (container := container_of(reopened(self, storage_options))) is not None:
-            executor = executor_for(client, memory_limit, progress)
-            require_current(container, executor)
-            verify_tensor(container, executor)
+            verify_tensor(container, executor_for(client, memory_limit, progress))
 
     def __repr__(self) -> str:
         return f"<CountTensor {self._summary()}; modes {', '.join(map(repr, self.mode_names))}>"
@@ -181,6 +179,8 @@ def open_tensor(
     progress: bool | None = None,
 ) -> CountTensor:
     """Open a store that `ingest` or `generate` wrote. Only its metadata is read.
+
+    The tensor stays as it was opened when the store is appended to or replaced.
 
     Parameters
     ----------
@@ -327,7 +327,7 @@ def density(tensor: CountTensor) -> float:
 
 def require_reachable(tensor: CountTensor, executor: TaskRunner) -> None:
     if tensor._container is not None:
-        require_current(tensor._container, executor)
+        require_present(tensor._container, executor)
 
 
 def spans_for(tensor: CountTensor, executor: TaskRunner, mode: int = 0) -> list[Span]:

@@ -75,6 +75,9 @@ class FaultyApp:
     def __call__(self, environ, start_response):
         with self._lock:
             verdict = self.fault and self.fault(environ["REQUEST_METHOD"], environ["PATH_INFO"])
+            if not verdict and {"HTTP_IF_MATCH", "HTTP_IF_NONE_MATCH"} & environ.keys():
+                # S3 compares and writes in one step, but moto's threads could come in between.
+                return list(self.app(environ, start_response))
         if not verdict:
             return self.app(environ, start_response)
         if verdict == "lands":

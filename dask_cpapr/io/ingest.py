@@ -3,17 +3,25 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from dask_cpapr.errors import InputError
+from dask_cpapr.errors import InputError, StoreError
 from dask_cpapr.io.append import append_to
 from dask_cpapr.io.context import Findings, ReadContext, ReadSummary
 from dask_cpapr.io.create import create_from
+from dask_cpapr.io.files import is_stream
 from dask_cpapr.io.options import ERROR, WARN, ReadOptions
 from dask_cpapr.io.sources import Source, paths_in
 from dask_cpapr.runtime import Executor, executor_for
 from dask_cpapr.store.builder import building
-from dask_cpapr.store.container import holds_commit, open_container
+from dask_cpapr.store.container import (
+    WriteConflict,
+    held,
+    holds_commit,
+    is_store,
+    open_container,
+    retry_conflicts,
+)
 from dask_cpapr.store.location import Location
-from dask_cpapr.tensor import CountTensor
+from dask_cpapr.tensor import CountTensor, container_of, tensor_in
 from dask_cpapr.utils.checks import PathLike, StorageOptions
 
 
@@ -64,6 +72,7 @@ def ingest(
         in a list are added together.
     store : path or URL
         Where to write. An older store there stays whole until the new one is complete.
+        Programs that write one store at the same time take turns.
     modes : list of str, optional
         For a table, the column for each mode. "column:bin" groups a column of dates by year,
         quarter, month, week, day, hour, minute, month-of-year, day-of-week or hour-of-day. "1", "2"
@@ -200,18 +209,39 @@ def ingest_with_summary(
     """`findings` come from earlier files. `how` holds the other keywords of `building`."""
     found = Source.of(source, storage_options)
     # Given its modes, the first of a series of appends makes the store.
-    extends = append and (options.modes is None or holds_commit(store))
-    if extends:
+    must_exist = append and options.modes is None
+    if (append and holds_commit(store)) or (must_exist and not is_store(store)):
         open_container(store, "tensor")  # fails before anything is written
-    with building(store, executor, overwrite=overwrite or extends, **how) as builder:
-        if extends:
-            # Opened again, since the commit checks only for changes made after `building` began.
-            old = open_container(store, "tensor")
+
+    def write() -> tuple[CountTensor, ReadSummary]:
+        with building(store, executor, overwrite=overwrite or append, **how) as builder:
+            old = builder.writer.read_old() if append else None
+            if old is None and must_exist:
+                old = open_container(store, "tensor")
+            if old is None:
+                context = ReadContext(
+                    executor, builder.scratch, options, findings or Findings(), is_append=append
+                )
+                return create_from(found, context, builder)
             tensor, summary = append_to(old, found, options, builder, executor, is_forced=overwrite)
-        else:
-            context = ReadContext(
-                executor, builder.scratch, options, findings or Findings(), is_append=append
-            )
-            tensor, summary = create_from(found, context, builder)
+            if container_of(tensor) is old:  # nothing was added
+                tensor = tensor_in(held(store, old.attributes))
+            return tensor, summary
+
+    try:
+        tensor, summary = write() if _is_read_once(found) else retry_conflicts(write)
+    except WriteConflict as conflict:
+        raise StoreError(
+            f"{conflict} The source is a stream, which cannot be read a second time. Send it "
+            "again, or save it to a file and give that."
+        ) from None
     summary.log(tensor)
     return tensor, summary
+
+
+def _is_read_once(source: Source) -> bool:
+    """Whether reading uses the source up, as it does a pipe or a reader of Arrow batches."""
+    given = source.given if isinstance(source.given, list | tuple) else [source.given]
+    return any(place.is_local and is_stream(place) for place in source.locations) or any(
+        hasattr(item, "__arrow_c_stream__") and not hasattr(item, "__len__") for item in given
+    )

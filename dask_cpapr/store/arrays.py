@@ -1,15 +1,16 @@
 """Zarr arrays that are chunked along their first axis, compressed and checksummed."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import google_crc32c
 import numpy as np
 from numcodecs import VLenUTF8, blosc
 
-from dask_cpapr.errors import StoreError
-from dask_cpapr.store.location import Location, explained
+from dask_cpapr.store.location import Location, damaged, explained
+from dask_cpapr.store.locks import Hold
+from dask_cpapr.store.root import require_current
 
 TEXT = "string"
 _LEVEL = 5
@@ -23,6 +24,7 @@ class StoredArray:
     shape: tuple[int, ...]
     dtype: str
     chunk: int
+    hold: Hold | None = field(default=None, compare=False)  # an array may outlive its tensor
 
     def description(self) -> dict[str, Any]:
         return {"shape": list(self.shape), "dtype": self.dtype, "chunk": self.chunk}
@@ -108,6 +110,7 @@ class StoredArray:
             except (ValueError, KeyError, TypeError, FileNotFoundError):
                 is_right = False
         if not is_right:
+            require_current(self.location.parent)
             raise damaged(self.location / "zarr.json", "is missing or does not describe its array")
 
     def _file(self, number: int) -> Location:
@@ -116,7 +119,8 @@ class StoredArray:
     def _decode(self, number: int, into: np.ndarray) -> None:
         file = self._file(number)
         if (data := file.read_if_present()) is None:
-            raise damaged(file, "is missing, or the store was replaced while in use")
+            require_current(self.location.parent)
+            raise damaged(file, "is missing")
         if len(data) < 20 or google_crc32c.value(data) != _CRC_RESIDUE:
             raise damaged(file, "fails its checksum: it was cut short or changed")
         compressed = memoryview(data)[:-4]
@@ -133,9 +137,3 @@ class StoredArray:
         if self.location.is_local:
             return LocalStore(self.location.url)
         return FsspecStore.from_url(self.location.url, dict(self.location.options))
-
-
-def damaged(file: Location, problem: str) -> StoreError:
-    return StoreError(
-        f"The store is damaged: {file} {problem}. Restore it from a copy, or make it again."
-    )

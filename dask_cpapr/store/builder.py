@@ -132,7 +132,7 @@ def building(
         chunk_size = whole_number("chunk_size", chunk_size)
     with (
         ContainerWriter(store, "tensor", overwrite=overwrite) as writer,
-        scratch_folder(store, scratch) as folder,
+        scratch_folder(store, scratch, writer.id, writer.has_ended) as folder,
     ):
         executor.require_readable(folder / MARKER)
         if scratch is not None:

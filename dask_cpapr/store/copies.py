@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_cpapr.store.arrays import StoredArray, damaged
+from dask_cpapr.store.arrays import StoredArray
 from dask_cpapr.store.container import (
     Container,
     ContainerWriter,
@@ -14,6 +14,8 @@ from dask_cpapr.store.container import (
     open_container,
     read_labels,
 )
+from dask_cpapr.store.location import damaged
+from dask_cpapr.store.root import METADATA, require_current
 from dask_cpapr.store.sort import TaskRunner, piece_size
 from dask_cpapr.utils import nonzeros
 from dask_cpapr.utils.nonzeros import Nonzeros, RowIndex, index_type, row_index
@@ -201,17 +203,17 @@ def make_header(
     }
 
 
-def require_current(container: Container, executor: TaskRunner) -> None:
-    """Fail if the store was replaced since it was opened, or if a worker cannot reach it."""
+def require_present(container: Container, executor: TaskRunner) -> None:
+    """Fail if the version that was opened has been removed, or if a worker cannot reach it."""
     if not is_store(container.data):
-        open_container(container.location)  # has the better message if it is gone
-        raise damaged(container.location, "was replaced after this tensor was opened")
-    executor.require_readable(container.data / "zarr.json")
+        require_current(container.data)
+        raise damaged(container.data / METADATA, "is missing")
+    executor.require_readable(container.data / METADATA)
 
 
 def verify_tensor(container: Container, executor: TaskRunner) -> None:
-    if open_container(container.location).data != container.data:
-        raise damaged(container.location, "was replaced after this tensor was opened")
+    require_present(container, executor)
+    open_container(container.location)  # which checks the root
     container.verify_metadata()
     read_labels(container)
     ndim = len(container.attributes["shape"])

@@ -27,6 +27,7 @@ from dask_cpapr.utils.checks import StorageOptions, brief
 from dask_cpapr.utils.system import (
     absolute_path,
     is_invalid_name,
+    link_if_absent,
     replace_file,
     retry_while_in_use,
     sync_folder,
@@ -73,6 +74,10 @@ class Location:
         return self.url.startswith(("http://", "https://"))
 
     @property
+    def is_s3(self) -> bool:
+        return self.url.startswith(("s3://", "s3a://"))
+
+    @property
     def name(self) -> str:
         return posixpath.basename(self.url)
 
@@ -94,7 +99,7 @@ class Location:
         """The fsspec file system, and this location's path within it."""
         if self.is_local:
             return fsspec.filesystem("file"), self.url
-        if self.url.startswith(("s3://", "s3a://")):
+        if self.is_s3:
             import_extra("s3fs", "s3")
         try:
             fs, path = fsspec.core.url_to_fs(self.url, **self.options)
@@ -175,6 +180,32 @@ class Location:
             with suppress(FileNotFoundError):
                 os.remove(partial)
 
+    def etag(self) -> str | None:
+        """On S3, a tag that changes with this file. None elsewhere, or if there is no file."""
+        if self.is_s3:
+            fs, path = self.filesystem()
+            with suppress(FileNotFoundError):
+                return fs.info(path, refresh=True).get("ETag")
+        return None
+
+    def write_if(self, data: bytes, etag: str | None) -> bool:
+        """Write durably, unless the storage can tell that the file's `etag` has changed."""
+        if self.is_s3:
+            fs, path = self.filesystem()
+            try:
+                fs.pipe_file(path, data, **{"IfMatch": etag} if etag else {"IfNoneMatch": "*"})
+                return True
+            except OSError as error:
+                # s3fs gives these answers the same errno as unrelated ones.
+                response = getattr(error.__cause__, "response", None) or {}
+                status = response.get("ResponseMetadata", {}).get("HTTPStatusCode")
+                if status in (409, 412) or (status == 404 and etag):
+                    return False
+                if status != 501:  # a server without conditional writes
+                    raise
+        self.write(data, durable=True)
+        return True
+
     def make_folder(self) -> None:
         if self.is_local:
             if not os.path.isdir(self.url):
@@ -253,6 +284,12 @@ def _folder_key(location: Location) -> str:
     return os.path.normcase(f"{location.url}/") if location.is_local else f"{location.url}/"
 
 
+def damaged(file: Location, problem: str) -> StoreError:
+    return StoreError(
+        f"The store is damaged: {file} {problem}. Restore it from a copy, or make it again."
+    )
+
+
 def storage_failure(verb: str, location: Location, error: BaseException) -> StoreError:
     remedy = "Check the path and your permissions."
     if not location.is_local:
@@ -312,6 +349,10 @@ def whole_file(location: Location, overwrite: bool) -> Iterator[IO[bytes]]:
                 if target.is_local:
                     file.flush()
                     sync_to_disk(file.fileno())
+            # Unlike a rename, a link never replaces the file of a run that ends at the same moment.
+            if target.is_local and not overwrite and link_if_absent(path, target.url):
+                sync_folder(target.parent.url)
+                return
             check_file_path(location, overwrite)  # another run may have written it meanwhile
             if target.is_local:
                 with suppress(FileNotFoundError):

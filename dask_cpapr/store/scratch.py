@@ -3,12 +3,11 @@
 import hashlib
 import os
 import re
-import secrets
 import socket
 import tempfile
 import weakref
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Protocol
@@ -17,53 +16,54 @@ import numpy as np
 import psutil
 
 from dask_cpapr.errors import StoreError
-from dask_cpapr.store.arrays import damaged
-from dask_cpapr.store.location import Location, explained
+from dask_cpapr.store.location import Location, damaged, explained
+from dask_cpapr.store.root import new_id
 from dask_cpapr.utils.nonzeros import Nonzeros, concatenate
 
 MARKER = "in-use"
+_FOLDER = r"dask-cpapr-([0-9a-f]{8})-(\d{1,9})-([0-9a-f]{16})"  # its machine, process and id
 
 
 @contextmanager
-def scratch_folder(store: Location, parent: Location | None) -> Iterator[Location]:
+def scratch_folder(
+    store: Location, parent: Location | None, write_id: str, has_ended: Callable[[str], bool]
+) -> Iterator[Location]:
     """An empty folder under `parent`, or beside `store`, that is removed afterwards.
 
-    All runs that write one store keep their folders together, so that the first to succeed
-    can remove those of earlier runs, on whichever machine they were killed.
+    All writes of one store keep their folders together, so that each can remove those of
+    earlier ones, on whichever machine they were killed.
     """
     digest = hashlib.sha256(store.url.encode()).hexdigest()[:12]
-    runs = (parent or store.enclosing_folder) / f"dask-cpapr-scratch-{digest}"
-    folder = new_folder(runs)
-    unneeded = [folder]
+    writes = (parent or store.enclosing_folder) / f"dask-cpapr-scratch-{digest}"
+    folder = _new_folder(writes, write_id, has_ended)
     try:
         with explained("write", folder):
-            earlier = [runs / name for name in runs.entries() if name != folder.name]
             (folder / MARKER).write(b"Safe to delete when no ingest is running.\n")
         yield folder
-        unneeded += earlier
     finally:
-        for location in unneeded:
-            location.discard()
-        if runs.is_local:
-            with suppress(OSError):  # another run's folder is still in it
-                os.rmdir(runs.url)
+        folder.discard()
+        if writes.is_local:
+            with suppress(OSError):  # another write's folder is still in it
+                os.rmdir(writes.url)
 
 
-def new_folder(parent: Location, permissions: int = 0o777) -> Location:
-    """Make a folder in `parent`, and remove those of dead processes of this machine."""
-    prefix = f"dask-cpapr-{zlib.crc32(_machine().encode()):08x}-"
-    folder = parent / f"{prefix}{os.getpid()}-{secrets.token_hex(8)}"
+def _new_folder(
+    parent: Location, own_id: str, has_ended: Callable[[str], bool], permissions: int = 0o777
+) -> Location:
+    """Make a folder in `parent`. Remove those whose id `has_ended`, or whose process has."""
+    machine = f"{zlib.crc32(_machine().encode()):08x}"
+    folder = parent / f"dask-cpapr-{machine}-{os.getpid()}-{own_id}"
     with explained("write", parent):
-        parent.make_folder()
-        for name in parent.entries():
-            found = re.fullmatch(rf"{prefix}(\d{{1,9}})-[0-9a-f]{{16}}", name)
-            if found and not psutil.pid_exists(int(found[1])):
+        for found in filter(None, (re.fullmatch(_FOLDER, name) for name in parent.entries())):
+            is_dead = found[1] == machine and not psutil.pid_exists(int(found[2]))
+            if is_dead or has_ended(found[3]):
                 with suppress(StoreError):  # another user's
-                    (parent / name).remove()
-        if folder.is_local:
-            os.mkdir(folder.url, permissions)
-        else:
-            folder.make_folder()
+                    (parent / found[0]).remove()
+        while folder.is_local and not folder.exists():
+            parent.make_folder()
+            with suppress(FileNotFoundError):  # another write has just removed the empty parent
+                os.mkdir(folder.url, permissions)
+        folder.make_folder()
     return folder
 
 
@@ -78,7 +78,8 @@ class TemporaryStore:
     """The place for a store that is removed when the last handle on it is dropped."""
 
     def __init__(self, parent: Location | None = None) -> None:
-        folder = new_folder(parent or Location.parse(tempfile.gettempdir()), permissions=0o700)
+        parent = parent or Location.parse(tempfile.gettempdir())
+        folder = _new_folder(parent, new_id(), lambda _: False, permissions=0o700)
         self.remove = weakref.finalize(self, folder.discard)
         self.location = folder / "tensor.zarr"
 
@@ -89,7 +90,7 @@ class TemporaryStore:
 
 def is_temporary(store: Location) -> bool:
     """Whether this is the place of a `TemporaryStore`."""
-    return bool(re.search(r"/dask-cpapr-[0-9a-f]{8}-\d+-[0-9a-f]{16}/tensor.zarr$", store.url))
+    return bool(re.search(rf"/{_FOLDER}/tensor.zarr$", store.url))
 
 
 class Piece(Protocol):

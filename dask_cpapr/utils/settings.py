@@ -13,6 +13,7 @@ _DEFAULTS = {
     "heavy-row": None,  # nonzeros above which a row's Pi is not held; None: by rank
     "split-row": None,  # nonzeros above which a row is shared out; None: by the workers
     "worker-wait": None,  # seconds to wait for a first worker; None: for ever
+    "old-versions": None,  # replaced versions that a write keeps; None: by the file system
 }
 dask.config.update_defaults({"cpapr": _DEFAULTS})
 

@@ -8,7 +8,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import TypeVar
+from typing import IO, TypeVar
 
 Result = TypeVar("Result")
 
@@ -40,6 +40,33 @@ def retry_while_in_use(action: Callable[[], Result]) -> Result:
 
 def replace_file(source: str, target: str) -> None:
     retry_while_in_use(lambda: os.replace(source, target))
+
+
+def link_if_absent(source: str, target: str) -> bool:
+    """Give a file a second name. False if that is taken, or if the disk has no hard links."""
+    with suppress(OSError):
+        os.link(source, target)
+        return True
+    return False
+
+
+def try_lock(file: IO[bytes], *, shared: bool = False) -> bool | None:
+    """Lock `file` until it is closed. False if another has it; None on a disk without locks."""
+    try:
+        if sys.platform == "win32":  # which has no shared locks
+            import msvcrt
+
+            file.seek(2**20)  # others cannot read a locked byte, so take one past the content
+            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            # Unlike lockf, flock also keeps the threads of one process apart.
+            fcntl.flock(file, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
+    except OSError as error:
+        # On NFS, ESTALE means that the last holder has just removed the file.
+        return False if error.errno in (errno.EAGAIN, errno.EACCES, errno.ESTALE) else None
+    return True
 
 
 def sync_to_disk(descriptor: int) -> None:

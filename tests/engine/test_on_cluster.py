@@ -235,8 +235,12 @@ def test_a_replaced_store_is_read_anew(client, tensor, tmp_path, how):
     ingest(other, tmp_path / "store", chunk_size=50, overwrite=True)
     result = cp_apr(open_tensor(tmp_path / "store"), 3, client=client, **options)
     assert_same_model(result.model, cp_apr(other, 3, **options).model)
-    with pytest.raises(StoreError, match="was replaced"):
-        cp_apr(tensor, 3, client=client, **options)
+    if how == "deleted first":
+        with pytest.raises(StoreError, match="was replaced"):
+            cp_apr(tensor, 3, client=client, **options)
+    else:  # workers read the version that was opened
+        result = cp_apr(tensor, 3, client=client, **options)
+        assert_same_model(result.model, cp_apr(X, 3, **options).model)
 
 
 def test_factors_too_large_for_a_worker_are_refused(client, tmp_path):

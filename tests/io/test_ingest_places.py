@@ -192,7 +192,9 @@ def test_a_killed_ingest_leaves_the_older_store_and_the_next_run_clears_up(read,
     assert cells(older) == P
     assert list(read.folder.glob("dask-cpapr-scratch-*"))
 
-    assert read(long_file).tensor.nnz == 200_000
+    del older  # or its version would be kept
+    with dask.config.set({"cpapr.old-versions": 0}):  # which is not the default on Windows
+        assert read(long_file).tensor.nnz == 200_000
     assert not list(read.folder.glob("dask-cpapr-*"))
     assert len(list(read.store.glob("data-*"))) == 1
 

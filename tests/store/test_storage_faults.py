@@ -7,7 +7,9 @@ import sys
 import uuid
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from unittest import mock
 
+import dask
 import fsspec
 import numpy as np
 import pandas as pd
@@ -34,6 +36,13 @@ from dask_cpapr.store.location import Location
 pytestmark = pytest.mark.filterwarnings("ignore::dask_cpapr.ConvergenceWarning")
 X = np.array([[4, 1, 0], [2, 0, 7], [1, 3, 3]])
 FIT = {"rank": 2, "random_state": 0, "tol": 0, "max_inner": 1}
+
+
+@pytest.fixture(autouse=True)
+def no_old_versions():
+    """The hardest case, in which a commit removes the only other version."""
+    with dask.config.set({"cpapr.old-versions": 0}):
+        yield
 
 
 def versions_of_a_tensor(url, common):
@@ -142,7 +151,8 @@ def fail_each_request(kind, how, new_url, common, failing, *, is_first):
         # Leftovers would make the next write longer, so let an undisturbed one clear them.
         location = Location.parse(url, common["storage_options"])
         if kind != "file" and len(location.entries()) not in (0, 2):
-            write(found + 1)
+            with mock.patch("dask_cpapr.store.container.ABANDONED_SECONDS", 0):
+                write(found + 1)
             found = read()
             assert len(location.entries()) == 2
         old = found
@@ -331,7 +341,7 @@ def test_a_call_that_fails_leaves_another_writer_alone(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["store"]
 
 
-def test_of_two_writers_the_first_to_finish_wins(tmp_path):
+def test_a_thread_that_writes_a_store_twice_is_refused_and_never_waits_for_itself(tmp_path):
     model = KruskalModel([1.0], [[[1.0]], [[1.0]]])
     with (
         pytest.raises(StoreError, match="Another run has written"),

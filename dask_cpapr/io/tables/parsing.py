@@ -26,8 +26,7 @@ from dask_cpapr.io.tables.interpretations import (
 from dask_cpapr.io.tables.table import Cells, Part
 from dask_cpapr.io.tables.zones import as_text
 from dask_cpapr.io.text import quoted
-from dask_cpapr.store.arrays import damaged
-from dask_cpapr.store.location import Location, explained
+from dask_cpapr.store.location import Location, damaged, explained
 from dask_cpapr.utils.bins import BINS
 from dask_cpapr.utils.nonzeros import narrow_counts
 
