@@ -159,6 +159,13 @@ class Options(_Checked):
     smoothing: float | str = _option(
         0.0, check_smoothing, "auto", "X", "events added to each factor entry, or auto"
     )
+    dispersion: float | str = _option(
+        0.0,
+        check_dispersion,
+        "auto",
+        "X",
+        "for bursts: the variance is 1 + X times the mean; or auto",
+    )
     # These two are as the user gave them, until they have been matched to a tensor.
     missing: Any = None  # then MissingCells or None
     fixed: Any = _option(None, _optional(_modes))  # then a list of modes' numbers or None

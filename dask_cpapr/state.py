@@ -23,12 +23,14 @@ class Point:
     weights: np.ndarray
     factors: Sequence[Any]
     log_likelihood: float | None = None
-    log_prior: float = 0.0  # the term of smoothing, known whenever the log-likelihood is
+    # What smoothing and dispersion add to the log-likelihood, known whenever that is.
+    other_terms: float = 0.0
+    dispersion: float = 0.0
 
     @property
     def objective(self) -> float | None:
         """What a fit maximises."""
-        return None if self.log_likelihood is None else self.log_likelihood + self.log_prior
+        return None if self.log_likelihood is None else self.log_likelihood + self.other_terms
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,6 +4,7 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special, stats
 
 
 class Fitted(NamedTuple):
@@ -146,3 +147,36 @@ def planted_counts(shape=(12, 10, 8), rank=3, events=4000, seed=0):
 def dispersed_counts(means, theta, random):
     """Negative binomial counts with a variance of 1 + theta times the means."""
     return random.poisson(random.gamma(means / theta, theta) if theta else means)
+
+
+def dispersed_objective(X, model, theta, observed=True, alpha=0.0, fixed=()):
+    """`objective` with SciPy's negative binomial in place of the Poisson."""
+    M, observed = means(model), np.broadcast_to(observed, X.shape)
+    is_counted = observed & ((M > 0) | (X > 0))
+    logs = sum(np.log(A).sum() for n, A in enumerate(model.factors) if alpha and n not in fixed)
+    x, m = X[is_counted], M[is_counted]
+    terms = stats.nbinom.logpmf(x, m / theta, 1 / (1 + theta)) + special.gammaln(x + 1)
+    return terms.sum() + alpha * logs
+
+
+def dispersed_slopes(X, M, theta):
+    """The derivative of each cell's log-likelihood by its mean."""
+    r = np.where(X > 0, M / theta, 1)
+    return (special.digamma(X + r) - special.digamma(r) - np.log1p(theta)) / theta
+
+
+def dispersed_violation(X, model, theta, observed=True, alpha=0.0, fixed=()):
+    slopes, worst = dispersed_slopes(X * observed, means(model), theta) * observed, 0.0
+    for n in set(range(X.ndim)) - set(fixed):
+        B = model.factors[n] * model.weights
+        gradient = -unfolded(slopes, n) @ pi(model.factors, n)
+        if alpha:
+            gradient += alpha * (len(B) / model.weights - 1 / B)
+        worst = max(worst, abs(np.minimum(B, gradient)).max())
+    return worst
+
+
+def in_bursts(bursts, sizes):
+    """Counts of events, given counts of bursts and a function that draws so many sizes."""
+    cells = np.repeat(np.arange(bursts.size), bursts.ravel())
+    return np.bincount(cells, sizes(len(cells)), bursts.size).reshape(bursts.shape).astype(int)

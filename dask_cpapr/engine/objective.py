@@ -8,6 +8,11 @@ the other modes fixed, a row b of B minimises
 The exposure is the sum of Pi over the row's observed cells, plus alpha x rows / weights. That
 second term is the tangent of the prior's term in log(weights), which is concave. So whatever lowers
 a row's function raises the objective. Without either option the exposure is 1.
+
+With a dispersion theta, a count is negative binomial: a Poisson number of bursts, with a mean of
+c = log(1 + theta) / theta times the rate, each of logarithmic size (Gouvert, Oberlin and Fevotte,
+2019). An EM step then minimises the same function, with the expected bursts over c in place of x,
+and alpha over c in place of alpha.
 """
 
 import math
@@ -25,6 +30,11 @@ from dask_cpapr.kernels.rowmu import LEAST_ENTRY, NO_EXPOSURE
 # An observed share is a difference of sums near 1, so a smaller one is mostly rounding error.
 _LEAST_SHARE = 1e-12
 _LEAST_WEIGHT = 1e-100
+
+
+def bursts_per_event(theta: float) -> float:
+    """c, which is 1 over the mean size of a burst."""
+    return math.log1p(theta) / theta if theta else 1.0
 
 
 class RowObjective(NamedTuple):
@@ -47,13 +57,13 @@ class RowObjective(NamedTuple):
         with np.errstate(over="ignore"):
             return np.asarray((Phi + self.smoothing / np.maximum(B, LEAST_ENTRY)) / self.exposure)
 
-    def violation(self, B: np.ndarray, Phi: np.ndarray) -> float:
-        """The largest abs(min(B, gradient))."""
+    def violation(self, B: np.ndarray, Phi: np.ndarray, c: float) -> float:
+        """The largest abs(min(B, gradient)). The objective's gradient is `c` times the row's."""
         if self.is_plain:
-            return kkt_violation(B, Phi)
+            return c * kkt_violation(B if c == 1 else B / c, Phi)
         relative = 1 - self.multiplier(B, Phi)
         relative[np.abs(relative) < 1e-14] = 0  # rounding, which a dying component would magnify
-        return float(np.abs(np.minimum(B, relative * self.exposure)).max())
+        return float(np.abs(np.minimum(B, c * relative * self.exposure)).max())
 
 
 PLAIN = RowObjective()
@@ -65,9 +75,15 @@ class Objective:
 
     smoothing: float = 0.0
     observed: ObservedCells | None = None  # None: all cells
+    dispersion: float = 0.0
+
+    @property
+    def c(self) -> float:
+        return bursts_per_event(self.dispersion)
 
     @property
     def is_plain(self) -> bool:
+        """Whether every row's exposure is 1."""
         return self.observed is None and not self.smoothing
 
     @property
@@ -83,18 +99,23 @@ class Objective:
         exposure = np.ones((1, len(weights)))
         if self.observed is not None:
             exposure = np.maximum(self.observed.shares(mode, factors), _LEAST_SHARE)
-        exposure += self.smoothing * len(factors[mode]) / np.maximum(weights, _LEAST_WEIGHT)
-        return RowObjective(self.smoothing, exposure)
+        alpha = self.smoothing / self.c
+        exposure += alpha * len(factors[mode]) / np.maximum(weights, _LEAST_WEIGHT)
+        return RowObjective(alpha, exposure)
 
     def largest_exposure(self, rows: int, weights: np.ndarray) -> float:
         """A bound on the ratio between a gradient and 1 less its `multiplier`."""
-        return 1 + self.smoothing * rows / max(float(weights.min()), _LEAST_WEIGHT)
+        return 1 + self.smoothing / self.c * rows / max(float(weights.min()), _LEAST_WEIGHT)
 
     def expected_events(self, weights: np.ndarray, factors: Sequence[np.ndarray]) -> float:
         """The sum over the observed cells of a model whose columns sum to 1."""
         if self.observed is None:
             return float(weights.sum())
         return self.observed.events(weights, factors)
+
+    def burst_terms(self, events: float, expected: float) -> float:
+        """What dispersion adds to the log-likelihood, beside the kernel's sum over the nonzeros."""
+        return (1 - self.c) * expected - events * math.log1p(self.dispersion)
 
     def log_prior(self, rows: Iterable[np.ndarray]) -> float:
         """What these parts of the fitted factors add to the objective."""

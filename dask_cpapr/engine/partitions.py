@@ -1,6 +1,6 @@
 """Cutting one mode's sorted nonzeros into partitions and blocks, and loading those."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -22,6 +22,8 @@ class Partition:
     rows: np.ndarray
     spans: list[list[Span]]  # for each block; their rows are places in `rows`
     kept: tuple[Block, ...] = ()  # the first blocks, once a worker has read them
+    #: Given `rows` and the blocks, gives them with other counts.
+    convert: Callable[[np.ndarray, Iterator[Block]], Iterator[Block]] | None = None
 
     @property
     def cost(self) -> int:
@@ -32,7 +34,14 @@ class Partition:
         more = map(read_block, self.spans[len(self.kept) : blocks])
         return replace(self, kept=(*self.kept[:blocks], *more))
 
+    def in_memory(self) -> "Partition":
+        """This partition with all its blocks read and converted."""
+        return replace(self, kept=tuple(self), convert=None)
+
     def __iter__(self) -> Iterator[Block]:
+        return self._stored() if self.convert is None else self.convert(self.rows, self._stored())
+
+    def _stored(self) -> Iterator[Block]:
         yield from self.kept
         if streamed := self.spans[len(self.kept) :]:
             yield from read_ahead(map(read_block, streamed))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dask_cpapr.engine.bursts import share_to_fit
 from dask_cpapr.engine.graph import Message
 from dask_cpapr.engine.new_rows import SMALL_FACTOR
 from dask_cpapr.engine.objective import RowObjective
@@ -51,6 +52,7 @@ class Subproblem:
         self._engine, self._graph, self._groups = engine, engine.graph, engine.groups[mode]
         self._options = PhiOptions(mode, engine.precision, least_rate(engine, options.eps))
         self._factors = [self._graph.resident(factor) for factor in factors]
+        self._share = share_to_fit(engine, mode, self._factors, weights)
         self._objective_on_workers = engine.row_objective(mode, self._factors, weights)
         self._objective = engine.on_driver(
             self._objective_on_workers, lambda: engine.objective.of_mode(mode, factors, weights)
@@ -63,7 +65,7 @@ class Subproblem:
         bits = None if S is None else self._graph.resident(np.packbits(S, axis=1))
         arguments = engine.share, mode, self._factors[mode], weights, bits, options.kappa
         self._rows: Any = self._graph.keep(_rows_of_B, *arguments, is_own=True)[0]
-        self._split = engine.split_rows(mode) if "split" in self._groups else None
+        self._split = engine.split_rows(self._share, mode) if "split" in self._groups else None
 
     def phi(self, B: np.ndarray) -> np.ndarray:
         """Phi at B, which must have been multiplied by the last Phi. That one is overwritten.
@@ -96,7 +98,7 @@ class Subproblem:
         steps = self._expected - self._step if self._step < self._expected else self._step
         steps = min(steps, self._max_inner - self._step, self._engine.plan.steps_ahead)
         self._first_ahead, self._stop_ahead = self._step, self._step + steps
-        arguments = self._engine.share, self._factors, self._rows, self._objective_on_workers
+        arguments = self._share, self._factors, self._rows, self._objective_on_workers
         sent = self._graph.send("partial-phi", _phi_of_steps, *arguments, self._options, steps)
         return self._graph.reduce(sent)
 

@@ -109,9 +109,9 @@ class Engine:
         """The driver's copy of a step's result. Computing it again is cheaper than fetching it."""
         return kept if self.executor.in_process else compute()
 
-    def split_rows(self, mode: int) -> Resident:
+    def split_rows(self, share: Resident, mode: int) -> Resident:
         """Each worker's partitions of split rows, read once for all inner steps if they fit."""
-        arguments = self.share, mode, self._may_hold_split
+        arguments = share, mode, self._may_hold_split
         return self.graph.keep(_read_split_rows, *arguments, is_own=True)[0]
 
     def attempt(self, action: Callable[[], Result]) -> Result:
@@ -201,7 +201,8 @@ class Engine:
         for the rest of one mode's split rows."""
         sizes = {
             key: [
-                sum(span.nnz for span in block) * self.job.nonzero_bytes(key.mode)
+                sum(span.nnz for span in block)
+                * (self.job.nonzero_bytes(key.mode) + self.job.burst_bytes * (key.group == "split"))
                 for block in self._partitions[key].spans
             ]
             for key in own
@@ -311,8 +312,13 @@ def _row_objective(_: WorkerState, objective: Objective, *model: Any) -> RowObje
 def _read_split_rows(
     state: WorkerState, share: Share, mode: int, may_hold: bool
 ) -> list[Partition]:
+    def read(partition: Partition) -> Partition:
+        has_room = may_hold or len(partition.kept) == len(partition.spans)
+        return partition.in_memory() if has_room else partition
+
     partitions = share[mode, "split"]
-    return state.map(lambda p: p.keeping(len(p.spans)), partitions) if may_hold else partitions
+    is_small = not (may_hold or any(partition.convert for partition in partitions))
+    return state.map(read, partitions, is_small=is_small)
 
 
 def _compile_time(state: WorkerState, driver: tuple[str, int]) -> float:

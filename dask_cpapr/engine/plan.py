@@ -44,6 +44,12 @@ class Job:
     max_inner: int = 1
     is_one_pass: bool = False  # nothing is read twice, so nothing is kept
     missing: MissingCells | None = None
+    has_dispersion: bool = False
+
+    @property
+    def burst_bytes(self) -> int:
+        """What a nonzero's expected bursts take while they are held."""
+        return 8 * self.has_dispersion
 
     @cached_property
     def heavy_row(self) -> int:
@@ -125,7 +131,7 @@ def plan_memory(job: Job, executor: Executor, workers: Sequence[Worker]) -> Memo
         driver, shared, spare = driver + ahead, shared + ahead, spare - ahead
 
     # A block in use, the next one, and the copy that joining or widening that one makes.
-    in_flight = 3 * max(job.nonzero_bytes(mode) for mode in job.modes)
+    in_flight = 3 * max(job.nonzero_bytes(mode) for mode in job.modes) + 2 * job.burst_bytes
     block_size = min(max(spare // 4 // in_flight, _SMALLEST_BLOCK), _LARGEST_BLOCK)
     # A power of two, so that a slightly smaller worker does not need all blocks cut anew.
     block_size = setting("block-size") or 2 ** (block_size.bit_length() - 1)

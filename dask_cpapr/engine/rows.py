@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dask_cpapr.engine.bursts import share_to_fit
 from dask_cpapr.engine.graph import Message, Resident
 from dask_cpapr.engine.new_rows import ModeCounts, NewRows, assemble, for_sending
 from dask_cpapr.engine.objective import RowObjective
@@ -63,8 +64,12 @@ def solve_mode(
     objective = engine.row_objective(mode, factors, weights)
     start = factors, weights, graph.resident(mask), objective
     rows = {name: graph.resident(group.rows) for name, group in groups.items()}
-    split = _solve_split_rows(engine, start, rows["split"], options) if "split" in rows else None
-    solved = graph.send("solve-rows", _solve_whole_rows, engine.share, *start, options)
+    share, split = share_to_fit(engine, mode, factors, weights), None
+    if "split" in rows:
+        split = _solve_split_rows(engine, share, start, rows["split"], options)
+    solved = graph.send("solve-rows", _solve_whole_rows, share, *start, options)
+    if share is not engine.share:  # it keeps the old factors alive
+        graph.drop(share)
     size = engine.job.tensor.shape[mode]
     arguments = graph.all_gather(solved), split, rows.get("whole"), rows.get("split"), size
     made = graph.keep(_assemble, *arguments, objective, outputs=4)
@@ -194,11 +199,11 @@ def _derivatives(blocks: Any, others: Any, B: np.ndarray, eps: float) -> tuple[n
 
 
 def _solve_split_rows(
-    engine: Engine, start: tuple[Any, ...], rows: Any, options: _ModeOptions
+    engine: Engine, share: Resident, start: tuple[Any, ...], rows: Any, options: _ModeOptions
 ) -> Message | HeavyRows:
     """Add a tree for each inner step of the split rows. Its root takes the step."""
     graph, factors = engine.graph, start[0]
-    partitions = engine.split_rows(options.phi.mode)
+    partitions = engine.split_rows(share, options.phi.mode)
     heavy: Any = graph.first("start-split-rows", _start_split_rows, *start, rows, options)
     for step in range(options.method.max_inner):
         if step and not step % _STEPS_PER_ROUND:

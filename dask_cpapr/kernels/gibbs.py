@@ -1,7 +1,7 @@
 """Splitting each count at random among the components, in proportion to their rates.
 
 A nonzero's random numbers come from a hash of a key and its coordinates (SplitMix64), so they do
-not depend on the partitions.
+not depend on the partitions. Under dispersion, the bursts behind the count are drawn and split.
 """
 
 import math
@@ -28,15 +28,27 @@ _STEP, _FIRST, _SECOND = map(
 )
 # Up to this count, events are placed one by one. Past this mean, a binomial is taken as normal.
 _FEW_EVENTS, _NEARLY_NORMAL = 8, 30.0
+# Up to this count, each event is asked whether it begins a burst.
+_ASKED = 16
 
 
 def add_split(
-    block: Block, factors: Factors, B: np.ndarray, rows: np.ndarray, key: int, events: np.ndarray
+    block: Block,
+    factors: Factors,
+    B: np.ndarray,
+    rows: np.ndarray,
+    key: int,
+    events: np.ndarray,
+    theta: float = 0.0,
 ) -> None:
-    """Add to `events` what each row gives each component. `rows` are the mode's rows of B."""
+    """Add to `events` what each row gives each component. `rows` are the mode's rows of B.
+
+    With `theta`, B and `events` count bursts.
+    """
     split = _kernel(len(factors), factors[0].dtype, *block.dtypes)
     room = np.zeros((2, factors[0].shape[1]))
-    split(*block, tuple(factors), B, rows.astype(np.uint64), np.uint64(key), room, events)
+    stream = rows.astype(np.uint64), np.uint64(key)
+    split(*block, tuple(factors), B, *stream, math.log1p(theta), room, events)
 
 
 @inlined
@@ -69,6 +81,21 @@ def _binomial(trials: float, chance: float, state: Any, number: int) -> float:
 
 
 @shared
+def _bursts(count: float, r: float, state: Any) -> float:
+    """Event k begins a burst with a chance of r / (r + k). The later ones are drawn together,
+    from a binomial with the mean and the variance of their sum."""
+    found = 1.0
+    for k in range(1, int(min(count, _ASKED))):
+        found += _uniform(state, k) * (r + k) < r
+    if count > _ASKED:
+        first, rest = r + _ASKED - 0.5, count - _ASKED
+        mean = r * math.log1p(rest / first)
+        trials = min(rest, np.ceil(math.log1p(rest / first) ** 2 * first * (first + rest) / rest))
+        found += _binomial(trials, min(1.0, mean / trials), state, _ASKED)
+    return found
+
+
+@shared
 def _split_many(
     count: float, terms: Pointer, rate: float, rank: int, state: Any, events: Pointer
 ) -> None:
@@ -94,6 +121,7 @@ def _kernel(*kinds: Any) -> Any:
         B: Any,
         names: Any,
         key: Any,
+        log_ratio: float,
         room: Any,
         events: Any,
     ) -> None:
@@ -117,11 +145,13 @@ def _kernel(*kinds: Any) -> Any:
                     sums = sums + term
                 for other in range(len(factors)):
                     state = (state + np.uint64(others[p, other])) * _FIRST
-                rate = total(sums)
-                if counts[p] > _FEW_EVENTS and rate > 0:
-                    _split_many(float(counts[p]), terms, rate, rank, state, given)
+                rate, count = total(sums), float(counts[p])
+                if log_ratio > 0 and count > 1:
+                    count = _bursts(count, min(rate / log_ratio, 1e30), _mixed(state))
+                if count > _FEW_EVENTS and rate > 0:
+                    _split_many(count, terms, rate, rank, state, given)
                     continue
-                for event in range(int(counts[p]) if rate > 0 else 0):
+                for event in range(int(count) if rate > 0 else 0):
                     left, chosen = rate * _uniform(state, event), 0
                     for r in range(rank - 1):  # no branch, which could not be predicted
                         left -= terms[r]
@@ -129,5 +159,5 @@ def _kernel(*kinds: Any) -> Any:
                     given[chosen] += 1
         restore_denormals(mode)
 
-    more = reads(np.uint64, 1), types.uint64, writes(np.float64, 2), writes(np.float64, 2)
-    return kernel(split_counts, *leading_types(*kinds), *more)
+    stream, room = (reads(np.uint64, 1), types.uint64), writes(np.float64, 2)
+    return kernel(split_counts, *leading_types(*kinds), *stream, types.float64, room, room)

@@ -49,7 +49,7 @@ _LEAST_SINGLE_RATE = 1e-24
 # Sums go to float64 this often, or rounding in float32 would reach the usual tolerance.
 _TERMS_PER_SUM = 1024
 # If the factors do not fit in the L2 cache, their rows are prefetched this many nonzeros ahead.
-_FETCH_AHEAD = 24
+FETCH_AHEAD = 24
 _BYTES_IN_CACHE = 2**19
 
 
@@ -69,14 +69,14 @@ def fetch_limit(factors: Any, nnz: int) -> int:
     size = 0
     for factor in factors:
         size += factor.nbytes
-    return nnz - _FETCH_AHEAD - 4 if size > _BYTES_IN_CACHE else 0
+    return nnz - FETCH_AHEAD - 4 if size > _BYTES_IN_CACHE else 0
 
 
 @inlined
 def fetch_ahead(like: Vector, factors: Any, stride: int, others: Pointer, p: int) -> None:
     per_line = CACHE_LINE // (4 if is_single(like) else 8)
     for mode in range(len(factors)):
-        row = pointer(factors[mode], others[(p + _FETCH_AHEAD) * len(factors) + mode] * stride)
+        row = pointer(factors[mode], others[(p + FETCH_AHEAD) * len(factors) + mode] * stride)
         for column in range(0, stride, per_line):
             prefetch(pointer(row, column))
 

@@ -11,6 +11,7 @@ from dask_cpapr.tensor import CountTensor, container_of
 from dask_cpapr.utils.missing import MissingCells
 
 _REPEATED_FLAGS = ("modes", "same_labels", "between", "split", "missing", "fixed")
+_OFF_AT_0 = ("search", "smoothing", "dispersion")
 
 
 def source_of(result: FitResult, tensor: CountTensor | None) -> dict[str, Any]:
@@ -62,7 +63,8 @@ def _call(result: FitResult, source: dict[str, Any]) -> tuple[str, dict[str, Any
     if options.get("fixed"):
         options["fixed"] = [result.model.mode_names[mode] for mode in options["fixed"]]
     given = [(key, value) for key, value in options.items() if value is not None]
-    given = [(key, value) for key, value in given if value or key not in ("search", "smoothing")]
+    if not result.explore_options:  # where 0 is not the default
+        given = [(key, value) for key, value in given if value or key not in _OFF_AT_0]
     given.sort(key=lambda option: option[0] != "rank")
     return "explore" if result.explore_options else "cp_apr", dict(given)
 

@@ -21,7 +21,7 @@ from dask_cpapr.solvers.starts import matched_init
 from dask_cpapr.solvers.warm_start import with_rates
 from dask_cpapr.store.container import check_writable
 from dask_cpapr.store.location import Location
-from dask_cpapr.tensor import CountTensor
+from dask_cpapr.tensor import CountTensor, require_whole_counts
 from dask_cpapr.utils.checks import PathLike, StorageOptions, brief, mode_number, nonnegative
 
 
@@ -37,6 +37,7 @@ def cp_apr(
     smoothing: float | str = Options.smoothing,
     missing: Any = None,
     fixed: Any = None,
+    dispersion: float | str = Options.dispersion,
     max_iter: int = Options.max_iter,
     max_inner: int | None = None,
     tol: float = Options.tol,
@@ -89,6 +90,10 @@ def cp_apr(
         FitResult, the default is its missing cells.
     fixed : list of str or int, optional
         The modes, by name or number, whose factors stay as they are in `init`.
+    dispersion : float or "auto", default 0
+        For events that come in bursts: theta, where a count's variance is 1 + theta times its mean.
+        The counts are then negative binomial, so one large burst weighs little more than a small
+        one. "auto" fits theta too, and ``result.options`` has its value. Counts must be whole.
     max_iter : int, default 1000
         The most sweeps, counting those made before a checkpoint was resumed. A sweep updates each
         mode once.
@@ -170,6 +175,7 @@ def cp_apr(
         dtype=dtype,
         search=search,
         smoothing=smoothing,
+        dispersion=dispersion,
         missing=missing,
         fixed=fixed,
     )
@@ -193,6 +199,8 @@ def fit_since(
         check_writable(place, "checkpoint", overwrite=True)
     problem = Problem.prepare(tensor, resources, model=given.init, missing=given.missing)
     tensor = problem.tensor
+    if options.dispersion:
+        require_whole_counts(tensor, "dispersion")
     if given.missing is not None:  # which takes work before the fit is planned
         require_room_for_model(tensor, options.rank, problem.executor)
     options = replace(options, missing=problem.missing, fixed=_fixed(tensor, options))

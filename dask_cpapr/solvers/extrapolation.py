@@ -9,9 +9,10 @@ from dask_cpapr.engine.extrapolation import beyond, extrapolated
 from dask_cpapr.engine.placement import Engine
 from dask_cpapr.options import Options
 from dask_cpapr.result import SweepRecord
+from dask_cpapr.solvers import dispersion
 from dask_cpapr.solvers.mu import mu_sweep
 from dask_cpapr.solvers.rows import WARM_UP_SWEEPS, row_sweep
-from dask_cpapr.solvers.sweep import Sweep, scored
+from dask_cpapr.solvers.sweep import Sweep, scored, use_dispersion_of
 from dask_cpapr.state import Point, Start
 
 # Objectives this close differ only by rounding, which depends on the partitions.
@@ -20,6 +21,9 @@ _ROUNDING = 1e-14
 
 def next_sweep(engine: Engine, start: Start, options: Options, clock: Callable[[], float]) -> Start:
     """The start one sweep later."""
+    if options.dispersion == "auto" and not start.sweeps:
+        start = dispersion.refitted(engine, start)
+    use_dispersion_of(engine, start.point)
     is_warm = start.sweeps >= WARM_UP_SWEEPS
     is_extrapolated = start.previous is not None and start.accepted_sweeps > 0
 
@@ -36,13 +40,19 @@ def next_sweep(engine: Engine, start: Start, options: Options, clock: Callable[[
         return row_sweep(engine, point, start.phi_above_one, own, is_warm=is_warm)
 
     sweep = engine.attempt(sweep_once)
-    if options.is_scored:
-        sweep = sweep._replace(point=scored(engine, sweep.point))
+    point = replace(sweep.point, dispersion=start.point.dispersion)
+    sweep = sweep._replace(point=scored(engine, point) if options.is_scored else point)
 
     if is_extrapolated and _is_worse(sweep.point, start.point):
         after = replace(start, previous=None, accepted_sweeps=0, gain=None)
     else:
         after = _accepted(start, sweep, options.extrapolates and is_warm)
+    if options.dispersion == "auto" and dispersion.is_due(start.sweeps + 1, sweep, options.tol):
+        after = dispersion.refitted(engine, after)
+        if options.is_scored:
+            after = replace(after, point=scored(engine, after.point))
+            if after.better is not None and not _is_worse(after.point, after.better):
+                after = replace(after, better=None)
     counts = sweep.kkt_violation, sweep.inner_steps, sweep.scooches
     record = SweepRecord(start.sweeps + 1, clock(), *counts, after.point.log_likelihood)
     start.records[start.sweeps :] = [record]

@@ -145,6 +145,7 @@ class Fit:
         start, point = self.best_so_far(is_scored=is_scored)
         likelihood = math.nan if point.log_likelihood is None else point.log_likelihood
         violation = self._violation(point) if is_scored else math.nan
+        used = {"missing": self.engine.job.missing, "dispersion": point.dispersion}
         return FitResult(
             model=self.model_at(point, np.argsort(-point.weights, kind="stable")),
             converged=stop_reason == "converged",
@@ -153,7 +154,7 @@ class Fit:
             log_likelihood=likelihood,
             kkt_violation=violation,
             history=start.history,
-            options=self.options.keywords() | {"missing": self.engine.job.missing},
+            options=self.options.keywords() | used,
             start_scores=list(self.state.start_scores),
             reading=reading_of(self.engine.job.tensor),
         )

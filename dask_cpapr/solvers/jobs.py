@@ -1,5 +1,7 @@
 """Making the engine's job from the options of a fit."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dask_cpapr.engine.placement import Engine, Precision
@@ -29,7 +31,8 @@ def job_for(problem: Problem, options: Options) -> Job:
     tensor = problem.tensor
     modes = [mode for mode in range(tensor.ndim) if mode not in (options.fixed or ())]
     rank, method, steps = widest_rank(options), options.solver, options.inner_steps
-    return Job(tensor, rank, modes, method, models, steps, missing=problem.missing)
+    job = Job(tensor, rank, modes, method, models, steps, missing=problem.missing)
+    return replace(job, has_dispersion=bool(options.dispersion))
 
 
 def _precision(job: Job, options: Options) -> Precision:

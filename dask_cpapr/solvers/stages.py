@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from dask_cpapr.engine.components import grown, merged, smoothed
-from dask_cpapr.engine.objective import Objective
+from dask_cpapr.engine.objective import Objective, bursts_per_event
 from dask_cpapr.engine.placement import Engine
 from dask_cpapr.engine.svd import EXTRA_VECTORS, svd_point
 from dask_cpapr.model import KruskalModel
@@ -81,14 +81,25 @@ def new_start(
     engine: Engine, options: Options, stage: Stage, last: Start | None, best: Start | None
 ) -> Start:
     """The start of `stage`, given the `last` stage's and the `best` so far."""
+    if stage.source == "best":
+        assert best is not None
+        return best
+    start = _built(engine, options, stage, last, best)
+    if options.dispersion == "auto":  # the first sweep fits it, beginning here
+        theta = last.point.dispersion if last else 0.0
+    else:
+        theta = float(options.dispersion)
+    return replace(start, point=replace(start.point, dispersion=theta))
+
+
+def _built(
+    engine: Engine, options: Options, stage: Stage, last: Start | None, best: Start | None
+) -> Start:
     tensor, seed = engine.job.tensor, (options.random_state, stage.number)
     if stage.source == "init":
         return given_start(options)
     if stage.source == "random":
         return random_start(tensor, options, stage.rank, stage.number)
-    if stage.source == "best":
-        assert best is not None
-        return best
 
     def build() -> Point:
         if stage.source == "svd":
@@ -98,7 +109,8 @@ def new_start(
         if stage.source == "last":
             return Point(before.best.weights.copy(), before.best.factors)
         if stage.source == "smooth":
-            return smoothed(engine, before.best, stage.objective(engine, options).smoothing)
+            alpha = stage.objective(engine, options).smoothing
+            return smoothed(engine, before.best, alpha / bursts_per_event(before.best.dispersion))
         if stage.source == "grow":
             return grown(engine, before.best, seed)
         return merged(engine.graph, before.best, stage.rank, options.fixed or ())

@@ -24,6 +24,8 @@ from dask_cpapr.utils.missing import MissingCells
 
 _BOUNDS = ("lower", "mean", "upper")
 _POINTS = {"point": "", "previous": "previous-", "better": "better-"}
+# Fields of a point, and the arrays that hold them unless they are 0 for all points.
+_OF_POINTS = {"other_terms": "log-priors", "dispersion": "dispersions"}
 
 
 def put_factors(
@@ -59,7 +61,7 @@ def _best_in_checkpoint(container: Container) -> str:
     run = ""
     if "leader-weights" in container:
         _, _, current, _, better = container.read("numbers")  # NaN if unknown
-        objective = np.fmax(*([current, better] + _log_priors(container, "")[[0, 2]]))
+        objective = np.fmax(*([current, better] + _per_point(container, "log-priors")[[0, 2]]))
         has_rank = container.array("weights").shape[0] == container.attributes["rank"]
         if not (has_rank and objective > container.read("start-scores").max()):
             run = "leader-"
@@ -239,14 +241,14 @@ def read_state(container: Container) -> FitState:
 
 
 def _put_start(writer: ContainerWriter, start: Start, prefix: str) -> None:
-    numbers, priors = [start.accepted_sweeps, start.gain], []
-    for name, infix in _POINTS.items():
-        if (point := getattr(start, name)) is not None:
+    numbers, points = [start.accepted_sweeps, start.gain], [getattr(start, n) for n in _POINTS]
+    for point, infix in zip(points, _POINTS.values(), strict=True):
+        if point is not None:
             put_factors(writer, point.weights, point.factors, prefix + infix)
         numbers.append(point and point.log_likelihood)
-        priors.append(point.log_prior if point else 0.0)
-    if any(priors):
-        writer.put(f"{prefix}log-priors", np.array(priors))
+    for field, name in _OF_POINTS.items():
+        if any(values := [getattr(point, field, 0.0) for point in points]):
+            writer.put(prefix + name, np.array(values))
     for mode, mask in enumerate(start.phi_above_one):
         nowhere = np.zeros(start.point.factors[mode].shape, bool)
         writer.put(f"{prefix}phi-above-one-{mode}", nowhere if mask is None else mask)
@@ -254,8 +256,7 @@ def _put_start(writer: ContainerWriter, start: Start, prefix: str) -> None:
     put_history(writer, start.history, f"{prefix}history")
 
 
-def _log_priors(container: Container, prefix: str) -> np.ndarray:
-    name = f"{prefix}log-priors"
+def _per_point(container: Container, name: str) -> np.ndarray:
     return container.read(name) if name in container else np.zeros(len(_POINTS))
 
 
@@ -264,7 +265,8 @@ def _read_start(container: Container, prefix: str) -> Start:
     accepted_sweeps, gain, *likelihoods = (
         None if math.isnan(number) else number for number in numbers
     )
-    scores = zip(likelihoods, _log_priors(container, prefix).tolist(), strict=True)
+    others = (_per_point(container, prefix + name).tolist() for name in _OF_POINTS.values())
+    scores = zip(likelihoods, *others, strict=True)
     points: dict[str, Any] = {
         name: Point(*read_factors(container, prefix + infix), *own)
         for (name, infix), own in zip(_POINTS.items(), scores, strict=True)
