@@ -318,11 +318,14 @@ def raise_entries(factor: np.ndarray, least: np.ndarray) -> None:
     normalise_columns(factor)
 
 
+def with_values(model: KruskalModel, weights: Any, factors: Iterable[Any]) -> KruskalModel:
+    """A model with the names and labels of `model`."""
+    return KruskalModel(weights, factors, mode_names=model.mode_names, labels=model.labels)
+
+
 def normalised(model: KruskalModel) -> KruskalModel:
     """The same means, from a copy whose factors' columns each sum to 1."""
-    copy = KruskalModel(
-        model.weights, model.factors, mode_names=model.mode_names, labels=model.labels
-    )
+    copy = with_values(model, model.weights, model.factors)
     for factor in copy.factors:
         copy.weights *= normalise_columns(factor)
     return copy

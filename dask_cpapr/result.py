@@ -189,6 +189,11 @@ class FitResult:
         return f"{ending} after {counted(self.n_iter, 'sweep')}"
 
 
+def fitted_dispersion(model: object) -> float:
+    """The theta of a result. It is 0 for a bare model, and for a result that records none."""
+    return float(model.options.get("dispersion", 0)) if isinstance(model, FitResult) else 0.0
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class MonitorResult:
     """The alarms and the new labels that `monitor` found.
@@ -208,6 +213,8 @@ class MonitorResult:
         The theta with which the counts were tested.
     untested_events : int
         The number of events with a new label. They cannot be tested, so they are in no alarm.
+    tested_events : int
+        The number of other events. Both numbers count an undirected event once.
     """
 
     alarms: "pd.DataFrame"
@@ -215,6 +222,7 @@ class MonitorResult:
     model: KruskalModel
     dispersion: float
     untested_events: int
+    tested_events: int | None = None  # release 0.2 pickled none
 
     def __repr__(self) -> str:
         return f"<MonitorResult {self._summary()}>"

@@ -1,23 +1,25 @@
 """The cells whose counts a model explains least."""
 
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import nullcontext
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from dask_cpapr.analysis.comparison import Comparison, model_for, summed
-from dask_cpapr.analysis.dispersion import check_dispersion, estimated_dispersion
-from dask_cpapr.analysis.surprises import CountTest, find_surprises
+from dask_cpapr.analysis.scoring.discoveries import CountTest, unlikely_cells
+from dask_cpapr.analysis.scoring.dispersion import estimated_dispersion
+from dask_cpapr.analysis.scoring.expected import ExpectedCounts
 from dask_cpapr.errors import InputError, warn
 from dask_cpapr.model import as_model
+from dask_cpapr.options import check_dispersion
 from dask_cpapr.problem import Problem, Resources
 from dask_cpapr.problem.observed import observed_pieces
+from dask_cpapr.result import fitted_dispersion
 from dask_cpapr.tensor import require_whole_counts
 from dask_cpapr.utils.checks import (
     PathLike,
     StorageOptions,
+    as_list,
     between_0_and_1,
     brief,
     mode_number,
@@ -35,7 +37,7 @@ def anomalies(
     model: Any,
     *,
     k: int | None = _USUAL_K,
-    dispersion: float | str = 0.0,
+    dispersion: float | str | None = None,
     fdr: float | None = None,
     by: Any = None,
     direction: str = "high",
@@ -58,9 +60,10 @@ def anomalies(
         The model that gives each cell's expected count.
     k : int or None, default 100
         The most cells to list, or None for all.
-    dispersion : float or "auto", default 0
+    dispersion : float or "auto", optional
         With 0, counts are Poisson. With a value theta above 0, they are negative binomial, with a
-        variance of 1 + theta times the mean. "auto" estimates theta from this tensor.
+        variance of 1 + theta times the mean. "auto" estimates theta from this tensor. The default
+        is the theta of the FitResult, or 0.
     fdr : float, optional
         List only the cells that are significant at this false discovery rate, by Benjamini and
         Hochberg's rule over all cells, including the empty ones. This adds the column ``q``.
@@ -74,7 +77,8 @@ def anomalies(
         Leave out the cells with no rate: those with a label that the model lacks, or an expected
         count of exactly 0. Otherwise they come first, with a ``log_p`` of minus infinity.
     missing : DataFrame, path, "diagonal" or list, optional
-        Cells that were not observed, as for `cp_apr`. They are never listed or summed.
+        Cells that were not observed, as for `cp_apr`. They are never listed or summed. The default
+        is those of the FitResult.
     scratch : path or URL, optional
         A folder for the sums that `by` makes of a large tensor. Every worker must reach it. By
         default it is beside the store.
@@ -88,7 +92,8 @@ def anomalies(
         The most surprising cell first, indexed by labels, or by indices in a mode without labels.
         ``log_p`` is the natural logarithm of the probability of ``count`` or more events when
         ``expected`` are expected; for "low", of ``count`` or fewer. ``q`` is the lowest `fdr` that
-        would keep the cell. ``attrs["dispersion"]`` is theta.
+        would keep the cell. ``attrs["dispersion"]`` is theta. In an undirected tensor, each pair is
+        tested and listed once.
 
     Examples
     --------
@@ -100,17 +105,13 @@ def anomalies(
     [0]
     """
     k = None if k is None else whole_number("k", k)
-    theta = check_dispersion(dispersion)
+    theta = fitted_dispersion(model) if dispersion is None else dispersion
+    theta = check_dispersion("dispersion", theta)
     fdr = None if fdr is None else between_0_and_1("fdr", fdr)
     is_low = one_of("direction", direction, ("high", "low")) == "low"
     resources = Resources(client, memory_limit, storage_options, progress, scratch)
     problem = Problem.prepare(tensor, resources, model=model, missing=missing)
-    tensor, model, executor, folder = (
-        problem.tensor,
-        as_model(model),
-        problem.executor,
-        problem.scratch,
-    )
+    tensor, model, executor = problem.tensor, as_model(model), problem.executor
     require_whole_counts(tensor, "anomalies")
     kept = None if by is None else _kept_modes(by, tensor.mode_names)
     if fdr is None and not is_low:
@@ -119,33 +120,29 @@ def anomalies(
         require(needed, executor.driver_room, f"A list of {listed:,} cells", "Lower k")
 
     alignment = Matcher(tensor, model).align()
-    counts_empty_cells = is_low or theta is None or fdr is not None or kept is not None
-    aligned = model_for(model, alignment, executor, with_empty_rows=counts_empty_cells)
+    counts_empty_cells = is_low or theta == "auto" or fdr is not None or kept is not None
+    whole = ExpectedCounts.aligned(problem, model, alignment, with_empty_rows=counts_empty_cells)
     if not (skip_unrated or is_low) and (unknown := alignment.unknown_labels()):
         effect = "Their cells have no rate and come first" if kept is None else "Their events count"
         warn(
             f"The model lacks some of the tensor's labels ({unknown}). {effect}; leave them out "
             "with skip_unrated=True (--skip-unrated)."
         )
-    if cells := problem.missing_in(aligned):
+    if cells := whole.problem.missing:
         observed_pieces(tensor, cells, executor)  # for its warning
-    comparison = Comparison(tensor, aligned, cells)
-    with ExitStack() as stack:
-        if kept is not None:
-            left_out = alignment if skip_unrated else None
-            comparison = stack.enter_context(summed(comparison, kept, executor, folder, left_out))
-        theta = estimated_dispersion(comparison, executor) if theta is None else theta
-        found = find_surprises(comparison, CountTest(theta, is_low, k, fdr, skip_unrated), executor)
+    left_out = alignment if skip_unrated else None
+    with whole.summed(kept, left_out) if kept else nullcontext(whole) as expected:
+        theta = estimated_dispersion(expected) if isinstance(theta, str) else theta
+        found = unlikely_cells(expected, CountTest(theta, is_low, k, fdr, skip_unrated))
     if found.q is not None and k == _USUAL_K < len(found.q):
         warn(f"Only the first {k} of {len(found.q):,} discoveries are listed. Raise k (-k).")
-    table = found.table(comparison.model, len(kept or tensor.shape))
+    table = found.table(expected.model, len(kept or tensor.shape))
     table.attrs["dispersion"] = theta
     return table
 
 
 def _kept_modes(by: Any, mode_names: Sequence[str]) -> list[int]:
-    given = list(by) if np.iterable(by) and not isinstance(by, str) else [by]
-    modes = [mode_number(mode, mode_names) for mode in given]
+    modes = [mode_number(mode, mode_names) for mode in as_list(by)]
     if not modes or len(set(modes)) < len(modes):
         raise InputError(f"by must name one mode or more, each of them once, not {brief(by)}.")
     return modes

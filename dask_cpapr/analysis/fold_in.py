@@ -1,8 +1,8 @@
 """Fitting one mode's rows to new data, with the other modes fixed."""
 
-from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,16 +13,18 @@ from dask_cpapr.methods import PDNR
 from dask_cpapr.model import KruskalModel, as_model, model_bytes, normalised
 from dask_cpapr.options import Options
 from dask_cpapr.problem import Problem, Resources
-from dask_cpapr.runtime import Executor
 from dask_cpapr.solvers.fit import fit_quietly
 from dask_cpapr.solvers.jobs import engine_for
-from dask_cpapr.store.location import Location
 from dask_cpapr.store.renumbering import Renumbered, RowMaps
-from dask_cpapr.tensor import CountTensor, spans_for
-from dask_cpapr.utils.checks import PathLike, StorageOptions, mode_number, nonnegative, whole_number
+from dask_cpapr.tensor import spans_for
+from dask_cpapr.utils.checks import PathLike, StorageOptions, nonnegative, whole_number
 from dask_cpapr.utils.display import count_text
-from dask_cpapr.utils.labels import Alignment, Matcher
+from dask_cpapr.utils.labels import Matcher
 from dask_cpapr.utils.memory import require
+
+_ALL_UNKNOWN = (
+    "Every event has a label that the model lacks. Fit a model to data with these labels."
+)
 
 
 def fold_in(
@@ -32,6 +34,7 @@ def fold_in(
     *,
     tol: float = 1e-6,
     max_iter: int = 1000,
+    missing: Any = None,
     scratch: PathLike | None = None,
     client: Any = None,
     memory_limit: int | str | None = None,
@@ -56,6 +59,8 @@ def fold_in(
         The KKT violation to reach in that mode.
     max_iter : int, default 1000
         The most sweeps.
+    missing : DataFrame, path, "diagonal" or list, optional
+        Cells that were not observed, as for `cp_apr`. The default is those of the FitResult.
     scratch : path or URL, optional
         A folder for a temporary copy of a large tensor. Every worker must reach it. By default it
         is beside the store.
@@ -77,20 +82,17 @@ def fold_in(
     """
     tol, max_iter = nonnegative("tol", tol), whole_number("max_iter", max_iter)
     resources = Resources(client, memory_limit, storage_options, progress, scratch)
-    problem = Problem.prepare(tensor, resources, model=model)
-    tensor = problem.tensor
-    folding = Folding.of(tensor, as_model(model), mode, problem.executor)
-    cells = problem.missing_in(folding.without_events(), is_quiet=True)
-    with (
-        folding.matched(problem.scratch) as matched,
-        problem.with_tensor(matched, cells).observed() as observed,
-    ):
-        if unknown := folding.alignment.unknown_labels():
+    problem = Problem.prepare(tensor, resources, model=model, missing=missing)
+    tensor, model = problem.tensor, as_model(model)
+    new_rows = FoldIn(problem, model, Matcher(tensor, model).model_mode(mode))
+    with new_rows.matched() as matched, matched.observed() as observed:
+        if unknown := new_rows.alignment.unknown_labels():
+            left_out = tensor.total - matched.tensor.total
             warn(
                 f"The model lacks some of the tensor's labels ({unknown}). Their events are left "
-                f"out: {count_text(tensor.total - matched.total)} of {count_text(tensor.total)}."
+                f"out: {count_text(left_out)} of {count_text(tensor.total)}."
             )
-        folded, has_converged = folding.fit(observed, tol, max_iter)
+        folded, has_converged = new_rows.fit(observed, tol, max_iter)
     if not has_converged:
         warn(
             f"fold_in did not reach tol={tol:g} in {max_iter:,} sweeps. Raise tol or max_iter.",
@@ -99,84 +101,63 @@ def fold_in(
     return folded
 
 
-@dataclass(frozen=True)
-class Folding:
-    """A tensor with new rows in one of a model's modes."""
+class FoldIn:
+    """The fit of a tensor with new rows in one of a model's modes."""
 
-    tensor: CountTensor
-    model: KruskalModel
-    mode: int  # the model's
-    alignment: Alignment
-    executor: Executor
-
-    @classmethod
-    def of(
-        cls,
-        tensor: CountTensor,
-        model: KruskalModel,
-        mode: int | str,
-        executor: Executor,
-        *,
-        allow_new_modes: bool = False,
-    ) -> "Folding":
-        matcher = Matcher(tensor, model)
-        if isinstance(mode, str) and mode in tensor.mode_names:
-            mode = matcher.modes()[mode_number(mode, tensor.mode_names)]
-        mode = mode_number(mode, model.mode_names)
-        alignment = matcher.align(skip=mode, allow_new_modes=allow_new_modes)
-        folding = cls(tensor, model, mode, alignment, executor)
-        needed = 4 * model_bytes(folding.shape, model.rank)
-        require(needed, executor.driver_room, "The new model", "Fold in fewer rows at a time")
-        if not (folding.masses * model.weights).any():
+    def __init__(
+        self, problem: Problem, model: KruskalModel, mode: int, *, allow_new_modes: bool = False
+    ) -> None:
+        tensor, rank = problem.tensor, model.rank
+        self._problem, self.model, self.mode = problem, model, mode
+        self.alignment = Matcher(tensor, model).align(skip=mode, allow_new_modes=allow_new_modes)
+        self._own_mode = self.alignment.modes.index(mode)
+        self._shape = self._replaced(model.shape, tensor.shape[self._own_mode])
+        needed, room = 4 * model_bytes(self._shape, rank), problem.executor.driver_room
+        require(needed, room, "The new model", "Fold in fewer rows at a time")
+        sums = self._replaced([factor.sum(axis=0) for factor in model.factors], np.ones(rank))
+        #: For each component, the product of its sums in the fixed modes.
+        self._masses = np.prod(sums, axis=0)
+        if not (self._masses * model.weights).any():
             raise InputError("The model's mean is 0 in every cell. Give a fitted model.")
-        return folding
-
-    @property
-    def shape(self) -> list[int]:
-        own = self.alignment.modes.index(self.mode)
-        return self._replaced(self.model.shape, self.tensor.shape[own])
-
-    @property
-    def masses(self) -> np.ndarray:
-        """For each component, the product of its sums in the fixed modes."""
-        sums = [factor.sum(axis=0) for factor in self.model.factors]
-        return np.asarray(np.prod(self._replaced(sums, np.ones(self.model.rank)), axis=0))
-
-    def matched(self, scratch: Location | None) -> AbstractContextManager[CountTensor]:
-        """The tensor in the model's modes and rows, without the events that the model lacks."""
-        # Cutting the model down to the tensor's rows instead would forget that the others had
-        # no events, and so overrate the components that lean on them.
-        tensor, modes, maps = self.tensor, self.alignment.modes, RowMaps(self.alignment.rows)
-        if modes == sorted(modes) and self.alignment.has_same_rows:
-            return nullcontext(tensor)
-        pieces = [Renumbered(span, maps, modes) for span in spans_for(tensor, self.executor)]
-        empty = (
-            "Every event has a label that the model lacks. Fit a model to data with these labels."
-        )
-        return temporary_tensor(tensor, pieces, self.shape, self.executor, scratch, if_empty=empty)
 
     def without_events(self) -> KruskalModel:
         """The folded-in model of a tensor that is empty."""
-        size, own = self.shape[self.mode], self.alignment.modes.index(self.mode)
+        model, size = self.model, self._shape[self.mode]
         return KruskalModel(
-            np.zeros(self.model.rank),
-            self._replaced(self.model.factors, np.full((size, self.model.rank), 1 / size)),
-            mode_names=self.model.mode_names,
-            labels=self._replaced(self.model.labels, self.tensor.labels[own]),
+            np.zeros(model.rank),
+            self._replaced(model.factors, np.full((size, model.rank), 1 / size)),
+            mode_names=model.mode_names,
+            labels=self._replaced(model.labels, self._problem.tensor.labels[self._own_mode]),
         )
 
-    def fit(self, problem: Problem, tol: float, max_iter: int) -> tuple[KruskalModel, bool]:
+    @contextmanager
+    def matched(self) -> Iterator[Problem]:
+        """The problem in the model's modes and rows, without the events that the model lacks."""
+        # Cutting the model down to the tensor's rows instead would forget that the others had
+        # no events, and so overrate the components that lean on them.
+        problem, tensor, modes = self._problem, self._problem.tensor, self.alignment.modes
+        missing = problem.missing_in(self.without_events(), is_quiet=True)
+        if modes == sorted(modes) and self.alignment.has_same_rows:
+            yield problem.with_tensor(tensor, missing)
+            return
+        maps = RowMaps(self.alignment.rows)
+        pieces = [Renumbered(span, maps, modes) for span in spans_for(tensor, problem.executor)]
+        where = self._shape, problem.executor, problem.scratch
+        with temporary_tensor(tensor, pieces, *where, if_empty=_ALL_UNKNOWN) as matched:
+            yield problem.with_tensor(matched, missing)
+
+    def fit(self, matched: Problem, tol: float, max_iter: int) -> tuple[KruskalModel, bool]:
         """The folded-in model, and whether it converged."""
-        matched, folded, masses = problem.tensor, self.without_events(), self.masses
-        alive = np.flatnonzero(masses * self.model.weights)
+        folded = self.without_events()
+        alive = np.flatnonzero(self._masses * self.model.weights)
         start = normalised(KruskalModel(np.ones(len(alive)), [f[:, alive] for f in folded.factors]))
-        start.weights[:] = matched.total / len(alive)
-        fixed = [other for other in range(matched.ndim) if other != self.mode]
+        start.weights[:] = matched.tensor.total / len(alive)
+        fixed = [other for other in range(len(self._shape)) if other != self.mode]
         options = Options(len(alive), PDNR.name, start, random_state=0, fixed=fixed)
         options = replace(options, max_inner=10, extrapolate=False, tol=tol, max_iter=max_iter)
-        with engine_for(problem, options) as engine:
+        with engine_for(matched, options) as engine:
             fitted, stop_reason = fit_quietly(engine, options)
-        folded.weights[alive] = fitted.weights / masses[alive]
+        folded.weights[alive] = fitted.weights / self._masses[alive]
         folded.factors[self.mode][:, alive] = fitted.factors[self.mode]
         return folded, stop_reason == "converged"
 

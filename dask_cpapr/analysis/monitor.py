@@ -7,34 +7,33 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dask_cpapr.analysis.bursts import BoundedMeans
-from dask_cpapr.analysis.comparison import Comparison, model_for
-from dask_cpapr.analysis.dispersion import check_dispersion, estimated_dispersion
-from dask_cpapr.analysis.fold_in import Folding
-from dask_cpapr.analysis.surprises import CountTest, ScoredCells, Surprises, find_surprises
-from dask_cpapr.analysis.tails import zero_exponent
-from dask_cpapr.engine.passes import temporary_tensor
-from dask_cpapr.errors import NoEventsError
+from dask_cpapr.analysis.fold_in import FoldIn
+from dask_cpapr.analysis.scoring.capped_means import CappedMeans
+from dask_cpapr.analysis.scoring.discoveries import CountTest, UnlikelyCells, unlikely_cells
+from dask_cpapr.analysis.scoring.dispersion import estimated_dispersion
+from dask_cpapr.analysis.scoring.expected import ExpectedCounts
+from dask_cpapr.analysis.scoring.tails import zero_exponent
+from dask_cpapr.errors import InputError, NoEventsError
 from dask_cpapr.io.opening import as_tensor
 from dask_cpapr.model import KruskalModel, as_model, normalised, raise_entries
+from dask_cpapr.options import check_dispersion
 from dask_cpapr.problem import Problem, Resources
-from dask_cpapr.problem.observed import ObservedPiece, observed_in
-from dask_cpapr.result import MonitorResult
-from dask_cpapr.store.location import Location
-from dask_cpapr.store.scratch import InMemory, Piece
+from dask_cpapr.problem.observed import ObservedPiece, events_in, observed_in
+from dask_cpapr.result import MonitorResult, fitted_dispersion
+from dask_cpapr.store.scratch import InMemory
 from dask_cpapr.tensor import CountTensor, margin, require_whole_counts, spans_for
 from dask_cpapr.utils.checks import PathLike, StorageOptions, between_0_and_1
 from dask_cpapr.utils.labels import UNKNOWN, Alignment, Matcher
-from dask_cpapr.utils.missing import MissingCells, cells_at
-from dask_cpapr.utils.nonzeros import NO_NONZEROS, Nonzeros, concatenate
+from dask_cpapr.utils.missing import CellSet, Pair, cells_at
+from dask_cpapr.utils.nonzeros import NO_NONZEROS, Nonzeros, concatenate, other_order
 
 # The new periods are fitted as if each row had had at least this many events in each component.
 _LEAST_EVENTS = 0.03
 # A row with few earlier events may have a higher rate than they suggest. So counts are tested as
 # if it had had this many more, or clusters of events. With fewer, too many alarms are false.
-_EVENTS_IN_DOUBT = 0.5
+_EXTRA_EVENTS = 0.5
 _MOST_FITS = 8
-_FIT = 1e-6, 200
+_TOL, _MAX_ITER = 1e-6, 200
 
 
 def monitor(
@@ -74,9 +73,11 @@ def monitor(
         probability of any alarm.
     dispersion : float or "auto", default "auto"
         Theta, for counts whose variance is 1 + theta times their mean. "auto" estimates it from
-        `history`, or else from the new events.
+        `history`. Without that, it takes the FitResult's theta if that is above 0, and otherwise
+        estimates it from the new events.
     missing : DataFrame, path, "diagonal" or list, optional
-        Cells that were not observed, as for `cp_apr`. They are neither fitted nor tested.
+        Cells that were not observed, as for `cp_apr`. They are neither fitted nor tested. The
+        default is those of the FitResult.
     scratch : path or URL, optional
         A folder for temporary copies of a large tensor. Every worker must reach it. By default it
         is beside the store.
@@ -96,110 +97,97 @@ def monitor(
     >>> dask_cpapr.monitor(today, model, mode=1, dispersion=0).alarms["count"].to_dict()
     {(2, 0): 70}
     """
-    fdr, theta = between_0_and_1("fdr", fdr), check_dispersion(dispersion)
+    fdr, theta = between_0_and_1("fdr", fdr), check_dispersion("dispersion", dispersion)
+    if theta == "auto" and history is None:
+        theta = fitted_dispersion(model) or theta
     resources = Resources(client, memory_limit, storage_options, progress, scratch)
     problem = Problem.prepare(tensor, resources, model=model, missing=missing)
-    tensor, model, executor, folder = (
-        problem.tensor,
-        as_model(model),
-        problem.executor,
-        problem.scratch,
-    )
+    tensor, model = problem.tensor, normalised(as_model(model))
     require_whole_counts(tensor, "monitor")
-    folding = Folding.of(tensor, model, mode, executor, allow_new_modes=True)
-    model = normalised(model)
-    folding = replace(folding, model=_smoothed(model, folding.mode))
-    if history is not None and theta is None:
-        history = as_tensor(history, executor, storage_options)
-        theta = _dispersion_of(history, folding.model, problem)
+    mode, pair = Matcher(tensor, model).model_mode(mode), problem.pair_in(model)
+    if mode in (pair or ()):
+        name = model.mode_names[mode]
+        raise InputError(f"{name!r} is an undirected mode. Give the mode of the periods.")
+    periods = FoldIn(problem, _smoothed(model, mode), mode, allow_new_modes=True)
+    if theta == "auto" and history is not None:
+        history = as_tensor(history, problem.executor, storage_options)
+        theta = _dispersion_of(replace(problem, tensor=history), periods.model)
 
-    folded = folding.without_events()
-    cells = problem.missing_in(folded, is_quiet=True)
-    found, tested = _no_alarms(tensor.ndim), 0
+    tested = 0
     with ExitStack() as stack:
         try:
-            matched = stack.enter_context(folding.matched(folder))
-            tested = int(matched.total)
-            observed = stack.enter_context(problem.with_tensor(matched, cells).observed())
+            matched = stack.enter_context(periods.matched())
+            tested = _events(matched, pair)
+            observed = stack.enter_context(matched.observed())
         except NoEventsError:
-            theta = theta or 0.0
+            folded, found = periods.without_events(), UnlikelyCells.none(tensor.ndim)
+            theta = 0.0 if isinstance(theta, str) else theta
         else:
-            folded, theta, found = _AlarmSearch(
-                folding, observed.tensor, cells, folder, fdr, theta
-            ).run()
-    table = found.table(folded, tensor.ndim).reorder_levels(folding.alignment.modes)
+            folded, theta, found = _AlarmSearch(periods, observed, pair, fdr, theta).run()
+    table = found.table(folded, tensor.ndim).reorder_levels(periods.alignment.modes)
     table.index.names = list(tensor.mode_names)
-    for other in set(range(tensor.ndim)) - {folding.mode}:
+    for other in set(range(tensor.ndim)) - {mode}:
         folded.factors[other] = model.factors[other]
-    new_labels = _new_labels(tensor, folding.alignment)
-    return MonitorResult(table, new_labels, folded, theta, int(tensor.total) - tested)
+    own_pair = pair and problem.pair_in(tensor)
+    new_labels = _new_labels(tensor, periods.alignment, own_pair)
+    untested = _events(problem, own_pair) - tested
+    return MonitorResult(table, new_labels, folded, theta, untested, tested)
 
 
 @dataclass(frozen=True)
 class _AlarmSearch:
-    folding: Folding
-    tensor: CountTensor  # in the model's rows
-    missing: MissingCells | None
-    scratch: Location | None
+    periods: FoldIn
+    problem: Problem  # in the model's rows
+    pair: Pair | None
     fdr: float
-    theta: float | None  # None: estimate it from this tensor
+    theta: float | str  # "auto": estimate it from this tensor
 
-    def run(self) -> tuple[KruskalModel, float, Surprises]:
+    def run(self) -> tuple[KruskalModel, float, UnlikelyCells]:
         """The folded-in model, theta and the alarms.
 
         Alarms distort the fit and inflate theta, which can hide others. So both are fitted again
         with the alarms' counts lowered to their means, until no new alarm appears.
         """
-        earlier, mode = self.folding.model, self.folding.mode
+        earlier, mode = self.periods.model, self.periods.mode
         busiest = earlier.weights * earlier.factors[mode].max(axis=0)
-        lowered = Nonzeros(np.zeros((self.tensor.ndim, 0), np.int64), np.zeros(0))
+        lowered = Nonzeros(np.zeros((len(earlier.shape), 0), np.int64), np.zeros(0))
         for _ in range(_MOST_FITS):
-            with self._with_counts(lowered) as tensor:
-                model, theta = self._fitted(tensor)
-                bounded = BoundedMeans(mode, busiest, theta)
-                coords, counts, *_ = self._tested(tensor, model, theta, bounded).cells
+            with self._with_counts(lowered) as problem:
+                model, _ = self.periods.fit(problem, _TOL, _MAX_ITER)
+                fitted = ExpectedCounts.of(problem, model, self.pair)
+                theta = estimated_dispersion(fitted) if isinstance(self.theta, str) else self.theta
+                shares = fitted.tested_shares(mode)[:, : model.rank]
+                events = model.factors[mode] * model.weights
+                capped = CappedMeans(mode, events * shares, busiest * shares, theta)
+                alarms = Nonzeros(*self._alarms(problem, model, theta, capped).cells[:2])
             # One event stays, so that the cell keeps a rate.
-            usual = replace(bounded, doubt=0.5)(model, Nonzeros(coords, counts)).round().clip(1)
-            if (usual >= counts).all():
+            usual = replace(capped, chance_above=0.5).at(fitted.model, alarms).round().clip(1)
+            if (usual >= alarms.counts).all():
                 break
-            lowered = concatenate([observed_in(lowered, cells_at(coords)), Nonzeros(coords, usual)])
-        return model, theta, self._tested(self.tensor, model, theta)
+            others = observed_in(lowered, cells_at(alarms.coords))
+            lowered = concatenate([others, Nonzeros(alarms.coords, usual)])
+        return model, theta, self._alarms(self.problem, model, theta)
 
-    def _fitted(self, tensor: CountTensor) -> tuple[KruskalModel, float]:
-        model, _ = self.folding.fit(
-            Problem(tensor, self.folding.executor).with_tensor(tensor, self.missing), *_FIT
-        )
-        if self.theta is not None:
-            return model, self.theta
-        comparison = Comparison(tensor, model, self.missing)
-        return model, estimated_dispersion(comparison, self.folding.executor)
-
-    def _tested(
-        self,
-        tensor: CountTensor,
-        model: KruskalModel,
-        theta: float,
-        means: BoundedMeans | None = None,
-    ) -> Surprises:
-        test = CountTest(theta, fdr=self.fdr, means_of=means)
-        doubt = _EVENTS_IN_DOUBT / zero_exponent(theta) / self.folding.model.weights.clip(1)
+    def _alarms(
+        self, problem: Problem, model: KruskalModel, theta: float, capped: CappedMeans | None = None
+    ) -> UnlikelyCells:
+        extra_share = _EXTRA_EVENTS / zero_exponent(theta) / self.periods.model.weights.clip(1)
         factors = [
-            factor if mode == self.folding.mode else np.minimum(factor + doubt, 1)
+            factor if mode == self.periods.mode else np.minimum(factor + extra_share, 1)
             for mode, factor in enumerate(model.factors)
         ]
-        comparison = Comparison(tensor, KruskalModel(model.weights, factors), self.missing)
-        return find_surprises(comparison, test, self.folding.executor)
+        expected = ExpectedCounts.of(problem, KruskalModel(model.weights, factors), self.pair)
+        return unlikely_cells(expected, CountTest(theta, fdr=self.fdr, capped_means=capped))
 
-    def _with_counts(self, changes: Nonzeros) -> AbstractContextManager[CountTensor]:
-        tensor, executor = self.tensor, self.folding.executor
+    def _with_counts(self, changes: Nonzeros) -> AbstractContextManager[Problem]:
         if not changes.nnz:
-            return nullcontext(tensor)
+            return nullcontext(self.problem)
+        if self.pair is not None:
+            changes = concatenate([changes, other_order(changes, self.pair)])
+        spans = spans_for(self.problem.tensor, self.problem.executor)
         cells = cells_at(changes.coords)
-        pieces: list[Piece] = [ObservedPiece(span, cells) for span in spans_for(tensor, executor)]
-        pieces.append(InMemory(changes))
-        return temporary_tensor(
-            tensor, pieces, tensor.shape, executor, self.scratch, if_empty=NO_NONZEROS
-        )
+        rest = [ObservedPiece(span, cells) for span in spans]
+        return self.problem.with_nonzeros([*rest, InMemory(changes)], if_empty=NO_NONZEROS)
 
 
 def _smoothed(model: KruskalModel, mode: int) -> KruskalModel:
@@ -211,25 +199,24 @@ def _smoothed(model: KruskalModel, mode: int) -> KruskalModel:
     return model
 
 
-def _dispersion_of(history: CountTensor, model: KruskalModel, problem: Problem) -> float:
-    executor = problem.executor
-    require_whole_counts(history, "monitor")
-    alignment = Matcher(history, model, "the history").align()
-    aligned = model_for(model, alignment, executor, with_empty_rows=True)
-    cells = problem.missing_in(aligned, is_quiet=True)
-    return estimated_dispersion(Comparison(history, aligned, cells), executor)
+def _dispersion_of(history: Problem, model: KruskalModel) -> float:
+    require_whole_counts(history.tensor, "monitor")
+    alignment = Matcher(history.tensor, model, "the history").align()
+    return estimated_dispersion(
+        ExpectedCounts.aligned(history, model, alignment, with_empty_rows=True, is_quiet=True)
+    )
 
 
-def _no_alarms(ndim: int) -> Surprises:
-    nothing = np.zeros(0)
-    coords = np.zeros((ndim, 0), np.int64)
-    return Surprises(ScoredCells(coords, nothing.astype(np.int64), nothing, nothing), nothing)
+def _events(problem: Problem, pair: Pair | None) -> int:
+    """The tensor's events. Its total counts those of a `pair` in both orders."""
+    repeated = events_in(problem.tensor, CellSet({}, pair), problem.executor) if pair else 0
+    return int(problem.tensor.total - repeated)
 
 
-def _new_labels(tensor: CountTensor, alignment: Alignment) -> pd.DataFrame:
+def _new_labels(tensor: CountTensor, alignment: Alignment, pair: Pair | None) -> pd.DataFrame:
     found: list[tuple[str, Any, int]] = []
     for mode, (rows, labels) in enumerate(zip(alignment.rows, tensor.labels, strict=True)):
-        if rows is not None and labels is not None:
+        if rows is not None and labels is not None and not (pair and mode == pair[1]):
             counts = margin(tensor, mode).astype(np.int64)
             new = np.flatnonzero((rows == UNKNOWN) & (counts > 0))
             pairs = zip(labels[new].tolist(), counts[new].tolist(), strict=True)

@@ -38,13 +38,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from dask_cpapr.analysis.dispersion import check_dispersion
     from dask_cpapr.analysis.monitor import monitor
+    from dask_cpapr.options import check_dispersion
     from dask_cpapr.tensor import open_tensor, reading_of
     from dask_cpapr.utils.checks import between_0_and_1, whole_number
 
     k, fdr = whole_number("-k", arguments.k), between_0_and_1("--fdr", arguments.fdr)
-    check_dispersion(arguments.dispersion)
+    check_dispersion("dispersion", arguments.dispersion)
     check_model_path(arguments)
     history = None
     if arguments.history is not None:

@@ -16,8 +16,15 @@ from dask_cpapr.store.scratch import TemporaryStore, read_all
 from dask_cpapr.utils.bins import BINS
 from dask_cpapr.utils.checks import StorageOptions, brief
 from dask_cpapr.utils.display import counted
-from dask_cpapr.utils.labels import UNKNOWN, Labelled, Matcher, label_array, rows_of_labels
-from dask_cpapr.utils.missing import MissingCells, simplest_tables
+from dask_cpapr.utils.labels import (
+    UNKNOWN,
+    Labelled,
+    Matcher,
+    label_array,
+    modes_share_rows,
+    rows_of_labels,
+)
+from dask_cpapr.utils.missing import MissingCells, diagonal, simplest_tables
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -55,8 +62,8 @@ def carried_over(cells: MissingCells, target: Labelled) -> MissingCells | None:
     for modes, table in cells.tables.items():
         own = [theirs[mode] for mode in modes]
         is_diagonal = len(table) == cells.shape[modes[0]] and (table == table[:, :1]).all()
-        if is_diagonal and len(own) > 1 and all(_is_alike(target, own[0], n) for n in own):
-            found.append(_diagonal(target, own))
+        if is_diagonal and len(own) > 1 and all(modes_share_rows(target, own[0], n) for n in own):
+            found.append(diagonal(target.shape, own))
         elif all(
             cells.shape[a] == target.shape[b]
             or not (cells.labels[a] is None or target.labels[b] is None)
@@ -199,7 +206,7 @@ def _diagonals(target: Labelled) -> list[_Table]:
     """For each group of modes with the same labels, the cells where all of them agree."""
     groups: list[list[int]] = []
     for mode in range(len(target.shape)):
-        group = next((group for group in groups if _is_alike(target, mode, group[0])), None)
+        group = next((group for group in groups if modes_share_rows(target, mode, group[0])), None)
         if group is None:
             groups.append([mode])
         else:
@@ -213,15 +220,4 @@ def _diagonals(target: Labelled) -> list[_Table]:
             f"missing='diagonal' needs modes that share their labels. {cause} modes do. Ingest "
             "with same_labels (--same-labels), or give the cells as a table."
         )
-    return [_diagonal(target, group) for group in groups]
-
-
-def _diagonal(target: Labelled, modes: list[int]) -> _Table:
-    return modes, np.arange(target.shape[modes[0]]).repeat(len(modes)).reshape(-1, len(modes))
-
-
-def _is_alike(target: Labelled, first: int, second: int) -> bool:
-    a, b = target.labels[first], target.labels[second]
-    if a is None or b is None:
-        return a is b and target.shape[first] == target.shape[second]
-    return bool(np.array_equal(a, b))
+    return [diagonal(target.shape, group) for group in groups]

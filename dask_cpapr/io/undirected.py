@@ -11,7 +11,7 @@ from dask_cpapr.io.options import option
 from dask_cpapr.store.renumbering import Renumbered, RowMaps
 from dask_cpapr.store.scratch import Piece
 from dask_cpapr.utils.labels import check_labels, check_mode_names
-from dask_cpapr.utils.nonzeros import Nonzeros, fingerprint
+from dask_cpapr.utils.nonzeros import Nonzeros, fingerprint, other_order
 
 # Fewer entries may all have their mirror images by chance.
 _MANY_ENTRIES = 20
@@ -29,10 +29,7 @@ class _Swapped:
         return self.piece.nnz
 
     def read(self) -> Nonzeros:
-        batch = self.piece.read()
-        batch = batch.take(np.flatnonzero(np.not_equal(*batch.coords[self.pair])))
-        batch.coords[self.pair] = batch.coords[self.pair[::-1]]
-        return batch
+        return other_order(self.piece.read(), self.pair)
 
     def survey(self) -> tuple[int, int]:
         """The number of entries, and a sum that is 0 over all pieces if they hold both orders."""

@@ -18,10 +18,10 @@ from dask_cpapr.result import FitResult
 from dask_cpapr.runtime import Executor, executor_for
 from dask_cpapr.store.location import Location
 from dask_cpapr.store.scratch import Piece
-from dask_cpapr.tensor import CountTensor
+from dask_cpapr.tensor import CountTensor, undirected_modes
 from dask_cpapr.utils.checks import PathLike, StorageOptions
-from dask_cpapr.utils.labels import Labelled
-from dask_cpapr.utils.missing import MissingCells
+from dask_cpapr.utils.labels import Labelled, Matcher, modes_share_rows
+from dask_cpapr.utils.missing import MissingCells, Pair, in_both_orders
 
 _ALL_MISSING = "Every count of the tensor lies in a missing cell. Name fewer cells in missing."
 
@@ -68,9 +68,18 @@ class Problem:
     def missing_in(self, target: Labelled, *, is_quiet: bool = False) -> MissingCells | None:
         """The missing cells in the rows of `target`, which may be a model or another tensor."""
         if self.missing_items is not None:
-            return missing_cells(self.missing_items, target, is_quiet=is_quiet)
-        cells = None if self.result is None else self.result.options.get("missing")
-        return None if cells is None else carried_over(cells, target)
+            cells = missing_cells(self.missing_items, target, is_quiet=is_quiet)
+        else:
+            cells = None if self.result is None else self.result.options.get("missing")
+            cells = cells and carried_over(cells, target)
+        return in_both_orders(cells, pair) if cells and (pair := self.pair_in(target)) else cells
+
+    def pair_in(self, target: Labelled) -> Pair | None:
+        """The tensor's undirected modes among those of `target`, if they share their rows there."""
+        if (pair := undirected_modes(self.tensor)) is None:
+            return None
+        first, second = sorted(Matcher(self.tensor, target).modes()[mode] for mode in pair)
+        return (first, second) if modes_share_rows(target, first, second) else None
 
     def with_tensor(self, tensor: CountTensor, missing: MissingCells | None) -> Self:
         """The same call on another tensor, whose missing cells are known in its own rows."""

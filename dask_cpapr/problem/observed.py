@@ -46,18 +46,22 @@ def observed_pieces(
     tensor: CountTensor, missing: MissingCells, executor: Executor
 ) -> list[Piece] | None:
     """The nonzeros in observed cells, with a warning; None if that is all of them."""
-    spans, cells = spans_for(tensor, executor), CellSet(missing.tables)
-    length = math.ceil(len(spans) / (4 * executor.slots))  # each task brings the list of cells
-    runs = [spans[start : start + length] for start in range(0, len(spans), length)]
-    ignored = math.fsum(executor.map("check-missing", partial(_events_in, cells), runs))
-    if not ignored:
+    cells = CellSet(missing.tables)
+    if not (ignored := events_in(tensor, cells, executor)):
         return None
     warn(
         f"Counts in missing cells are ignored: {count_text(ignored)} of the total of "
         f"{count_text(tensor.total)}.",
         MissingCellsWarning,
     )
-    return [ObservedPiece(span, cells) for span in spans]
+    return [ObservedPiece(span, cells) for span in spans_for(tensor, executor)]
+
+
+def events_in(tensor: CountTensor, cells: CellSet, executor: Executor) -> float:
+    spans = spans_for(tensor, executor)
+    length = math.ceil(len(spans) / (4 * executor.slots))  # each task brings the list of cells
+    runs = [spans[start : start + length] for start in range(0, len(spans), length)]
+    return math.fsum(executor.map("check-missing", partial(_events_in, cells), runs))
 
 
 def _events_in(cells: CellSet, pieces: Sequence[Piece]) -> float:

@@ -12,7 +12,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from dask_cpapr.errors import InputError
-from dask_cpapr.utils.checks import brief
+from dask_cpapr.utils.checks import brief, mode_number
 from dask_cpapr.utils.display import shape_text
 
 Labels = tuple[np.ndarray | None, ...]
@@ -149,6 +149,12 @@ class Matcher:
             )
         return list(range(len(ours)))
 
+    def model_mode(self, mode: int | str) -> int:
+        """The model's mode that has this number, or this name in the target or in the model."""
+        if isinstance(mode, str) and mode in self.target.mode_names:
+            return self.modes()[self.target.mode_names.index(mode)]
+        return mode_number(mode, self.model.mode_names)
+
     def rows(self, mode: int, model_mode: int) -> np.ndarray | None:
         """One entry of `Alignment.rows`."""
         theirs, name = self.model.labels[model_mode], self.target.mode_names[mode]
@@ -179,6 +185,13 @@ class Matcher:
             f"fold_in(tensor, model, {self.model.mode_names[model_mode]!r}). To match rows by "
             "position, pass (model.weights, model.factors)."
         )
+
+
+def modes_share_rows(owner: Labelled, first: int, second: int) -> bool:
+    a, b = owner.labels[first], owner.labels[second]
+    if a is None or b is None:
+        return a is b and owner.shape[first] == owner.shape[second]
+    return bool(np.array_equal(a, b))
 
 
 def rows_of_labels(labels: np.ndarray, wanted: np.ndarray, owner: str = "A mode") -> np.ndarray:

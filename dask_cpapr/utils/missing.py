@@ -11,6 +11,8 @@ from dask_cpapr.utils.labels import Labels
 #: For each set of modes, ascending, coordinates shaped (rows, modes). A row stands for all cells
 #: that match it.
 Tables = dict[tuple[int, ...], np.ndarray]
+#: Two undirected modes, ascending.
+Pair = tuple[int, int]
 
 
 class MissingCells:
@@ -50,10 +52,10 @@ class MissingCells:
 
 
 class CellSet:
-    """A test of whether cells match a row of some tables."""
+    """A test of whether cells match a row of some tables, or are the second order of a `pair`."""
 
-    def __init__(self, tables: Tables) -> None:
-        self._tables = tables
+    def __init__(self, tables: Tables, pair: Pair | None = None) -> None:
+        self._tables, self._pair = tables, pair
 
     @cached_property
     def _keys(self) -> dict[tuple[int, ...], list[np.ndarray]]:
@@ -68,7 +70,7 @@ class CellSet:
 
     def contains(self, coords: np.ndarray | dict[int, np.ndarray]) -> np.ndarray:
         """For each cell of `coords`, which has an array for each mode that the tables name."""
-        found = np.array(False)
+        found = coords[self._pair[0]] > coords[self._pair[1]] if self._pair else np.array(False)
         for modes, levels in self._keys.items():
             places, matches = np.array(0, np.int64), np.array(True)
             for mode, distinct in zip(modes, levels, strict=True):
@@ -79,9 +81,25 @@ class CellSet:
         return np.asarray(found)
 
 
+def cell_set(tables: Tables, pair: Pair | None) -> CellSet | None:
+    return CellSet(tables, pair) if tables or pair else None
+
+
 def cells_at(coords: np.ndarray) -> CellSet:
     """The set of one or more cells, whose `coords` are shaped (modes, cells)."""
     return CellSet({tuple(range(len(coords))): coords.T})
+
+
+def diagonal(shape: Sequence[int], modes: Sequence[int]) -> tuple[list[int], np.ndarray]:
+    """The table of the cells in which `modes` all have the same index."""
+    return list(modes), np.arange(shape[modes[0]]).repeat(len(modes)).reshape(-1, len(modes))
+
+
+def in_both_orders(cells: MissingCells, pair: Pair) -> MissingCells:
+    other = {pair[0]: pair[1], pair[1]: pair[0]}
+    swapped = [([other.get(n, n) for n in modes], table) for modes, table in cells.tables.items()]
+    tables = simplest_tables([*cells.tables.items(), *swapped])
+    return MissingCells(cells.shape, cells.mode_names, cells.labels, tables)
 
 
 def _key(places: np.ndarray, column: np.ndarray) -> np.ndarray:

@@ -52,6 +52,14 @@ def concatenate(batches: Sequence[Nonzeros]) -> Nonzeros:
     )
 
 
+def other_order(batch: Nonzeros, pair: Sequence[int]) -> Nonzeros:
+    """The entries whose indices differ in two modes, with those indices exchanged."""
+    modes = list(pair)
+    batch = batch.take(np.flatnonzero(np.not_equal(*batch.coords[modes])))
+    batch.coords[modes] = batch.coords[modes[::-1]]
+    return batch
+
+
 def index_type(sizes: Sequence[int]) -> np.dtype:
     return np.min_scalar_type(max(sizes) - 1)
 

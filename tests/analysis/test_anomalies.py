@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from dask_cpapr import InputError, KruskalModel, MemoryLimitError, anomalies, generate
-from dask_cpapr.analysis.tails import log_upper_tail
+from dask_cpapr.analysis.scoring.tails import log_upper_tail
 
 PEOPLE = KruskalModel(
     [1.0],

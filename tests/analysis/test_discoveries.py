@@ -12,7 +12,7 @@ from reference import dispersed_counts
 from scipy import optimize, stats
 
 from dask_cpapr import InputError, KruskalModel, anomalies, ingest
-from dask_cpapr.analysis.tails import log_lower_tail, log_upper_tail
+from dask_cpapr.analysis.scoring.tails import log_lower_tail, log_upper_tail
 
 
 def distribution(means, theta):

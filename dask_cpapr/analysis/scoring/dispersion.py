@@ -2,47 +2,34 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from dask_cpapr.analysis.comparison import Comparison
+from dask_cpapr.analysis.scoring.expected import ExpectedCounts
 from dask_cpapr.engine.passes import scan
 from dask_cpapr.model import KruskalModel
-from dask_cpapr.problem.observed import expected_events, observed_in
-from dask_cpapr.runtime import Executor
+from dask_cpapr.problem.observed import observed_in
 from dask_cpapr.store.scratch import Piece
 from dask_cpapr.tensor import spans_for
-from dask_cpapr.utils.checks import amount_or_auto
 from dask_cpapr.utils.missing import CellSet
 
 _POWERS_OF_TEN = np.arange(-4.0, 9.0)
 _SMALLEST_MEAN = 1e-280
 
 
-def check_dispersion(dispersion: Any) -> float | None:
-    """Theta, or None if it is to be estimated."""
-    meaning = "the fraction by which the variance exceeds the mean, such as 0.8"
-    theta = amount_or_auto("dispersion", dispersion, meaning)
-    return None if isinstance(theta, str) else theta
-
-
-def estimated_dispersion(comparison: Comparison, executor: Executor) -> float:
+def estimated_dispersion(expected: ExpectedCounts) -> float:
     """The likeliest theta for negative binomial counts with variance (1 + theta) times the mean.
 
     The empty cells' part of the likelihood follows from the sum of the means. Cells without a
     rate are left out.
     """
-    total, model = (
-        expected_events(comparison.model, comparison.missing),
-        comparison.unlabelled_model(),
-    )
-    spans = spans_for(comparison.tensor, executor)
+    total, model, executor = expected.events, expected.unlabelled_model(), expected.problem.executor
+    spans = spans_for(expected.problem.tensor, executor)
 
     def likelihoods(powers: np.ndarray) -> np.ndarray:
         thetas = 10**powers
-        task = partial(_of_nonzeros, thetas=thetas, missing=comparison.missing_set)
+        task = partial(_of_nonzeros, thetas=thetas, untested=expected.untested)
         parts = scan("fit-dispersion", task, model, spans, executor)
         return sum(parts, -total * np.log1p(thetas) / thetas)
 
@@ -60,12 +47,12 @@ def estimated_dispersion(comparison: Comparison, executor: Executor) -> float:
 
 
 def _of_nonzeros(
-    model: KruskalModel, pieces: Sequence[Piece], *, thetas: np.ndarray, missing: CellSet | None
+    model: KruskalModel, pieces: Sequence[Piece], *, thetas: np.ndarray, untested: CellSet | None
 ) -> np.ndarray:
     """For each theta, what the nonzeros add to the log-likelihood of an empty tensor."""
     sums = np.zeros(len(thetas))
     for piece in pieces:
-        coords, counts = observed_in(piece.read(), missing)
+        coords, counts = observed_in(piece.read(), untested)
         means = model.predict(coords)
         is_rated = means > _SMALLEST_MEAN
         sums -= np.count_nonzero(is_rated & (counts == 1)) * np.log1p(thetas)
