@@ -6,14 +6,20 @@ from dataclasses import replace
 import numpy as np
 
 from dask_cpapr.errors import InputError, NoEventsError
-from dask_cpapr.io.context import Findings, ParsedTensor, ReadContext, ReadSummary
+from dask_cpapr.io.context import AllRowsLeftOut, Findings, ParsedTensor, ReadContext, ReadSummary
 from dask_cpapr.io.digests import KnownFiles
 from dask_cpapr.io.half_lines import without_half_lines
 from dask_cpapr.io.joining import joined_rows
 from dask_cpapr.io.options import ReadOptions, option
 from dask_cpapr.io.remembered import Reading
 from dask_cpapr.io.sources import Source
-from dask_cpapr.io.unread import as_read, refuse_copies, refuse_shared_files, unread_parts
+from dask_cpapr.io.unread import (
+    as_read,
+    check_shared_files,
+    refuse_copies,
+    unread_parts,
+    warn_of_same_starts,
+)
 from dask_cpapr.runtime import Executor
 from dask_cpapr.store.builder import TensorBuilder
 from dask_cpapr.store.container import Container
@@ -45,13 +51,18 @@ def append_to(
     context.summary.nnz_before = old.nnz
     files, known, brought = source.files(context), KnownFiles.of(container), source.stored_files()
     counted = KnownFiles() if is_forced else known
-    refuse_shared_files(brought, counted)
+    check_shared_files(brought, counted, context)
     parts = []
     try:
         parts = unread_parts(files.data, counted, context)
         parsed, read = source.read(files._replace(data=[part.file for part in parts]), context)
-    except NoEventsError as error:
+    except (NoEventsError, AllRowsLeftOut) as error:
         is_log = bool(parts) and all(part.start for part in parts)
+        if isinstance(error, AllRowsLeftOut):
+            if not is_log:  # a whole file without an event suggests a wrong option
+                raise
+            left_out = ", or ".join(why for why, rows in context.summary.left_out.items() if rows)
+            context.summary.warnings.append(f"Each new row was left out for {left_out}.")
         reason = f"{parts[0].file} has no new events." if is_log else error
         context.summary.warnings.append(f"{reason} Nothing was added.")
         context.summary.give_warnings()
@@ -60,6 +71,7 @@ def append_to(
     parts = as_read(parts, read, context)
     if not is_forced:
         refuse_copies(parts)
+        warn_of_same_starts([part for part in parts if not part.start], known, context)
     reading = _settled(reading, old, parsed, context)
     require(
         2 * label_bytes(old), executor.driver_room, "Joining the labels", "Use a coarser column"

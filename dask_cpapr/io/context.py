@@ -32,6 +32,10 @@ Result = TypeVar("Result")
 _GROWTH = 48
 
 
+class AllRowsLeftOut(InputError):
+    """A table has rows, but none of them is an event."""
+
+
 @dataclass
 class ReadSummary:
     rows: int = 0

@@ -19,7 +19,7 @@ _DIGESTS, _STARTS = "sources", "source-starts"
 _BLOCK_BYTES = 2**26
 _READ_BYTES = 2**20
 # Two different files are unlikely to start with this many equal bytes.
-_HEAD_BYTES = 2**12
+HEAD_BYTES = 2**12
 TO_FORCE = "To count its events again, give overwrite=True (--force)."
 
 
@@ -112,8 +112,8 @@ def _hashed(part: _Range) -> tuple[int, bytes, str | None]:
         while data := stream.read(
             int(min(_READ_BYTES, limit - size, _BLOCK_BYTES - size % _BLOCK_BYTES))
         ):
-            if not size and len(data) >= _HEAD_BYTES:
-                head = hashlib.sha256(data[:_HEAD_BYTES]).hexdigest()
+            if not size and len(data) >= HEAD_BYTES:
+                head = hashlib.sha256(data[:HEAD_BYTES]).hexdigest()
             if not size % _BLOCK_BYTES:
                 blocks.append(hashlib.sha256())
             blocks[-1].update(data)

@@ -64,6 +64,8 @@ class SourceFile:
                     stream = stack.enter_context(Unpacked(stream, self.compression, self))
                 yield stream if self.stop is None else _FirstBytes(stream, self.stop, self)
         except _BROKEN_STREAM as error:
+            if isinstance(error, FileNotFoundError) and self.ends is not None:
+                raise self.changed() from error
             if self.is_plain and not isinstance(error, zipfile.BadZipFile):
                 raise InputError(f"Cannot read {self}: {error}. Check the path.") from error
             raise unreadable(self, self.compression or "zip", error) from error

@@ -81,8 +81,11 @@ def _has_grown(file: SourceFile, patience: float = 0) -> bool:
     if not file.location.is_local:
         return False
     deadline = time.monotonic() + patience
-    while (status := os.stat(file.location.url)).st_size == file.size:
-        if time.monotonic() >= deadline or time.time() > status.st_mtime + patience:
-            return False
-        time.sleep(0.02)
+    try:
+        while (status := os.stat(file.location.url)).st_size == file.size:
+            if time.monotonic() >= deadline or time.time() > status.st_mtime + patience:
+                return False
+            time.sleep(0.02)
+    except FileNotFoundError:
+        raise file.changed() from None
     return True

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from dask_cpapr.errors import InputError, NoEventsError
 from dask_cpapr.io.context import ReadContext
 from dask_cpapr.io.digests import (
+    HEAD_BYTES,
     TO_FORCE,
     FileDigest,
     KnownFiles,
@@ -103,13 +104,40 @@ def refuse_copies(parts: Sequence[Unread]) -> None:
             raise InputError(f"{digest.name} is a copy of {same.name}. Leave it out. {TO_FORCE}")
 
 
-def refuse_shared_files(source: KnownFiles, known: KnownFiles) -> None:
-    """Fail if a store to be appended holds a file that is `known`, or another length of it."""
+def warn_of_same_starts(parts: Sequence[Unread], known: KnownFiles, context: ReadContext) -> None:
+    """Warn of whole files that may be copies of one log, taken at different times."""
+    names = {digest.head: digest.name for digest in known.digests}
+    for file, digest, *_ in parts:
+        if digest.head is None or file.kind != "text":
+            continue
+        # The header of a wide table can fill the head by itself.
+        if digest.head in names and file.head(HEAD_BYTES).count(b"\n") > 2:
+            context.summary.warnings.append(
+                f"{file} begins with the same {HEAD_BYTES:,} bytes as {names[digest.head]}. If "
+                "they are copies of one log, the events that they share were counted twice."
+            )
+        names.setdefault(digest.head, digest.name)
+
+
+def check_shared_files(source: KnownFiles, known: KnownFiles, context: ReadContext) -> None:
+    """Fail if a store to be appended holds a file that is `known`, or another length of it.
+
+    Only digests are left of both files. Where those cannot tell, there is a warning.
+    """
     contents = {digest.content for digest in known.digests}
-    heads = {(digest.head, digest.stem) for digest in known.digests if digest.head}
+    logs = {(digest.head, digest.stem) for digest in known.digests if digest.head}
+    heads = {head for head, _ in logs}
+    stems = {digest.stem for digest in known.digests}
+    short_stems = {digest.stem for digest in known.digests if digest.head is None}
     for digest in source.digests:
-        if digest.content in contents or (digest.head, digest.stem) in heads:
+        if digest.content in contents or (digest.head, digest.stem) in logs:
             raise InputError(
                 f"The source holds the events of {digest.name}, which is already in the store. "
                 f"Append the source's files instead, to add only what is new. {TO_FORCE}"
+            )
+        if digest.head in heads or digest.stem in (short_stems if digest.head else stems):
+            context.summary.warnings.append(
+                f"The source holds the events of {digest.name}, and the store those of a file with "
+                "the same name or start. If that is the same log at another length, the events "
+                "that they share were counted twice."
             )

@@ -119,6 +119,26 @@ def test_a_rotation_during_the_read_is_refused(read, monkeypatch, other):
         ingest(log, read.store, **HOW)
 
 
+def test_a_log_that_is_moved_away_during_the_read(read, monkeypatch):
+    log = read.file(LOG, "log.csv")
+    meanwhile(monkeypatch, log.unlink)
+    with pytest.raises(InputError, match="changed while it was read"):
+        ingest(log, read.store, **HOW)
+
+
+@pytest.mark.parametrize(
+    "line", [",2024-01-15,3,home\n", "bo,2024-03-15,3,home\n", "bo,soon,3,home\n"]
+)
+def test_new_lines_that_are_all_left_out(read, line):
+    options = HOW | {"between": {"at": (None, "2024-01")}, "on_bad_rows": "warn"}
+    ingest(read.file(LOG, "log.csv"), read.store, **options)
+    with pytest.warns(UserWarning, match="left out for|Nothing was added") as caught:
+        assert ingest(read.file(LOG + line, "log.csv"), read.store, append=True).total == 3
+    assert any("Each new row was left out for a" in str(own.message) for own in caught)
+    with pytest.raises(InputError, match="No row|every row"):
+        ingest(read.file("who,at,n,page\n" + line, "other.csv"), read.store, append=True)
+
+
 def test_only_an_append_leaves_a_broken_end_for_later(read):
     finished = read.file(LOG.replace("bo", "al")[:-1], "finished.csv")
     log = read.file(LOG + MORE[:8], "log.csv")
@@ -178,3 +198,25 @@ def test_a_store_of_a_file_that_is_already_there(read, text):
         ingest(read.folder / "other.zarr", read.store, append=True)
     assert open_tensor(read.store).total == 303
     assert ingest(other, read.store, append=True, overwrite=True).total == 303 + other.total
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "name"),
+    [(LOG, LONG, "log.csv.1"), (LONG, LONG + MORE, "old.csv")],
+    ids=["short", "renamed"],
+)
+def test_a_store_of_what_may_be_the_same_log(read, ours, theirs, name):
+    ingest(read.file(ours, "log.csv"), read.store, **HOW)
+    other = ingest(read.file(theirs, name), read.folder / "other.zarr", **HOW)
+    with pytest.warns(UserWarning, match=f"events of {name}.* counted twice"):
+        ingest(other, read.store, append=True)
+
+
+def test_copies_of_a_log_that_are_counted_whole(read):
+    copies = [read.file(LONG + MORE * n, f"log.{n}") for n in range(3)]
+    with pytest.warns(UserWarning, match="log.2 begins with the same 4,096 bytes as log.1"):
+        ingest(copies[1:], read.store, **HOW)
+    with pytest.warns(UserWarning, match="log.0 begins with the same"):
+        ingest(copies[0], read.store, append=True)
+    wide = [read.file(f"a,b,{'c' * 5000}\nx,{label},z\n", f"{label}.csv") for label in "pq"]
+    assert read(wide, "a", "b").warnings == []

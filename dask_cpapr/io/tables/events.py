@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
 from dask_cpapr.errors import InputError, NoEventsError
-from dask_cpapr.io.context import ParsedTensor, ReadContext
+from dask_cpapr.io.context import AllRowsLeftOut, ParsedTensor, ReadContext
 from dask_cpapr.io.options import TENSOR_OPTIONS, EveryColumn, ReadOptions, option
 from dask_cpapr.io.tables import dates
 from dask_cpapr.io.tables.choices import choose, measured_columns
@@ -47,7 +47,7 @@ def read_tables(tables: Sequence[Table], context: ReadContext) -> ParsedTensor:
         if isinstance(options, EveryColumn):
             return ParsedTensor([], [0] * len(modes), _names(modes), [[]] * len(modes))
         if any(blocks):
-            raise InputError(f"{first.name} has an empty cell in every row, {_SO_NO_NONZEROS}")
+            raise AllRowsLeftOut(f"{first.name} has an empty cell in every row, {_SO_NO_NONZEROS}")
         raise NoEventsError(f"{first.name} has no rows, {_SO_NO_NONZEROS}")
     found = context.findings
     found.bins, found.label_sets, found.columns = [mode.bin for mode in modes], sets, _names(modes)
@@ -141,9 +141,9 @@ def _report_left_out(bad_cells: Sequence[Cell], any_is_kept: bool, context: Read
     bad, outside = (context.summary.left_out[reason] for reason in (_BAD_ROW, _OUTSIDE))
     shown = "; ".join(f"{cell}: {quoted(cell.text)}" for cell in bad_cells)
     if not any_is_kept and outside:
-        raise InputError(f"No row has its date in the range of {option('between')}. Widen it.")
+        raise AllRowsLeftOut(f"No row has its date in the range of {option('between')}. Widen it.")
     if not any_is_kept:
-        raise InputError(
+        raise AllRowsLeftOut(
             f"No row has dates and counts that can be read, {_SO_NO_NONZEROS} See {shown}. Check "
             f"the columns, or give {option('date_format')}."
         )
