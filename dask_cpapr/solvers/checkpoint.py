@@ -85,7 +85,6 @@ class Checkpoint:
                 self._check_same_fit(old.attributes["tensor"], _saved_options(old), options)
                 if (old.attributes.get("stage", 0), old.attributes["n_iter"]) > _progress(state):
                     raise StoreError(f"Another run has saved a later state in {self.location}.")
-            del old  # a version is not removed while it is open
             attributes = put_checkpoint(writer, tensor, identity(tensor), options.keywords(), state)
             return writer.commit(attributes | {"smoothing_was_chosen": self._is_auto})
 

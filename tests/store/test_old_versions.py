@@ -9,14 +9,16 @@ import numpy as np
 import psutil
 import pytest
 from helpers import cells, posix_only
+from reference import assert_same_model
 
-from dask_cpapr import InputError, KruskalModel, StoreError, ingest, load_model, open_tensor
+from dask_cpapr import InputError, KruskalModel, StoreError, cp_apr, ingest, load_model, open_tensor
 from dask_cpapr.store import container
 from dask_cpapr.store.location import Location
 from dask_cpapr.tensor import sorted_copy
 
 X = np.array([[4, 1], [0, 7]])
 CELLS = {(0, 0): 4, (0, 1): 1, (1, 1): 7}
+FIT = {"rank": 2, "random_state": 0, "tol": 0, "max_iter": 3, "max_inner": 1}
 
 
 def count_versions(store, storage_options=None):
@@ -58,6 +60,31 @@ def test_an_append_that_adds_nothing_gives_a_tensor_that_is_kept(tmp_path):
         tensor = ingest(tmp_path / "empty.tns", store, append=True)
     ingest(X, store, append=True)
     assert cells(tensor) == CELLS
+
+
+def fit_beside_appends(store, client):
+    """Workers keep nothing in memory, so each sweep reads the store after another append."""
+
+    def append(_):
+        ingest(X, store, append=True)
+
+    with dask.config.set({"cpapr.cache-limit": 0, "cpapr.old-versions": 0}):
+        return cp_apr(store, **FIT, client=client, callback=append)
+
+
+@posix_only
+@pytest.mark.filterwarnings("ignore::dask_cpapr.ConvergenceWarning")
+def test_workers_read_the_version_that_the_driver_opened(client, tmp_path):
+    ingest(X, store := tmp_path / "store")
+    assert_same_model(fit_beside_appends(store, client).model, cp_apr(X, **FIT).model)
+    assert open_tensor(store).total == 4 * X.sum()
+
+
+def test_a_worker_that_outlives_its_version_says_so(client, tmp_path, monkeypatch):
+    monkeypatch.setattr(container, "hold_version", lambda _: None)  # as on an object store
+    ingest(X, store := tmp_path / "store")
+    with pytest.raises(StoreError, match="was replaced .* has been removed. Open it again"):
+        fit_beside_appends(store, client)
 
 
 def test_a_span_keeps_its_version_without_the_tensor(tmp_path):

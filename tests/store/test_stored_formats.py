@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from reference import assert_same_model
 
-from dask_cpapr import cp_apr, load_model, load_result, open_tensor
+from dask_cpapr import InputError, cp_apr, ingest, load_model, load_result, open_tensor
 from dask_cpapr.store.container import FORMAT_VERSION
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -63,6 +63,25 @@ def test_the_checkpoint_resumes(folder, expected, tmp_path):
     assert sweeps[0].iteration == 7  # it was saved in the trial of the second start
     assert result.start_scores == pytest.approx(expected["result"]["start_scores"])
     assert_same_model(result.model, load_model(folder / "model.zarr"), 1e-4)
+
+
+@pytest.mark.parametrize("release", ["format-1", "release-0.2"])
+def test_an_open_tensor_outlasts_an_append_to_an_older_store(tmp_path, release):
+    store = shutil.copytree(STORED / release / "tensor.zarr", tmp_path / "store")
+    old = open_tensor(store)
+    grown = ingest(old, store, append=True, overwrite=True)
+    old.verify()
+    grown.verify()
+    assert grown.to_coo().todense().tolist() == (2 * old.to_coo().todense()).tolist()
+
+
+def test_a_store_of_the_second_release_knows_its_file_and_its_options(tmp_path):
+    store = shutil.copytree(STORED / "release-0.2" / "tensor.zarr", tmp_path / "store")
+    (file := tmp_path / "visits.csv").write_bytes(b"who,page\nbo,home\ncy,cart\nbo,home\n")
+    with pytest.raises(InputError, match="already in the store"):
+        ingest(file, store, append=True)
+    file.write_bytes(b"who,page\nann,home\n")
+    assert ingest(file, store, append=True).to_coo().todense().tolist() == [[0, 1], [0, 2], [1, 0]]
 
 
 # In a new process, so that nothing has been imported that the pickle does not ask for.

@@ -16,12 +16,16 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 from helpers import cells, posix_only, wait_until
+from reference import assert_same_model
 
-from dask_cpapr import KruskalModel, StoreError, export, ingest, load_model, open_tensor
+from dask_cpapr import KruskalModel, StoreError, cp_apr, export, ingest, load_model, open_tensor
 from dask_cpapr.errors import OutputExistsError
-from dask_cpapr.store.container import ContainerWriter
+from dask_cpapr.store.container import ContainerWriter, open_container
 from dask_cpapr.store.location import Location
 
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::dask_cpapr.ConvergenceWarning", "ignore:.*Nothing was added"
+)
 X = np.array([[4, 1], [0, 7]])
 STEPS = ("entries", "etag", "make_folder", "read_if_present", "remove", "write", "write_if")
 
@@ -111,10 +115,10 @@ def interleave(monkeypatch, caplog):
     return run
 
 
-def nth_step(n):
-    """Steps inside arrays and scratch folders are left out, since they are all alike."""
+def nth_step(n, depth=2):
+    """By default, steps inside arrays and scratch folders are left out, since they are alike."""
     steps = itertools.count()
-    return lambda _, place: place.url.split("/store")[-1].count("/") < 3 and next(steps) == n
+    return lambda _, place: place.url.split("/store")[-1].count("/") <= depth and next(steps) == n
 
 
 def last_step(name, place):
@@ -147,12 +151,37 @@ def two_first_appends(place):
     return partial(append, events("ann")), partial(append, events("bo")), check
 
 
+def two_appends_of_one_log(place):
+    """The log gains a line before each append, so the second may see more than the first."""
+    log = Location.parse(f"{place.folder.url}-log.csv", place.common["storage_options"])
+    lines = [b"user,page\n", b"ann,home\n", b"bo,home\n", b"cy,home\n"]
+
+    def grow_and_append():
+        if log.is_local:
+            with open(log.url, "ab") as file:
+                file.write(lines[3])
+        else:
+            log.write(b"".join(lines))
+        place.append(log.url)
+
+    def check(errors):
+        assert errors == (None, None)
+        assert cells(place.tensor()) == {(0, 0): 1, (1, 0): 1, (2, 0): 1}
+
+    log.write(b"".join(lines[:2]))
+    place.append(log.url, modes=["user", "page"])
+    log.write(b"".join(lines[:3]))
+    return partial(place.append, log.url), grow_and_append, check
+
+
 def append_and_overwrite(place):
     def check(errors):
         assert errors == (None, None)
         assert sum(cells(place.tensor()).values()) in (4 * X.sum(), 6 * X.sum())
 
-    overwrite = partial(ingest, 4 * X, place.url, overwrite=True, **place.common)
+    def overwrite():  # returns no tensor, which would keep its version
+        ingest(4 * X, place.url, overwrite=True, **place.common)
+
     ingest(X, place.url, **place.common)
     return partial(place.append, 2 * X), overwrite, check
 
@@ -172,6 +201,22 @@ def two_first_saves(place):
         assert place.weight() == 2 + errors.index(None)
 
     return partial(place.save, 2), partial(place.save, 3), check
+
+
+def two_fits_with_one_checkpoint(place):
+    fit = partial(cp_apr, X, 2, tol=0, max_iter=1)
+
+    def check(errors):
+        # The loser is refused if it finds the checkpoint at its start, and otherwise only logs.
+        assert all(error is None or "path of its own" in str(error) for error in errors)
+        seed = open_container(place.folder / "store").attributes["options"]["random_state"]
+        assert errors[seed] is None
+        assert_same_model(load_model(place.url, **place.common), fit(random_state=seed).model, 0)
+
+    first, second = (
+        partial(fit, random_state=seed, checkpoint=place.url, **place.common) for seed in (0, 1)
+    )
+    return first, second, check
 
 
 def failure_and_first_save(place):
@@ -197,14 +242,16 @@ def stop_at_each_step(interleave, race, new_place):
             break
         check(errors)
         place.assert_tidy()
-    assert n > 8
+    assert n >= 7  # the shortest, a failed write on S3, takes six steps to begin and one to clear
 
 
-SAVES = [two_overwrites, two_first_saves, failure_and_first_save]
+QUICK = [two_appends, two_overwrites, two_first_saves, failure_and_first_save]
+SLOW = [two_appends_of_one_log, append_and_overwrite, two_fits_with_one_checkpoint]
 
 
 @pytest.mark.parametrize(
-    "race", [two_appends, pytest.param(two_first_appends, marks=pytest.mark.slow), *SAVES]
+    "race",
+    [*QUICK, *(pytest.param(race, marks=pytest.mark.slow) for race in [two_first_appends, *SLOW])],
 )
 def test_a_writer_on_a_disk_stops_at_each_step(interleave, tmp_path, monkeypatch, race):
     monkeypatch.setattr(os, "fsync", lambda _: None)  # for speed
@@ -212,9 +259,33 @@ def test_a_writer_on_a_disk_stops_at_each_step(interleave, tmp_path, monkeypatch
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("race", [two_appends, *SAVES])
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize("race", [*QUICK, *SLOW])
 def test_a_writer_on_s3_stops_at_each_step(interleave, s3, race):
     stop_at_each_step(interleave, race, partial(Place, "s3://bucket", s3))
+
+
+@posix_only
+def test_a_reader_on_a_disk_stops_at_each_step(interleave, tmp_path):
+    weights = []
+    for n in itertools.count():
+        (place := Place(tmp_path)).save(1)
+        read, save = partial(read_into, weights, place), partial(place.save, 2, overwrite=True)
+        if (errors := interleave(read, save, nth_step(n, depth=3))) is None:
+            break
+        assert errors == (None, None)
+    assert weights[0] == 2  # replaced before it was opened
+    assert weights[-2] == 1  # replaced before its last read
+
+
+def read_into(weights, place):
+    weights.append(place.weight())
+
+
+@pytest.mark.parametrize("step", [first_array, last_step])
+def test_two_appends_of_a_growing_log_add_its_lines_once(interleave, tmp_path, step):
+    first, second, check = two_appends_of_one_log(Place(tmp_path))
+    check(interleave(first, second, step))
 
 
 @pytest.mark.parametrize(
