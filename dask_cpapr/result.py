@@ -189,6 +189,12 @@ class FitResult:
         return f"{ending} after {counted(self.n_iter, 'sweep')}"
 
 
+def undirected_in(reading: dict[str, Any] | None) -> tuple[int, int] | None:
+    """The two modes, ascending, in which a tensor's or a result's events count for both orders."""
+    pair = reading["options"].get("undirected") if reading else None
+    return None if pair is None else (pair[0], pair[1])
+
+
 def fitted_dispersion(model: object) -> float:
     """The theta of a result. It is 0 for a bare model, and for a result that records none."""
     return float(model.options.get("dispersion", 0)) if isinstance(model, FitResult) else 0.0

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dask_cpapr.errors import InputError
+from dask_cpapr.result import undirected_in
 from dask_cpapr.store import copies
 from dask_cpapr.store.arrays import TEXT
 from dask_cpapr.store.container import Container, open_container, read_labels
@@ -261,9 +262,7 @@ def reading_of(tensor: CountTensor) -> dict[str, Any] | None:
 
 
 def undirected_modes(tensor: CountTensor) -> tuple[int, int] | None:
-    """The two modes, ascending, in which each event was counted for both orders."""
-    pair = (reading_of(tensor) or {"options": {}})["options"].get("undirected")
-    return None if pair is None else (pair[0], pair[1])
+    return undirected_in(reading_of(tensor))
 
 
 def set_reading(tensor: CountTensor, reading: dict[str, Any] | None) -> None:

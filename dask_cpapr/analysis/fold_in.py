@@ -13,10 +13,11 @@ from dask_cpapr.methods import PDNR
 from dask_cpapr.model import KruskalModel, as_model, model_bytes, normalised
 from dask_cpapr.options import Options
 from dask_cpapr.problem import Problem, Resources
+from dask_cpapr.result import fitted_dispersion
 from dask_cpapr.solvers.fit import fit_quietly
 from dask_cpapr.solvers.jobs import engine_for
 from dask_cpapr.store.renumbering import Renumbered, RowMaps
-from dask_cpapr.tensor import spans_for
+from dask_cpapr.tensor import require_whole_counts, spans_for
 from dask_cpapr.utils.checks import PathLike, StorageOptions, nonnegative, whole_number
 from dask_cpapr.utils.display import count_text
 from dask_cpapr.utils.labels import Matcher
@@ -52,7 +53,7 @@ def fold_in(
     tensor : CountTensor, path or array
         The new counts.
     model : KruskalModel or FitResult
-        The model whose patterns are kept.
+        The model whose patterns are kept. The new rows are fitted with a FitResult's dispersion.
     mode : str or int
         The mode with the new rows, by name or number.
     tol : float, default 1e-6
@@ -82,7 +83,7 @@ def fold_in(
     """
     tol, max_iter = nonnegative("tol", tol), whole_number("max_iter", max_iter)
     resources = Resources(client, memory_limit, storage_options, progress, scratch)
-    problem = Problem.prepare(tensor, resources, model=model, missing=missing)
+    problem = Problem.prepare(tensor, resources, model=model, missing=missing, may_grow=True)
     tensor, model = problem.tensor, as_model(model)
     new_rows = FoldIn(problem, model, Matcher(tensor, model).model_mode(mode))
     with new_rows.matched() as matched, matched.observed() as observed:
@@ -110,6 +111,9 @@ class FoldIn:
         tensor, rank = problem.tensor, model.rank
         self._problem, self.model, self.mode = problem, model, mode
         self.alignment = Matcher(tensor, model).align(skip=mode, allow_new_modes=allow_new_modes)
+        self._theta = fitted_dispersion(problem.result)
+        if self._theta:
+            require_whole_counts(tensor, "A result with dispersion")
         self._own_mode = self.alignment.modes.index(mode)
         self._shape = self._replaced(model.shape, tensor.shape[self._own_mode])
         needed, room = 4 * model_bytes(self._shape, rank), problem.executor.driver_room
@@ -153,7 +157,9 @@ class FoldIn:
         start = normalised(KruskalModel(np.ones(len(alive)), [f[:, alive] for f in folded.factors]))
         start.weights[:] = matched.tensor.total / len(alive)
         fixed = [other for other in range(len(self._shape)) if other != self.mode]
-        options = Options(len(alive), PDNR.name, start, random_state=0, fixed=fixed)
+        options = Options(
+            len(alive), PDNR.name, start, random_state=0, fixed=fixed, dispersion=self._theta
+        )
         options = replace(options, max_inner=10, extrapolate=False, tol=tol, max_iter=max_iter)
         with engine_for(matched, options) as engine:
             fitted, stop_reason = fit_quietly(engine, options)

@@ -14,7 +14,6 @@ from dask_cpapr.analysis.scoring.dispersion import estimated_dispersion
 from dask_cpapr.analysis.scoring.expected import ExpectedCounts
 from dask_cpapr.analysis.scoring.tails import zero_exponent
 from dask_cpapr.errors import InputError, NoEventsError
-from dask_cpapr.io.opening import as_tensor
 from dask_cpapr.model import KruskalModel, as_model, normalised, raise_entries
 from dask_cpapr.options import check_dispersion
 from dask_cpapr.problem import Problem, Resources
@@ -101,7 +100,7 @@ def monitor(
     if theta == "auto" and history is None:
         theta = fitted_dispersion(model) or theta
     resources = Resources(client, memory_limit, storage_options, progress, scratch)
-    problem = Problem.prepare(tensor, resources, model=model, missing=missing)
+    problem = Problem.prepare(tensor, resources, model=model, missing=missing, may_grow=True)
     tensor, model = problem.tensor, normalised(as_model(model))
     require_whole_counts(tensor, "monitor")
     mode, pair = Matcher(tensor, model).model_mode(mode), problem.pair_in(model)
@@ -110,8 +109,8 @@ def monitor(
         raise InputError(f"{name!r} is an undirected mode. Give the mode of the periods.")
     periods = FoldIn(problem, _smoothed(model, mode), mode, allow_new_modes=True)
     if theta == "auto" and history is not None:
-        history = as_tensor(history, problem.executor, storage_options)
-        theta = _dispersion_of(replace(problem, tensor=history), periods.model)
+        earlier = Problem.prepare(history, resources, model=problem.result)
+        theta = _dispersion_of(replace(earlier, missing_items=problem.missing_items), periods.model)
 
     tested = 0
     with ExitStack() as stack:

@@ -35,6 +35,7 @@ def log_likelihood(
 
     The score is the sum of x log m over the nonzeros, minus the sum of m over all cells, for counts
     x and expected counts m. As in pyttb and Tensor Toolbox, the constant sum of log x! is left out.
+    It is this Poisson score even for a result with a dispersion.
 
     Modes are matched by name and rows by label, where both sides have them, and otherwise by
     position. A label that only the model has counts as a row without events.

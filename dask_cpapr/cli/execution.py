@@ -7,9 +7,22 @@ import signal
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypedDict
 
 from dask_cpapr.errors import InputError
+
+if TYPE_CHECKING:
+    from dask_cpapr.runtime import Executor
+    from dask_cpapr.store.location import Location
+
+
+class RunKeywords(TypedDict):
+    """What every call that reads or writes a tensor takes."""
+
+    client: Any
+    memory_limit: str | None
+    storage_options: dict[str, Any] | None
+    progress: bool | None
 
 
 def add_storage_argument(add_argument: Callable[..., Any]) -> None:
@@ -49,8 +62,7 @@ def add_execution_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 @contextmanager
-def execution_options(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
-    """The keywords `client`, `memory_limit`, `storage_options` and `progress` for a call."""
+def execution_options(arguments: argparse.Namespace) -> Iterator[RunKeywords]:
     with ExitStack() as stack:
         client = None
         if arguments.scheduler is not None or arguments.scheduler_file is not None:
@@ -69,10 +81,16 @@ def execution_options(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]
         }
 
 
-def executor_of(common: dict[str, Any]) -> Any:
+def location(arguments: argparse.Namespace, path: str) -> "Location":
+    from dask_cpapr.store.location import Location
+
+    return Location.parse(path, arguments.storage_options)
+
+
+def executor_of(where: RunKeywords) -> "Executor":
     from dask_cpapr.runtime import executor_for
 
-    return executor_for(common["client"], common["memory_limit"], common["progress"])
+    return executor_for(where["client"], where["memory_limit"], where["progress"])
 
 
 def _start_local_cluster(arguments: argparse.Namespace, stack: ExitStack) -> Any:

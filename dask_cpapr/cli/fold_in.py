@@ -3,13 +3,10 @@
 import argparse
 
 from dask_cpapr.cli.execution import execution_options
-from dask_cpapr.cli.new_events import (
-    add_new_events_arguments,
-    check_model_path,
-    opened_new_events,
-    save_model,
-)
+from dask_cpapr.cli.new_events import add_new_events_arguments, opened_new_events
+from dask_cpapr.cli.options import missing_of
 from dask_cpapr.cli.output import model_facts, show_components, show_json
+from dask_cpapr.cli.results import check_outputs, save_output
 
 _LABELS_SHOWN = 3
 
@@ -31,14 +28,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from dask_cpapr.analysis.fold_in import fold_in
 
-    check_model_path(arguments)
+    check_outputs(arguments, "model")
     options = {name: getattr(arguments, name) for name in ("tol", "max_iter", "scratch")}
+    options["missing"] = missing_of(arguments)
     with (
-        execution_options(arguments) as common,
-        opened_new_events(arguments, common) as (tensor, model, mode),
+        execution_options(arguments) as where,
+        opened_new_events(arguments, where) as (tensor, model, mode),
     ):
-        folded = fold_in(tensor, model, mode, **options, **common)
-    save_model(folded, arguments)
+        folded = fold_in(tensor, model, mode, **options, **where)
+    save_output(folded, "model", arguments)
     if arguments.json:
         show_json(model_facts(folded) | {"mode": mode})
     else:

@@ -3,7 +3,13 @@
 import argparse
 from typing import TYPE_CHECKING, Any
 
-from dask_cpapr.cli.execution import add_execution_arguments, execution_options, executor_of
+from dask_cpapr.cli.execution import (
+    RunKeywords,
+    add_execution_arguments,
+    execution_options,
+    executor_of,
+    location,
+)
 from dask_cpapr.cli.output import (
     model_facts,
     plain_options,
@@ -42,9 +48,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from dask_cpapr.store.container import open_container
-    from dask_cpapr.store.location import Location
 
-    container = open_container(Location.parse(arguments.path, arguments.storage_options))
+    container = open_container(location(arguments, arguments.path))
     is_tensor = container.kind == "tensor"
     if arguments.rank is not None and not is_tensor:
         raise InputError(f"--rank plans the fit of a tensor, and this is a {container.kind}.")
@@ -66,11 +71,11 @@ def _tensor_facts(container: "Container", arguments: argparse.Namespace) -> dict
     tensor = tensor_in(container)
     rank = _USUAL_RANK if arguments.rank is None else check_rank(arguments.rank)
     facts = tensor_facts(tensor)
-    with execution_options(arguments) as common:
+    with execution_options(arguments) as where:
         if arguments.rank is not None:
-            facts["plan"] = _plan(tensor, rank, arguments.method, common)
+            facts["plan"] = _plan(tensor, rank, arguments.method, where)
         if arguments.verify:
-            tensor.verify(**common)
+            tensor.verify(**where)
     empty, thin = zip(*(thin_rows(tensor, mode, rank) for mode in range(tensor.ndim)), strict=True)
     return facts | {
         "density": density(tensor),
@@ -81,12 +86,12 @@ def _tensor_facts(container: "Container", arguments: argparse.Namespace) -> dict
     }
 
 
-def _plan(tensor: "CountTensor", rank: int, method: str, common: dict[str, Any]) -> dict[str, Any]:
+def _plan(tensor: "CountTensor", rank: int, method: str, where: RunKeywords) -> dict[str, Any]:
     from dask_cpapr.engine.plan import plan_memory
     from dask_cpapr.problem import Problem
     from dask_cpapr.solvers.jobs import job_for
 
-    executor = executor_of(common)
+    executor = executor_of(where)
     workers = executor.workers()
     job = job_for(Problem(tensor, executor), Options(rank, method).checked())
     plan = plan_memory(job, executor, workers)

@@ -1,25 +1,17 @@
 """dask-cpapr ingest, and the reading flags that other commands share."""
 
 import argparse
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from dask_cpapr.cli.execution import (
     add_execution_arguments,
     add_force_argument,
     execution_options,
     executor_of,
+    location,
 )
 from dask_cpapr.cli.output import show_outcome
-from dask_cpapr.errors import InputError
 from dask_cpapr.utils.display import count_text, counted, shape_text
-
-if TYPE_CHECKING:
-    from dask_cpapr.io.context import Findings
-    from dask_cpapr.io.options import ReadOptions
-    from dask_cpapr.tensor import CountTensor
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -138,16 +130,19 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from dask_cpapr.io.ingest import ingest_with_summary
     from dask_cpapr.io.options import ReadOptions
-    from dask_cpapr.store.location import Location
 
-    options, storage_options = ReadOptions.among(vars(arguments)), arguments.storage_options
-    store = Location.parse(arguments.store, storage_options)
-    scratch = Location.optional(arguments.scratch, storage_options)
-    how = {"scratch": scratch, "chunk_size": arguments.chunk_size, "overwrite": arguments.force}
-    how["append"] = arguments.append
-    with execution_options(arguments) as common:
+    options, store = ReadOptions.among(vars(arguments)), location(arguments, arguments.store)
+    with execution_options(arguments) as where:
         tensor, summary = ingest_with_summary(
-            arguments.source, store, options, executor_of(common), storage_options, **how
+            arguments.source,
+            store,
+            options,
+            executor_of(where),
+            arguments.storage_options,
+            append=arguments.append,
+            overwrite=arguments.force,
+            scratch=None if arguments.scratch is None else location(arguments, arguments.scratch),
+            chunk_size=arguments.chunk_size,
         )
     verb = "Appended to" if summary.nnz_before else "Wrote"
     show_outcome(
@@ -156,80 +151,6 @@ def run(arguments: argparse.Namespace) -> None:
         f"{verb} {store}: {shape_text(tensor.shape)}, {counted(tensor.nnz, 'nonzero')}, "
         f"total {count_text(tensor.total)}",
     )
-
-
-@contextmanager
-def opened_source(
-    arguments: argparse.Namespace,
-    common: dict[str, Any],
-    options: "ReadOptions | None" = None,
-    findings: "Findings | None" = None,
-) -> Iterator["CountTensor"]:
-    """The tensor in `arguments.source`: a store, or files that are ingested for the time being.
-
-    `options` and `findings` are for files that must be read as earlier ones were.
-    """
-    from dask_cpapr.io.ingest import ingest_with_summary
-    from dask_cpapr.io.listing import find_files
-    from dask_cpapr.io.opening import read_if_small
-    from dask_cpapr.io.options import ReadOptions
-    from dask_cpapr.store.container import names_a_store
-    from dask_cpapr.store.location import Location
-    from dask_cpapr.store.scratch import TemporaryStore
-    from dask_cpapr.tensor import open_tensor
-
-    options = options or ReadOptions.among(vars(arguments))
-    storage_options = common["storage_options"]
-    paths = [arguments.source] if isinstance(arguments.source, str) else list(arguments.source)
-    if stores := [path for path in paths if names_a_store(path, storage_options)]:
-        if len(paths) > 1:
-            raise InputError(f"{stores[0]} is a store, which must be the only source.")
-        options.refuse(options.given(), "the source is already a store")
-        if arguments.chunk_size is not None:
-            raise InputError("--chunk-size does not apply: the source is already a store.")
-        yield open_tensor(stores[0], storage_options=storage_options)
-        return
-    locations, executor = find_files(paths, storage_options), executor_of(common)
-    may_be_small = options.modes is None and arguments.chunk_size is None
-    how: dict[str, Any] = {"findings": findings}
-    if may_be_small and (
-        small := read_if_small(locations, options, executor, takes_tables=True, **how)
-    ):
-        yield small
-        return
-    place = TemporaryStore(Location.optional(arguments.scratch, storage_options))
-    try:
-        yield ingest_with_summary(
-            paths,
-            place.location,
-            options,
-            executor,
-            storage_options,
-            chunk_size=arguments.chunk_size,
-            **how,
-        )[0]
-    finally:
-        place.remove()
-
-
-def source_of(arguments: argparse.Namespace) -> dict[str, Any]:
-    """`FitResult.source`: the files that a command was given, and how it read them."""
-    from dask_cpapr.io.options import ReadOptions
-    from dask_cpapr.store.container import names_a_store
-    from dask_cpapr.store.location import Location
-
-    def place(path: str) -> str:
-        is_word = path in ("diagonal", "svd") and not os.path.exists(path)
-        return path if is_word else str(Location.parse(path))
-
-    options, init = ReadOptions.among(vars(arguments)), getattr(arguments, "init", None)
-    return {
-        "paths": list(map(place, arguments.source)),
-        "is_store": names_a_store(arguments.source[0], arguments.storage_options),
-        "reading": {name: getattr(options, name) for name in options.given()},
-        "missing": list(map(place, arguments.missing or ())),
-        "init": init and place(init),
-    }
 
 
 class _ByColumn(argparse.Action):

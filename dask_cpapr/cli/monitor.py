@@ -1,18 +1,14 @@
 """dask-cpapr monitor"""
 
 import argparse
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from dask_cpapr.cli.anomalies import add_dispersion_argument, cell_facts, show_cells
 from dask_cpapr.cli.execution import execution_options
-from dask_cpapr.cli.new_events import (
-    add_new_events_arguments,
-    check_model_path,
-    opened_new_events,
-    save_model,
-)
-from dask_cpapr.cli.options import add_missing_argument, missing_of
+from dask_cpapr.cli.new_events import add_new_events_arguments, opened_new_events
+from dask_cpapr.cli.options import missing_of
 from dask_cpapr.cli.output import show, show_json, show_table
+from dask_cpapr.cli.results import check_outputs, save_output
 from dask_cpapr.utils.display import counted
 
 if TYPE_CHECKING:
@@ -26,6 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--history", metavar="STORE", help="the store that the model was fitted to")
     add("--fdr", type=float, default=0.05, metavar="X", help="false discovery rate (default: 0.05)")
     add_dispersion_argument(parser, "auto")
+    parser.set_defaults(dispersion="auto")
     add("-k", type=int, default=20, help="rows to print of each list; --json has all (default: 20)")
     add(
         "--exit-code",
@@ -33,56 +30,47 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"end with status {ALARMS_FOUND} if there is an alarm",
     )
     add("--out", metavar="MODEL", help="save the folded-in model here")
-    add_missing_argument(parser)
     add_new_events_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
     from dask_cpapr.analysis.monitor import monitor
     from dask_cpapr.options import check_dispersion
-    from dask_cpapr.tensor import open_tensor, reading_of
+    from dask_cpapr.tensor import open_tensor
     from dask_cpapr.utils.checks import between_0_and_1, whole_number
 
     k, fdr = whole_number("-k", arguments.k), between_0_and_1("--fdr", arguments.fdr)
     check_dispersion("dispersion", arguments.dispersion)
-    check_model_path(arguments)
+    check_outputs(arguments, "model")
     history = None
     if arguments.history is not None:
         history = open_tensor(arguments.history, storage_options=arguments.storage_options)
     options = {"history": history, "fdr": fdr, "dispersion": arguments.dispersion}
     options |= {"missing": missing_of(arguments), "scratch": arguments.scratch}
-    reading = None if history is None else reading_of(history)
     with (
-        execution_options(arguments) as common,
-        opened_new_events(arguments, common, reading) as (tensor, model, mode),
+        execution_options(arguments) as where,
+        opened_new_events(arguments, where, history) as (tensor, model, mode),
     ):
-        found = monitor(tensor, model, mode, **options, **common)
+        found = monitor(tensor, model, mode, **options, **where)
+    assert found.tested_events is not None
     try:
-        if arguments.out is not None:
-            save_model(found.model, arguments)
+        save_output(found.model, "model", arguments)
     finally:  # show the alarms even if the disk is full
         if arguments.json:
-            facts: dict[str, Any] = {
-                "mode_names": tensor.mode_names,
-                "mode": mode,
-                "events": tensor.total,
-            }
-            facts |= {
-                "fdr": fdr,
-                "dispersion": found.dispersion,
-                "alarms": cell_facts(found.alarms),
-            }
+            events = found.tested_events + found.untested_events
+            facts = {"mode_names": tensor.mode_names, "mode": mode, "events": events, "fdr": fdr}
+            facts |= {"dispersion": found.dispersion, "alarms": cell_facts(found.alarms)}
             facts["new_labels"] = found.new_labels.to_dict("records")
             show_json(facts | {"untested_events": found.untested_events})
         else:
-            _show(found, int(tensor.total), fdr, k)
+            _show(found, found.tested_events, fdr, k)
     return ALARMS_FOUND if arguments.exit_code and len(found.alarms) else 0
 
 
 def _show(found: "MonitorResult", events: int, fdr: float, k: int) -> None:
     alarms, labels = found.alarms, found.new_labels
     show(
-        f"{counted(len(alarms), 'alarm')} in {counted(events - found.untested_events, 'event')}, "
+        f"{counted(len(alarms), 'alarm')} in {counted(events, 'event')}, "
         f"at a false discovery rate of {fdr:g} and a dispersion of {found.dispersion:.2g}."
     )
     if len(alarms):

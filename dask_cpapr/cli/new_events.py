@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
-from dask_cpapr.cli.execution import add_execution_arguments, add_force_argument
-from dask_cpapr.cli.ingest import add_reading_arguments, opened_source
-from dask_cpapr.cli.options import modes_named
-from dask_cpapr.cli.output import show_message
+from dask_cpapr.cli.execution import RunKeywords, add_execution_arguments, add_force_argument
+from dask_cpapr.cli.ingest import add_reading_arguments
+from dask_cpapr.cli.options import add_missing_argument, modes_named
+from dask_cpapr.cli.sources import opened_source
 from dask_cpapr.errors import InputError
 
 if TYPE_CHECKING:
@@ -30,45 +30,31 @@ def add_new_events_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="MODE",
         help="the mode with the new rows, by name or position from 1 (default: the mode of dates)",
     )
+    add_missing_argument(parser)
     add_force_argument(parser)
     add_reading_arguments(parser)
     add_execution_arguments(parser)
 
 
-def check_model_path(arguments: argparse.Namespace) -> None:
-    from dask_cpapr.store.container import check_writable
-    from dask_cpapr.store.location import Location
-
-    if arguments.out is not None:
-        place = Location.parse(arguments.out, arguments.storage_options)
-        check_writable(place, "model", arguments.force)
-
-
-def save_model(model: "KruskalModel", arguments: argparse.Namespace) -> None:
-    model.save(arguments.out, overwrite=arguments.force, storage_options=arguments.storage_options)
-    show_message(f"Saved the model to {arguments.out}")
-
-
 @contextmanager
 def opened_new_events(
-    arguments: argparse.Namespace, common: dict[str, Any], reading: dict[str, Any] | None = None
-) -> Iterator[tuple["CountTensor", "KruskalModel", str]]:
-    """The new tensor, the model, and the name of the tensor's mode that has the new rows."""
-    from dask_cpapr.io.opening import load_model_and_reading
-    from dask_cpapr.io.options import ReadOptions
+    arguments: argparse.Namespace, where: RunKeywords, history: "CountTensor | None" = None
+) -> Iterator[tuple["CountTensor", Any, str]]:
+    """The new tensor, the result or model, and the name of the mode that has the new rows."""
+    from dask_cpapr.io.opening import load_result_or_model
     from dask_cpapr.io.remembered import Reading
+    from dask_cpapr.model import as_model
+    from dask_cpapr.tensor import reading_of
 
-    model, own = load_model_and_reading(arguments.result, arguments.storage_options)
-    earlier = Reading.recalled(own or reading, model).for_later_events()
-    options = earlier.completed(ReadOptions.among(vars(arguments)))
-    with opened_source(arguments, common, options, earlier.findings) as tensor:
-        if arguments.along is None:
-            yield tensor, model, _mode_of_new_rows(tensor, model)
-            return
-        mode, *others = modes_named([arguments.along], tensor.mode_names)
+    saved = load_result_or_model(arguments.result, arguments.storage_options)
+    model, stored = as_model(saved), getattr(saved, "reading", None)
+    earlier = Reading.recalled(stored or (reading_of(history) if history else None), model)
+    with opened_source(arguments, where, earlier.for_later_events()) as tensor:
+        given = _mode_of_new_rows(tensor, model) if arguments.along is None else arguments.along
+        mode, *others = modes_named([given], tensor.mode_names)
         if others:
-            raise InputError(f"--along takes one mode, not {arguments.along!r}.")
-        yield tensor, model, mode
+            raise InputError(f"--along takes one mode, not {given!r}.")
+        yield tensor, saved, mode
 
 
 def _mode_of_new_rows(tensor: "CountTensor", model: "KruskalModel") -> str:

@@ -1,6 +1,7 @@
 """The flags of a fit or an exploration, made from the declarations of their options."""
 
 import argparse
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from typing import Any
@@ -44,7 +45,8 @@ def add_missing_argument(parser: Any) -> None:
         "--missing",
         action="append",
         metavar="TABLE",
-        help="unobserved cells: a table whose columns are modes, or diagonal; repeat for more",
+        help="unobserved cells: a table whose columns are modes, or diagonal; repeat for more. "
+        "The default is those of a given result, and none turns them off",
     )
 
 
@@ -52,6 +54,8 @@ def missing_of(arguments: argparse.Namespace) -> list[Any] | None:
     """The tables of --missing, read before a long ingest."""
     from dask_cpapr.io.missing import read_missing
 
+    if arguments.missing == ["none"] and not os.path.exists("none"):
+        return []
     return read_missing(arguments.missing, arguments.storage_options) or None
 
 

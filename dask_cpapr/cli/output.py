@@ -134,11 +134,11 @@ def plain_options(options: dict[str, Any]) -> dict[str, Any]:
 
 def result_line(result: "FitResult") -> str:
     ending = "Converged" if result.converged else f"Stopped ({result.stop_reason})"
-    alpha = result.options.get("smoothing")
+    used = [f"seed {result.options['random_state']}"]
+    used += [f"{n} {x:g}" for n in ("smoothing", "dispersion") if (x := result.options.get(n))]
     return (
-        f"{ending} after {counted(result.n_iter, 'sweep')} of "
-        f"{result.options['method']} with seed {result.options['random_state']}"
-        f"{f' and smoothing {alpha:g}' if alpha else ''}: "
+        f"{ending} after {counted(result.n_iter, 'sweep')} of {result.options['method']} with "
+        f"{' and '.join(used)}: "
         f"log-likelihood {result.log_likelihood:.10g}, KKT violation {result.kkt_violation:.3g}"
     )
 
@@ -150,36 +150,31 @@ def show_components(
 
     If `result` knows their stability, the stable ones come first.
     """
-    from dask_cpapr.model import normalised, top_labels
-    from dask_cpapr.result import STABLE
+    from dask_cpapr.report.views import ModelView
 
-    events = normalised(model).weights
-    names = [printable(name) for name in model.mode_names]
-    width, order = max(map(len, names)), list(range(model.rank))
-    stability, bounds = (result.stability, result.intervals) if result else (None, None)
-    if stability is not None:
-        order.sort(key=lambda component: stability[component] < STABLE)
-    for component in order[:most]:
-        count = float(events[component])
-        line = f"Component {component}: {events_text(count)} events"
-        line += f" ({count / (events.sum() or 1):.1%})"
+    view = ModelView(model, result)
+    stability, bounds = view.stability, view.intervals
+    width = max(len(printable(mode.name)) for mode in view.modes)
+    for component in view.is_unstable.argsort(kind="stable")[:most]:
+        count = view.events[component]
+        line = f"Component {component}: {events_text(count)} events ({view.shares[component]:.1%})"
         if bounds is not None:
             low, high = (events_text(b.weights[component]) for b in (bounds.lower, bounds.upper))
             line += f", likely {low} to {high}"
         if stability is not None:
-            verdict = "stable" if stability[component] >= STABLE else "unstable"
+            verdict = "unstable" if view.is_unstable[component] else "stable"
             line += f"; {verdict} ({stability_text(stability[component])})"
         show(line)
-        for mode, name in enumerate(names if count else ()):
-            found = top_labels(model, mode, component, k)
-            largest = [f"{printable(label)} ({_percent(part)})" for label, part in found if part]
-            show(f"  {name:<{width}}  {', '.join(largest)}")
+        for mode in view.modes if count else ():
+            rows = mode.top_rows(component, k, has_small=True)
+            largest = ", ".join(f"{printable(row.label)} ({_percent(row.share)})" for row in rows)
+            show(f"  {printable(mode.name):<{width}}  {largest}")
         show()
     if most is not None and model.rank > most:
         rest = counted(model.rank - most, "component")
         show(f"The report and dask-cpapr top list the other {rest}.")
     if stability is not None:
-        show(f"Stable components: {(stability >= STABLE).sum()} of {model.rank}.")
+        show(f"Stable components: {(~view.is_unstable).sum()} of {model.rank}.")
 
 
 def _percent(share: float) -> str:

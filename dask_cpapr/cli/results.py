@@ -1,9 +1,11 @@
-"""What the commands that fit do with their result: save it, write its report, and show it."""
+"""What commands do with a result or a model: check its path, save it, report it and show it."""
 
 import argparse
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
-from dask_cpapr.cli.execution import add_force_argument
+from dask_cpapr.cli.execution import add_force_argument, execution_options, location
 from dask_cpapr.cli.output import (
     result_facts,
     result_line,
@@ -12,8 +14,13 @@ from dask_cpapr.cli.output import (
     show_json,
     show_message,
 )
+from dask_cpapr.cli.sources import opened_source, source_of
+from dask_cpapr.errors import FitInterrupted
 
 if TYPE_CHECKING:
+    from dask_cpapr.io.remembered import Reading
+    from dask_cpapr.model import KruskalModel
+    from dask_cpapr.problem import Resources
     from dask_cpapr.result import FitResult
     from dask_cpapr.tensor import CountTensor
 
@@ -21,6 +28,9 @@ _LABELS_SHOWN, _EXPLORED_SHOWN = 3, 10
 
 
 def add_result_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "source", nargs="+", metavar="SOURCE", help="a store, or any files that ingest takes"
+    )
     parser.add_argument("--out", metavar="RESULT", help="save the result here")
     parser.add_argument("--report", metavar="FILE.html", help="write the result as a page")
     add_title_argument(parser)
@@ -33,59 +43,89 @@ def add_title_argument(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def check_outputs(arguments: argparse.Namespace, checkpoint: str | None = None) -> None:
-    """Fail before the work if a result could not be written after it."""
+def check_outputs(arguments: argparse.Namespace, kind: str) -> None:
+    """Fail before the work if its outputs could not be written after it. --out gets a `kind`."""
     from dask_cpapr.store.container import check_writable
-    from dask_cpapr.store.location import Location, check_apart, check_file_path
+    from dask_cpapr.store.location import check_apart, check_file_path
 
-    paths = {"--out": arguments.out, "--report": arguments.report, "--checkpoint": checkpoint}
-    places = {
-        flag: Location.parse(path, arguments.storage_options)
-        for flag, path in paths.items()
-        if path is not None
-    }
+    paths = {name: getattr(arguments, name, None) for name in ("out", "report", "checkpoint")}
+    places = {f"--{n}": location(arguments, path) for n, path in paths.items() if path is not None}
     check_apart(places)
     if "--checkpoint" in places:
         check_writable(places["--checkpoint"], "checkpoint", overwrite=True)
     if "--out" in places:
-        check_writable(places["--out"], "result", arguments.force)
+        check_writable(places["--out"], kind, arguments.force)
     if "--report" in places:
         check_file_path(places["--report"], arguments.force)
 
 
-def deliver(
-    result: "FitResult",
-    tensor: "CountTensor",
-    arguments: argparse.Namespace,
-    common: dict[str, Any],
-    *,
-    is_kept: bool = False,
+def save_output(
+    output: "FitResult | KruskalModel", kind: str, arguments: argparse.Namespace
 ) -> None:
-    """Write the outputs and show the result. With `is_kept`, a checkpoint holds it already."""
-    try:
-        if arguments.out is not None:
-            save_result(result, arguments)
-        if arguments.report is not None:
-            from dask_cpapr.report.page import write_report
+    if arguments.out is not None:
+        output.save(
+            arguments.out, overwrite=arguments.force, storage_options=arguments.storage_options
+        )
+        show_message(f"Saved the {kind} to {arguments.out}")
 
-            how = {"tensor": tensor, "title": arguments.title, "overwrite": arguments.force}
-            write_report(result, arguments.report, **how, **common)
-            show_message(f"Wrote the report to {arguments.report}")
-    finally:  # show the result even if the disk is full
-        show_result(result, arguments)
-    if not (is_kept or arguments.json) and arguments.out is None and arguments.report is None:
+
+def fit_and_deliver(
+    fit: Callable[["CountTensor", "Resources"], "FitResult"],
+    arguments: argparse.Namespace,
+    earlier: "Reading | None" = None,
+) -> "FitResult":
+    """Open the source, `fit` it, write the outputs and show the result."""
+    from dask_cpapr.problem import Resources
+    from dask_cpapr.utils.memory import parse_limit
+
+    parse_limit(arguments.memory_limit)
+    check_outputs(arguments, "result")
+    checkpoint = getattr(arguments, "checkpoint", None)
+    with execution_options(arguments) as where, opened_source(arguments, where, earlier) as tensor:
+        source = source_of(arguments, tensor, earlier)  # now: a failure later would lose the fit
+        try:
+            result = fit(tensor, Resources(**where, scratch=arguments.scratch))
+        except FitInterrupted as interrupt:
+            interrupt.result = replace(interrupt.result, source=source)
+            if interrupt.result.n_iter:
+                _keep_interrupted(interrupt, checkpoint, arguments)
+            raise
+        result = replace(result, source=source)
+        try:
+            save_output(result, "result", arguments)
+            if arguments.report is not None:
+                from dask_cpapr.report.page import write_report
+
+                how = {"tensor": tensor, "title": arguments.title, "overwrite": arguments.force}
+                write_report(result, arguments.report, **how, **where)
+                show_message(f"Wrote the report to {arguments.report}")
+        finally:  # show the result even if the disk is full
+            _show_result(result, arguments)
+    if not (checkpoint or arguments.json or arguments.out or arguments.report):
         show_message(
             "Nothing was saved. Add --out RESULT to keep the model, or --report FILE.html."
         )
+    return result
 
 
-def save_result(result: "FitResult", arguments: argparse.Namespace) -> None:
-    how = {"overwrite": arguments.force, "storage_options": arguments.storage_options}
-    result.save(arguments.out, **how)
-    show_message(f"Saved the result to {arguments.out}")
+def _keep_interrupted(
+    interrupt: FitInterrupted, checkpoint: str | None, arguments: argparse.Namespace
+) -> None:
+    try:
+        if interrupt.is_in_checkpoint:
+            # --out stays free, or the same command would be refused when it resumes.
+            show_message(f"The model so far is in {checkpoint}. Repeat the command to resume.")
+            return
+        if checkpoint is not None:
+            show_message(
+                "The last checkpoint could not be written. An earlier one, if any, is intact."
+            )
+        save_output(interrupt.result, "result", arguments)
+    finally:
+        _show_result(interrupt.result, arguments)
 
 
-def show_result(result: "FitResult", arguments: argparse.Namespace) -> None:
+def _show_result(result: "FitResult", arguments: argparse.Namespace) -> None:
     if arguments.json:
         show_json(result_facts(result))
         return

@@ -5,10 +5,16 @@ import math
 import re
 from typing import TYPE_CHECKING
 
-from dask_cpapr.cli.execution import add_execution_arguments, add_force_argument, execution_options
-from dask_cpapr.cli.ingest import add_reading_arguments, opened_source
+from dask_cpapr.cli.execution import (
+    add_execution_arguments,
+    add_force_argument,
+    execution_options,
+    location,
+)
+from dask_cpapr.cli.ingest import add_reading_arguments
 from dask_cpapr.cli.options import add_options, given_options
 from dask_cpapr.cli.output import show, show_json, show_table
+from dask_cpapr.cli.sources import opened_source
 from dask_cpapr.options import Options
 
 if TYPE_CHECKING:
@@ -24,7 +30,9 @@ _UNLIKE_FIT = {
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("source", metavar="SOURCE", help="a store, or any file that ingest takes")
+    parser.add_argument(
+        "source", nargs=1, metavar="SOURCE", help="a store, or any file that ingest takes"
+    )
     parser.add_argument(
         "--ranks",
         type=_ranks,
@@ -50,17 +58,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from dask_cpapr.analysis.rank import check_selection, select_rank
-    from dask_cpapr.store.location import Location, check_file_path, whole_file
+    from dask_cpapr.store.location import check_file_path, whole_file
 
     plot = None
     if arguments.plot is not None:
-        plot = Location.parse(arguments.plot, arguments.storage_options)
+        plot = location(arguments, arguments.plot)
         check_file_path(plot, arguments.force)
     options = given_options(arguments, Options)
     check_selection(arguments.ranks, arguments.held_out, options)  # before a long ingest
     options |= {"held_out": arguments.held_out, "scratch": arguments.scratch}
-    with execution_options(arguments) as common, opened_source(arguments, common) as tensor:
-        found = select_rank(tensor, arguments.ranks, **options, **common)
+    with execution_options(arguments) as where, opened_source(arguments, where) as tensor:
+        found = select_rank(tensor, arguments.ranks, **options, **where)
     _show(found, arguments)  # first, in case the plot cannot be written
     if plot is not None:
         with whole_file(plot, arguments.force) as file:

@@ -13,20 +13,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from dask_cpapr.io.opening import load_model
-    from dask_cpapr.store.container import names_a_store, open_container
-    from dask_cpapr.store.location import Location
-    from dask_cpapr.store.models import read_model, read_result
+    from dask_cpapr.io.opening import load_result_or_model
+    from dask_cpapr.model import as_model
+    from dask_cpapr.result import FitResult
     from dask_cpapr.utils.checks import whole_number
 
     k = whole_number("-k", arguments.k)
-    path, options, result = arguments.result, arguments.storage_options, None
-    if names_a_store(path, options):
-        container = open_container(Location.parse(path, options), "model", "result", "checkpoint")
-        result = read_result(container) if container.kind == "result" else None
-        model = result.model if result else read_model(container)
-    else:
-        model = load_model(path, storage_options=options)
+    saved = load_result_or_model(arguments.result, arguments.storage_options)
+    model, result = as_model(saved), saved if isinstance(saved, FitResult) else None
     if arguments.json:
         facts = model_facts(model) | {"top": model.top(k).to_dict("records")}
         if result is not None and result.stability is not None:

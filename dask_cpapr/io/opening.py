@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from numbers import Number
-from typing import Any
+from typing import Any, TypeVar
 
 from dask_cpapr.errors import InputError
 from dask_cpapr.io.arrays import is_dask_array, most_nonzeros, plain_array, read_array
@@ -20,9 +20,9 @@ from dask_cpapr.model import KruskalModel
 from dask_cpapr.result import FitResult
 from dask_cpapr.runtime import Executor
 from dask_cpapr.store.builder import building
-from dask_cpapr.store.container import names_a_store, open_container
+from dask_cpapr.store.container import Container, names_a_store, open_container
 from dask_cpapr.store.location import Location
-from dask_cpapr.store.models import read_model
+from dask_cpapr.store.models import read_model, read_result
 from dask_cpapr.store.scratch import TemporaryStore, read_all
 from dask_cpapr.tensor import (
     CountTensor,
@@ -41,15 +41,22 @@ _SMALL_FILE = 16 * MIB
 # On a cluster, nonzeros in memory travel in the graph, through the scheduler.
 _FEW_NONZEROS = 2**20
 
+Saved = TypeVar("Saved")
 
-def as_tensor(source: Any, executor: Executor, storage_options: StorageOptions) -> CountTensor:
-    """A tensor from a CountTensor, the path of a store or a coordinate file, or an array."""
+
+def as_tensor(
+    source: Any, executor: Executor, storage_options: StorageOptions, earlier: Reading | None = None
+) -> CountTensor:
+    """A tensor from a CountTensor, the path of a store or a coordinate file, or an array.
+
+    A coordinate file is read as an `earlier` one was.
+    """
     if isinstance(source, CountTensor):
         return reopened(source, storage_options)
     if names_a_store(source, storage_options):
         return open_tensor(source, storage_options=storage_options)
     check_tensor_first(source)
-    return read_tensor(source, executor, storage_options)
+    return read_tensor(source, executor, storage_options, earlier)
 
 
 def check_tensor_first(source: Any) -> None:
@@ -61,15 +68,22 @@ def check_tensor_first(source: Any) -> None:
         )
 
 
-def read_tensor(source: Any, executor: Executor, storage_options: StorageOptions) -> CountTensor:
+def read_tensor(
+    source: Any, executor: Executor, storage_options: StorageOptions, earlier: Reading | None = None
+) -> CountTensor:
     """An array or a tensor's file: in memory if it is small, else in a temporary store."""
     if is_frame(source):
         raise table_needs_ingest("The frame")
     read: Callable[[ReadContext], ParsedTensor]
+    options, findings = ReadOptions(), Findings()
     if paths := paths_in(source):
+        if earlier is not None and earlier.findings.bins is None:  # not that of a table
+            options, findings = earlier.completed(options), earlier.findings
         locations = find_files(paths, storage_options)
         read = partial(read_files, locations, takes_tables=False)
-        if small := read_if_small(locations, ReadOptions(), executor, takes_tables=False):
+        if small := read_if_small(
+            locations, options, executor, takes_tables=False, findings=findings
+        ):
             return small
     elif is_dask_array(source) or is_labelled_array(source):
         read = partial(read_object, source)
@@ -84,13 +98,14 @@ def read_tensor(source: Any, executor: Executor, storage_options: StorageOptions
     place = TemporaryStore()
     try:
         with building(place.location, executor) as builder:
-            parsed = read(context := ReadContext(executor, builder.scratch, ReadOptions()))
+            parsed = read(context := ReadContext(executor, builder.scratch, options, findings))
             context.summary.give_warnings()
             tensor = tensor_in(builder.build(*parsed))
     except BaseException:
         place.remove()
         raise
     place.keep_for(tensor)
+    set_reading(tensor, Reading.of(options, findings).stored())
     return tensor
 
 
@@ -144,15 +159,24 @@ def load_model(path: PathLike, *, storage_options: StorageOptions = None) -> Kru
     >>> dask_cpapr.load_model("result.zarr")
     <KruskalModel rank 1, 2 x 2>
     """
-    return load_model_and_reading(path, storage_options)[0]
+    return _load(path, storage_options, read_model)
 
 
-def load_model_and_reading(
+def load_result_or_model(
     path: PathLike, storage_options: StorageOptions
-) -> tuple[KruskalModel, dict[str, Any] | None]:
-    """A model, and how its tensor's source was read if a result records that."""
+) -> FitResult | KruskalModel:
+    """As `load_model`, but a result stays whole, so that what it remembers applies."""
+
+    def read(container: Container) -> FitResult | KruskalModel:
+        return read_result(container) if container.kind == "result" else read_model(container)
+
+    return _load(path, storage_options, read)
+
+
+def _load(
+    path: PathLike, storage_options: StorageOptions, read: Callable[[Container], Saved]
+) -> Saved | KruskalModel:
     location = Location.parse(path, storage_options)
     if not names_a_store(path, storage_options) and location.is_file():
-        return read_ktensor(location), None
-    container = open_container(location, "model", "result", "checkpoint")
-    return read_model(container), container.attributes.get("reading")
+        return read_ktensor(location)
+    return read(open_container(location, "model", "result", "checkpoint"))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_cpapr.errors import InputError
+from dask_cpapr.errors import InputError, warn
 from dask_cpapr.io.context import Findings
 from dask_cpapr.io.options import ReadOptions, option
 from dask_cpapr.utils.bins import BINS, bin_of
@@ -50,9 +50,9 @@ class Reading:
         del findings["undirected"]  # it is among the options, and 0.2 refuses another finding
         return {"options": self.options, "findings": findings}
 
-    def for_later_events(self) -> "Reading":
+    def for_later_events(self, *, may_grow: bool = True) -> "Reading":
         """Without the options that only chose which of the earlier events to keep."""
-        unused = ("min_count", "between", "shape")
+        unused = ["min_count", "between"] + ["shape"] * may_grow
         return replace(self, options={n: v for n, v in self.options.items() if n not in unused})
 
     def completed(self, given: ReadOptions) -> ReadOptions:
@@ -69,6 +69,21 @@ class Reading:
             own["same_labels"] = shared
         inherited = set(own) - set(stated)
         return ReadOptions(**(own | stated), inherited=inherited, is_guessed=self.is_inferred)
+
+
+def warn_if_read_differently(own: dict[str, Any] | None, fitted: dict[str, Any] | None) -> None:
+    """Given the stored readings of two tables, whose counts a result is to compare."""
+    if not (own and fitted and own["findings"]["bins"] and fitted["findings"]["bins"]):
+        return
+    ours, theirs = (
+        {"timezone": o.get("timezone") or "UTC", "undirected": "undirected" in o}
+        for o in (own["options"], fitted["options"])
+    )
+    for name in (name for name in ours if ours[name] != theirs[name]):
+        warn(
+            f"The tensor and the result's own were ingested with a different {option(name)}: "
+            f"{ours[name]} and {theirs[name]}. Their cells do not match, so ingest them alike."
+        )
 
 
 def _inferred_mode(name: str, labels: Any) -> tuple[str, str | None]:

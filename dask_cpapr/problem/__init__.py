@@ -13,12 +13,13 @@ from typing import Any, Self
 from dask_cpapr.engine.passes import temporary_tensor
 from dask_cpapr.io.missing import carried_over, missing_cells, read_missing
 from dask_cpapr.io.opening import as_tensor, check_tensor_first
+from dask_cpapr.io.remembered import Reading, warn_if_read_differently
 from dask_cpapr.problem.observed import observed_pieces
 from dask_cpapr.result import FitResult
 from dask_cpapr.runtime import Executor, executor_for
 from dask_cpapr.store.location import Location
 from dask_cpapr.store.scratch import Piece
-from dask_cpapr.tensor import CountTensor, undirected_modes
+from dask_cpapr.tensor import CountTensor, reading_of, undirected_modes
 from dask_cpapr.utils.checks import PathLike, StorageOptions
 from dask_cpapr.utils.labels import Labelled, Matcher, modes_share_rows
 from dask_cpapr.utils.missing import MissingCells, Pair, in_both_orders
@@ -49,16 +50,30 @@ class Problem:
 
     @classmethod
     def prepare(
-        cls, tensor: Any, resources: Resources, *, model: Any = None, missing: Any = None
+        cls,
+        tensor: Any,
+        resources: Resources,
+        *,
+        model: Any = None,
+        missing: Any = None,
+        may_grow: bool = False,
     ) -> Self:
-        """Open `tensor`, once everything that is quicker to check has been checked."""
+        """Open `tensor`, once everything that is quicker to check has been checked.
+
+        With `may_grow`, a file of coordinates need not have the shape of the model.
+        """
         check_tensor_first(tensor)
         storage_options = resources.storage_options
         scratch = Location.optional(resources.scratch, storage_options)
         items = None if missing is None else read_missing(missing, storage_options)
         executor = executor_for(resources.client, resources.memory_limit, resources.progress)
         result = model if isinstance(model, FitResult) else None
-        return cls(as_tensor(tensor, executor, storage_options), executor, scratch, items, result)
+        earlier, stored = None, result.reading if result else None
+        if result and stored:
+            earlier = Reading.recalled(stored, result.model).for_later_events(may_grow=may_grow)
+        tensor = as_tensor(tensor, executor, storage_options, earlier)
+        warn_if_read_differently(reading_of(tensor), stored)
+        return cls(tensor, executor, scratch, items, result)
 
     @cached_property
     def missing(self) -> MissingCells | None:

@@ -16,8 +16,8 @@ from markupsafe import Markup
 from dask_cpapr._version import __version__
 from dask_cpapr.analysis.anomalies import anomalies
 from dask_cpapr.errors import InputError
-from dask_cpapr.io.opening import as_tensor
 from dask_cpapr.model import KruskalModel
+from dask_cpapr.problem import Problem, Resources
 from dask_cpapr.problem.observed import MissingCellsWarning
 from dask_cpapr.report import repeat, summary
 from dask_cpapr.report.charts import Chart, convergence_chart, mode_chart, rank_chart
@@ -31,7 +31,6 @@ from dask_cpapr.report.views import (
     share_text,
 )
 from dask_cpapr.result import STABLE, FitResult
-from dask_cpapr.runtime import executor_for
 from dask_cpapr.store.location import Location, check_file_path, whole_file
 from dask_cpapr.store.models import load_result
 from dask_cpapr.tensor import CountTensor, has_whole_counts
@@ -107,21 +106,20 @@ def write_report(
     result = check_result(result)
     if not isinstance(title, str | None):
         raise InputError(f"title must be a string, not a {type(title).__name__}.")
-    surprises = None
-    where: dict[str, Any] = {"client": client, "memory_limit": memory_limit}
+    cells = None
     if tensor is not None:
-        tensor = as_tensor(tensor, executor_for(client, memory_limit, progress), storage_options)
+        resources = Resources(client, memory_limit, storage_options, progress)
+        tensor = Problem.prepare(tensor, resources, model=result).tensor
         _check_was_fitted(tensor, result.model)
         if has_whole_counts(tensor):
-            where["missing"] = result.options.get("missing")
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", MissingCellsWarning)  # the fit has given it
-                table = anomalies(tensor, result.model, k=_ANOMALIES, progress=progress, **where)
-            surprises = [
+                table = anomalies(tensor, result, k=_ANOMALIES, **vars(resources))
+            cells = [
                 _Anomaly(labels, count, expected, _chance_text(log_p))
                 for labels, count, expected, log_p in table.itertuples(name=None)
             ]
-    page = _render(result, tensor, title, surprises)
+    page = _render(result, tensor, title, cells)
     with whole_file(location, overwrite) as file:
         file.write(page)
 
@@ -144,7 +142,7 @@ def _render(
     result: FitResult,
     tensor: CountTensor | None,
     title: str | None,
-    surprises: list[_Anomaly] | None,
+    unlikely: list[_Anomaly] | None,
 ) -> bytes:
     view, convergence = ModelView(result.model, result), convergence_view(result)
     shown = view.order[:_MOST_COMPONENTS]
@@ -164,6 +162,7 @@ def _render(
         "totals": [(mode, mode_chart(mode, None, _POINTS)) for mode in view.modes if mode.is_time],
         "least_stability": STABLE,
         "fitted": summary.what_was_fitted(result, view, tensor),
+        "bursts": summary.what_a_burst_is(result),
         "ending": summary.how_it_ended(result),
         "cautions": summary.cautions(result, view, shown, tensor),
         "convergence": {
@@ -171,7 +170,7 @@ def _render(
             for name, x in (("sweep", convergence.sweeps), ("seconds", convergence.seconds))
             if len(x)
         },
-        "anomalies": surprises,
+        "anomalies": unlikely,
         "python_call": repeat.python_call(result, source),
         "command_line": repeat.command_line(result, source),
         "least_part": LEAST_PART,

@@ -23,7 +23,7 @@ from dask_cpapr.report.views import (
     share_text,
 )
 from dask_cpapr.result import FitResult
-from dask_cpapr.utils.checks import mode_number, whole_number
+from dask_cpapr.utils.checks import as_list, mode_number, whole_number
 from dask_cpapr.utils.display import printable
 
 BLUE, PALE_BLUE, GREY, ORANGE = "#1f5fa8", "#c5dbf3", "#6b7280", "#c2570c"
@@ -121,6 +121,7 @@ def plot_components(
 
     A mode of dates is drawn as a line of the component's events, with a band if `explore` gave
     intervals. Any other mode with labels is a bar chart. A mode without labels is a line by index.
+    A result's two undirected modes share one panel.
 
     Parameters
     ----------
@@ -149,7 +150,8 @@ def plot_components(
     rows = _chosen_components(components, view)
     columns = view.modes
     if modes is not None:
-        columns = [columns[mode_number(mode, model.mode_names)] for mode in _listed("modes", modes)]
+        chosen = [mode_number(mode, model.mode_names) for mode in _listed("modes", modes)]
+        columns = list(dict.fromkeys(c for n in chosen for c in view.modes if n in c.numbers))
     top_rows = {(r, c): c.top_rows(r, k) for r in rows for c in columns if c.places is None}
     labels = [top_row.label for found in top_rows.values() for top_row in found]
     fonts = Fonts([*model.mode_names, *labels])
@@ -239,8 +241,7 @@ def plot_convergence(result: FitResult) -> Figure:
 
 
 def _listed(name: str, given: Any) -> list[Any]:
-    found = [given] if isinstance(given, str) or not np.iterable(given) else list(given)
-    if not found:
+    if not (found := as_list(given)):
         raise InputError(f"{name} is empty, so there is nothing to plot. Leave it out to see all.")
     return found
 

@@ -36,6 +36,8 @@ def python_call(result: FitResult, source: dict[str, Any]) -> list[str]:
     def text(key: str, value: Any) -> str:
         if key == "init" and value != "svd" and isinstance(value, str):
             return f"dask_cpapr.load_model({value!r})"
+        if key == "missing" and value == ["none"]:
+            return "[]"
         return f"result.options[{key!r}]" if _is_object(value) else repr(value)
 
     words = ["tensor", *(f"{key}={text(key, value)}" for key, value in options.items())]
@@ -45,6 +47,8 @@ def python_call(result: FitResult, source: dict[str, Any]) -> list[str]:
 def command_line(result: FitResult, source: dict[str, Any]) -> list[str]:
     """The lines of the command that repeats the run; none if that needs an object in memory."""
     name, options = _call(result, source)
+    if source.get("init") and not source.get("missing"):
+        options.pop("missing", None)  # --init brings them
     if any(map(_is_object, options.values())):
         return []
     command = "fit" if name == "cp_apr" else name

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from dask_cpapr.report.views import ModelView, share_text
-from dask_cpapr.result import FitResult
+from dask_cpapr.result import FitResult, fitted_dispersion
 from dask_cpapr.tensor import CountTensor, thin_rows
 from dask_cpapr.utils.display import count_text, counted, events_text
 from dask_cpapr.utils.labels import Matcher
@@ -26,7 +26,29 @@ def what_was_fitted(result: FitResult, view: ModelView, tensor: CountTensor | No
     data = f"about {events_text(view.total)} events"
     if tensor is not None:
         data = f"{count_text(tensor.total)} events in {counted(tensor.nnz, 'nonzero cell')}"
-    return f"A Poisson model with {counted(result.model.rank, 'component')} was fitted to {data}."
+    kind = "negative binomial" if fitted_dispersion(result) else "Poisson"
+    text = f"A {kind} model with {counted(result.model.rank, 'component')} was fitted to {data}."
+    if view.pair is not None:
+        names = view.modes[view.pair[0]].name
+        text += (
+            f" The modes {names} are undirected, so they are shown as one. The totals of the "
+            "tensor and of its components count an event once for each of its two labels."
+        )
+    return text
+
+
+def what_a_burst_is(result: FitResult) -> str | None:
+    if not (theta := fitted_dispersion(result)):
+        return None
+    return (
+        "A burst is a group of events in one cell that have one cause, such as the messages of one "
+        "conversation. The fit counts bursts, so a large one weighs little more than a small one. "
+        f"The dispersion, theta, is {_rounded(theta)}: the variance of a count is "
+        f"{_rounded(1 + theta)} times that of independent events, and a burst holds "
+        f"{_rounded(theta / math.log1p(theta))} events on average. A component's weight, shown as "
+        "its events, is its number of bursts times that average. One with a few huge bursts holds "
+        "more events than its weight says."
+    )
 
 
 def how_it_ended(result: FitResult) -> tuple[str, str]:
@@ -105,9 +127,10 @@ def _row_cautions(
     view: ModelView, result: FitResult, tensor: CountTensor | None
 ) -> Iterator[tuple[str, str]]:
     empty, thin, model, rank = [], [], result.model, result.model.rank
-    for number, mode in enumerate(view.modes):
+    for mode in view.modes:
         if tensor is not None:
-            unused, few = thin_rows(tensor, Matcher(tensor, model).modes().index(number), rank)
+            own = Matcher(tensor, model).modes().index(mode.numbers[0])
+            unused, few = thin_rows(tensor, own, rank)
         else:  # a row has no more nonzeros than events, which a fitted model reproduces
             unused = int((mode.totals == 0).sum())
             few = int((mode.totals < rank - 0.5).sum()) - unused
@@ -146,6 +169,10 @@ def _listed(items: Sequence[object], most: int | None = None) -> str:
     if len(words) < len(items):
         words.append(f"{len(items) - len(words):,} more")
     return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+
+
+def _rounded(number: float) -> str:
+    return f"{number:,.0f}" if number >= 100 else f"{number:.3g}"
 
 
 def _duration(seconds: float) -> str:

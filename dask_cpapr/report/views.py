@@ -3,7 +3,7 @@
 import calendar
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from datetime import date
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ import numpy as np
 
 from dask_cpapr.errors import InputError
 from dask_cpapr.model import KruskalModel, component_totals, top_rows
-from dask_cpapr.result import STABLE, FitResult, Intervals
+from dask_cpapr.result import STABLE, FitResult, Intervals, undirected_in
 from dask_cpapr.utils.checks import brief
 
 _TIME_UNIT = re.compile(r"(^|[^a-z])(year|quarter|month|week|weekday|day|hour|minute)$")
@@ -40,17 +40,26 @@ class Curves(NamedTuple):
 
 
 class ModeView:
-    """One mode: a line over time, a profile over its indices, or a list of labels."""
+    """One mode: a line over time, a profile over its indices, or a list of labels.
+
+    Two undirected modes are shown as one, with the mean of their factors.
+    """
 
     def __init__(
-        self, model: KruskalModel, mode: int, events: np.ndarray, intervals: Intervals | None
+        self,
+        model: KruskalModel,
+        numbers: Sequence[int],
+        events: np.ndarray,
+        intervals: Intervals | None,
     ) -> None:
-        self._bounds = (
-            [b.factors[mode] for b in (intervals.lower, intervals.upper)] if intervals else []
-        )
-        self.name = model.mode_names[mode]
-        self.factor = model.factors[mode]
-        self.labels = model.labels[mode]
+        def factor_of(own: KruskalModel) -> np.ndarray:
+            first, *second = (own.factors[number] for number in numbers)
+            return (first + second[0]) / 2 if second else first
+
+        self.numbers, self._sides = numbers, [model.factors[number] for number in numbers]
+        self._bounds = [factor_of(intervals.lower), factor_of(intervals.upper)] if intervals else []
+        self.name = " and ".join(model.mode_names[number] for number in numbers)
+        self.factor, self.labels = factor_of(model), model.labels[numbers[0]]
         self.size = len(self.factor)
         sums = self.factor.sum(axis=0)
         #: What turns a row of the factor into its events in each component.
@@ -67,17 +76,27 @@ class ModeView:
     def label(self, row: int) -> str:
         return str(row if self.labels is None else self.labels[row])
 
-    def top_rows(self, component: int, k: int) -> list[TopRow]:
-        """Up to `k` labels, without those that are negligible next to the first."""
+    def top_rows(self, component: int, k: int, *, has_small: bool = False) -> list[TopRow]:
+        """Up to `k` labels. Unless it `has_small`, none is negligible next to the first."""
         column = np.ascontiguousarray(self.factor[:, component])
         rows = top_rows(column, k)
         shares = column[rows] / (column.sum() or 1)
-        least = min(5e-4, shares[0] / 100)
+        least = 0 if has_small else min(5e-4, shares[0] / 100)
         found = zip(rows.tolist(), shares.tolist(), strict=True)
         return [
             TopRow(row, self.label(row), share, self._bounds_at(row, component))
             for row, share in found
             if share > least
+        ]
+
+    def two_groups(self, component: int) -> list[list[str]]:
+        """The first labels at each end of a pair, if the two mostly differ."""
+        ends = [factor[:, component] for factor in self._sides]
+        if len(ends) < 2 or np.minimum(*ends).sum() >= 0.5:
+            return []
+        return [
+            [self.label(row) for row in top_rows(end, 3) if end[row] >= end.max() / 10]
+            for end in ends
         ]
 
     def _bounds_at(self, row: int, component: int) -> tuple[float, float] | None:
@@ -148,7 +167,7 @@ class ModelView:
     """A model in events, whether or not its columns sum to 1."""
 
     def __init__(self, model: KruskalModel, result: FitResult | None = None) -> None:
-        """`result` adds what `explore` found out about the model."""
+        """`result` adds its undirected modes, and what `explore` found out about the model."""
         self.stability, self.intervals = (
             (result.stability, result.intervals) if result else (None, None)
         )
@@ -160,8 +179,10 @@ class ModelView:
             self.is_unstable = self.stability < STABLE
         #: The components by falling weight, the stable ones first.
         self.order: list[int] = np.lexsort((-self.events, self.is_unstable)).tolist()
-        modes = range(len(model.factors))
-        self.modes = [ModeView(model, mode, self.events, self.intervals) for mode in modes]
+        self.pair = undirected_in(result.reading) if result else None
+        pair = self.pair or ()
+        groups = [pair if n in pair else (n,) for n in range(len(model.shape)) if n not in pair[1:]]
+        self.modes = [ModeView(model, numbers, self.events, self.intervals) for numbers in groups]
 
 
 def highest_by(groups: np.ndarray, values: np.ndarray) -> np.ndarray:

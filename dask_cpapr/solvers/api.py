@@ -197,7 +197,9 @@ def fit_since(
     check_callback(callback)
     if (place := Location.optional(checkpoint, resources.storage_options)) is not None:
         check_writable(place, "checkpoint", overwrite=True)
-    problem = Problem.prepare(tensor, resources, model=given.init, missing=given.missing)
+    problem = Problem.prepare(
+        tensor, resources, model=given.init, missing=given.missing, may_grow=True
+    )
     tensor = problem.tensor
     if options.dispersion:
         require_whole_counts(tensor, "dispersion")

@@ -40,7 +40,7 @@ def test_every_flag_reaches_the_fit(store, tmp_path):
     cp_apr(X, 3, method="cd").save(tmp_path / "start")
     options = {"method": "rowmu", "max_iter": 4, "max_inner": 3, "max_time": 500.0, "tol": 1e-7}
     options |= {"ftol": 1e-15, "kappa": 0.02, "kappa_tol": 1e-9, "eps": 1e-20, "dtype": "float32"}
-    options |= {"search": 1, "smoothing": 0.5}
+    options |= {"search": 1, "smoothing": 0.5, "dispersion": 0.25}
     words = [word for n, value in options.items() for word in (f"--{n.replace('_', '-')}", value)]
     words += ["--seed", 5, "--starts", 2, "--no-extrapolate", "--init", tmp_path / "start"]
     words += ["--fixed", "mode2", "--fixed", 1]

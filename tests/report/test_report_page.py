@@ -3,6 +3,7 @@ import re
 import shlex
 
 import numpy as np
+import pandas as pd
 import pytest
 import s3fs
 import scipy.stats
@@ -194,3 +195,42 @@ def test_urls_and_a_cluster_give_the_same_page(page_of, s3, client):
         "s3://bucket/reports/result", url, tensor=counts, storage_options=s3, client=client
     )
     assert s3fs.S3FileSystem(**s3).cat_file(url).decode() == page_of(result, tensor=counts)
+
+
+def test_bursts_are_explained_and_allowed_for(page_of):
+    model, counts = KruskalModel([2], [np.ones((2, 1))] * 2), np.array([[2, 1], [40, 2]])
+    poisson = result_of(model)
+    assert "burst" not in text_of(page_of(poisson, tensor=counts), "header")
+    page = page_of(result_of(model, options=poisson.options | {"dispersion": 4.0}), tensor=counts)
+    assert "A negative binomial model with 1 component" in text_of(page, "header")
+    words = text_of(page, "bursts")
+    assert "theta, is 4: the variance of a count is 5 times" in words
+    assert f"a burst holds {scipy.stats.logser(4 / 5).mean():.3g} events on average" in words
+    assert "weight" in words
+    chance = scipy.stats.nbinom.sf(39, 2 / 4, 1 / 5)
+    assert f"1 0 40 2 1e{round(math.log10(chance))} " in text_of(page, "anomalies")
+
+
+def test_undirected_modes_are_shown_once(page_of, tmp_path):
+    rows = [(1, "ann", "bo", 30), (1, "cy", "cy", 8), (2, "bo", "ann", 10), (2, "cy", "bo", 1)]
+    events = pd.DataFrame(rows, columns=["room", "a", "b", "n"])
+    tensor = dask_cpapr.ingest(events, tmp_path / "x", count="n", undirected=("a", "b"))
+    a, b = [[1, 0], [0, 0.25], [0, 0.75]], [[0, 0], [1, 0.25], [0, 0.75]]
+    names = {"mode_names": tensor.mode_names, "labels": tensor.labels}
+    model = KruskalModel([80, 10], [np.full((2, 2), 0.5), a, b], **names)
+    result = result_of(model, reading=dask_cpapr.cp_apr(tensor, 1).reading)
+    page = page_of(result, tensor=tensor)
+    assert "The modes a and b are undirected" in text_of(page, "header")
+    assert list(index_of(page)) == ["room", "a and b"]
+    assert 'id="coverage"' not in page
+    assert text_of(page, "component-0").endswith(
+        "a and b ann 50% bo 50% Mostly between two groups: one with ann, and one with bo."
+    )
+    assert text_of(page, "component-1").endswith("a and b cy 75% bo 25%")
+    listed = text_of(page, "anomalies")
+    assert "1 ann bo 30 20 " in listed
+    assert "bo ann" not in listed
+    figure = dask_cpapr.plot_components(result, modes=["b", "a"])
+    assert [axes.get_title() for axes in figure.axes] == ["a and b", ""]
+    result.save(tmp_path / "result")
+    assert "  a and b  ann (50%), bo (50%)\n\n" in cli("top", tmp_path / "result").out
