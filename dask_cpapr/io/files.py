@@ -39,6 +39,7 @@ class SourceFile:
     kind: str = "text"
     size: int | None = None  # the bytes at `location` to read; a log may have gained more since
     ends: int | None = None  # a checksum of the first and the last of them
+    outer_size: int | None = None  # of the file that was given, if this was unpacked from it
     stop: int | None = None  # the bytes of the content to read
     lines: range = ALL_LINES  # only the records that end in these count
 
@@ -61,7 +62,8 @@ class SourceFile:
                 if self.member is not None:
                     stream = stack.enter_context(_open_member(self, stream))
                 if self.compression is not None:
-                    stream = stack.enter_context(Unpacked(stream, self.compression, self))
+                    unpacked = Unpacked(stream, self.compression, self, self.outer_size)
+                    stream = stack.enter_context(unpacked)
                 yield stream if self.stop is None else _FirstBytes(stream, self.stop, self)
         except _BROKEN_STREAM as error:
             if isinstance(error, FileNotFoundError) and self.ends is not None:
@@ -143,9 +145,8 @@ def is_stream(location: Location) -> bool:
 def identify(location: Location, context: ReadContext) -> list[SourceFile]:
     """The files at `location`, with the kind of each detected from its content."""
     file = SourceFile(str(location), location)
-    return list(
-        _identify(_copied_to_scratch(file, context) if is_stream(location) else file, context, 0)
-    )
+    file = _copied_to_scratch(file, context) if is_stream(location) else file
+    return list(_identify(file, context, 0, []))
 
 
 def workers_can_read(file: SourceFile, executor: Executor) -> bool:
@@ -174,7 +175,10 @@ def _size_and_tail(file: SourceFile) -> tuple[int, bytes] | None:
         return None
 
 
-def _identify(file: SourceFile, context: ReadContext, depth: int) -> Iterator[SourceFile]:
+def _identify(
+    file: SourceFile, context: ReadContext, depth: int, zipped: list[int]
+) -> Iterator[SourceFile]:
+    """`zipped` gathers the sizes of what the zip archives within one source hold."""
     head = file.head(512)
     kind = next((kind for kind, mark in _SIGNATURES.items() if re.match(mark, head)), "text")
     if depth > _DEEPEST_NESTING:
@@ -186,16 +190,18 @@ def _identify(file: SourceFile, context: ReadContext, depth: int) -> Iterator[So
     elif kind in COMPRESSIONS and file.compression is None:
         with (file := replace(file, compression=kind)).open() as stream:
             stream.check_start()
-        yield from _identify(file, context, depth)
+        yield from _identify(file, context, depth, zipped)
     elif not file.is_plain:  # binary formats are read out of order
-        yield from _identify(_copied_to_scratch(file, context), context, depth)
+        copy = replace(_copied_to_scratch(file, context), outer_size=_outer_size(file))
+        yield from _identify(copy, context, depth + (kind in COMPRESSIONS), zipped)
     elif kind == "zip":
         with file.open() as stream, zipfile.ZipFile(stream) as archive:
             names = sorted(name for name in archive.namelist() if not name.endswith("/"))
-            sizes = stream.seek(0, os.SEEK_END), sum(info.file_size for info in archive.infolist())
+            size, outer_size = sum(info.file_size for info in archive.infolist()), _outer_size(file)
         found = [kind for kind, f in FORMATS.items() if f.members and f.members(names)]
         if found != ["npz"]:  # a dense array is mostly zeros, and is checked against the memory
-            check_growth(file, *sizes)
+            zipped.append(size)
+            check_growth(file, outer_size, sum(zipped))
         if any("_delta_log/" in name for name in names):
             raise versioned_table(file, "a Delta Lake")
         if found:
@@ -204,10 +210,16 @@ def _identify(file: SourceFile, context: ReadContext, depth: int) -> Iterator[So
             raise InputError(f"{file} is an archive with no files in it. Check the path.")
         else:
             for name in members:
-                member = replace(file, name=f"{file}/{name}", member=name)
-                yield from _identify(member, context, depth + 1)
+                member = replace(file, name=f"{file}/{name}", member=name, outer_size=outer_size)
+                yield from _identify(member, context, depth + 1, zipped)
     else:
         yield replace(file, kind=kind)
+
+
+def _outer_size(file: SourceFile) -> int:
+    with explained("read", file.location):
+        fs, path = file.location.filesystem()
+        return file.outer_size or int(fs.size(path))
 
 
 class NeedsScratch(Exception):

@@ -10,10 +10,10 @@ from dask_cpapr.io.context import ReadContext
 from dask_cpapr.io.options import option
 from dask_cpapr.io.text import quoted
 from dask_cpapr.utils.bins import BINS
-from dask_cpapr.utils.checks import MAX_MODE_SIZE
 from dask_cpapr.utils.memory import require
 
 _BYTES_PER_PERIOD = 320
+_MOST_PERIODS = 20_000_000  # 38 years of minutes
 # A mode is stretched if it gains this many empty periods, and becomes this many times as long.
 _MANY_PERIODS, _MANY_TIMES = 50, 4
 # Stray dates are at most one row in `_FEW`, in at most `_ENDS` periods at either end.
@@ -73,8 +73,8 @@ def period_labels(
         )
         what = f"{strays}. So {what}"
     remedy = f"Correct stray dates or drop them with {option('between')}, take a coarser bin"
-    if len(span) > MAX_MODE_SIZE:
-        raise AbsurdSizeError(f"{what} is above the limit of {MAX_MODE_SIZE:,}. {remedy}.")
+    if len(span) > _MOST_PERIODS:
+        raise AbsurdSizeError(f"{what} is above the limit of {_MOST_PERIODS:,}. {remedy}.")
     require(_BYTES_PER_PERIOD * len(span), context.executor.driver_room, what, remedy)
     return BINS[bin].labels(np.arange(span.start, span.stop))
 

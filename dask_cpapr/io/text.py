@@ -13,13 +13,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dask_cpapr.errors import InputError
+from dask_cpapr.errors import AbsurdSizeError, InputError
 from dask_cpapr.io.context import ReadContext
 from dask_cpapr.io.files import SourceFile, workers_can_read
 from dask_cpapr.io.options import option
 from dask_cpapr.store.location import explained
 
-NEWLINE = ord("\n")
+NEWLINE, QUOTE = ord("\n"), ord('"')
 LONGEST_RECORD = 2**24
 _SAMPLE_BYTES = 2**16
 _MARKS = {
@@ -29,6 +29,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+_LINE_END = re.compile(rb"[\r\n]")
 _NOT_ASCII = re.compile(rb"[\x80-\xff]")
 # Western European text has few accented letters in a row, and none of UTF-8's usual sequences.
 _NOT_WESTERN = re.compile(
@@ -66,6 +67,10 @@ class UnclosedQuote(InputError):
 
 def line_error(source: object, line: int, problem: str) -> InputError:
     return InputError(f"{source}, line {line}: {problem}")
+
+
+def above_limit(place: object, excess: str, remedy: str) -> AbsurdSizeError:
+    return AbsurdSizeError(f"{place}: {excess}, which is above the limit. {remedy}")
 
 
 def quoted(text: str) -> str:
@@ -134,6 +139,8 @@ class TextFile:
                 continue
             raw = rest
             data, rest = splitter(raw, False) if splitter else (raw, b"")
+            if splitter:
+                self._check_records(data, line)
             self._is_verbatim &= raw.endswith(rest)
             enough = 2 * len(rest)  # a long record is not scanned again for every block
             if data:
@@ -146,16 +153,31 @@ class TextFile:
                 break
         if rest and splitter:
             data, rest = splitter(rest, True)
+            self._check_records(data, line)
             yield from self._wanted(data, line, count_lines(data), None, splitter)
+            if len(rest) > LONGEST_RECORD:
+                raise self._long_record(line + count_lines(data))
             if rest:
                 error = UnclosedQuote(
                     f"{self.file}, line {line + count_lines(data)}: a quote opens a cell and is "
                     "not closed at the end of one. Close it, or write the cell in quotes with "
                     'each of its own doubled: """like"" this".'
                 )
-                if len(rest) <= LONGEST_RECORD:
-                    error.lines = count_lines(rest)
+                error.lines = count_lines(rest)
                 raise error
+
+    def _check_records(self, data: bytes, line: int) -> None:
+        if len(data) > LONGEST_RECORD and b'"' in data:
+            starts = np.concatenate([[0], record_ends(data) + 1])
+            for start in starts[:-1][np.diff(starts) > LONGEST_RECORD + 1]:
+                raise self._long_record(line + count_lines(data[:start]))
+
+    def _long_record(self, line: int) -> InputError:
+        return above_limit(
+            f"{self.file}, line {line}",
+            "a quote opens a cell and is not closed before the record is 16 MiB long",
+            "Close the quote, or shorten the cell.",
+        )
 
     def _wanted(
         self, data: bytes, line: int, lines: int, start: int | None, splitter: RecordSplitter | None
@@ -179,10 +201,19 @@ class TextFile:
 
     def _whole_lines(self, size: int) -> Iterator[tuple[int, bytes]]:
         """Runs of lines, each with the number of its first."""
-        line, rest = 1, b""
-        with closing(self._chunks(size)) as chunks:
+        line, length = 1, 0
+        pending: list[bytes] = []  # joined only once their line ends, which may take many chunks
+        with closing(self._chunks(min(size, LONGEST_RECORD // 4))) as chunks:
             for chunk in chunks:
-                data = rest + chunk
+                first_end = _LINE_END.search(chunk)
+                length += first_end.start() if first_end else len(chunk)
+                if length > LONGEST_RECORD:
+                    place = f"{self.file}, line {line}"
+                    raise above_limit(place, "it is over 16 MiB long", "Is this a text file?")
+                pending.append(chunk)
+                if chunk and not first_end:
+                    continue
+                data = b"".join(pending)
                 if not chunk and data.endswith(b"\x1a"):  # the end of a file in DOS
                     data = data[:-1]
                 if not chunk and data:
@@ -196,10 +227,7 @@ class TextFile:
                     data = self._normalised(data, line)
                     yield line, data
                     line += count_lines(data)
-                if len(rest) > LONGEST_RECORD:
-                    raise line_error(
-                        self.file, line, "it is over 16 MiB long. Is this a text file?"
-                    )
+                pending, length = [rest], 0 if rest.endswith(b"\r") else len(rest)
 
     def _chunks(self, size: int) -> Generator[bytes, None, None]:
         """The file's bytes, with an empty chunk last. Wide encodings are made UTF-8 here."""
@@ -280,6 +308,13 @@ class TextFile:
 
 def count_lines(data: bytes) -> int:
     return int(np.count_nonzero(np.frombuffer(data, np.uint8) == NEWLINE))
+
+
+def record_ends(data: bytes) -> np.ndarray:
+    """The line ends outside quotes, in text whose quotes are standard."""
+    text = np.frombuffer(data, np.uint8)
+    newlines = np.flatnonzero(text == NEWLINE)
+    return newlines[np.flatnonzero(text == QUOTE).searchsorted(newlines) % 2 == 0]
 
 
 def _evident_encoding(head: bytes) -> str | None:

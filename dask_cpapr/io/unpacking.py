@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import lzma
+import sys
 from typing import IO, Any, Self
 
 from dask_cpapr.errors import AbsurdSizeError
@@ -29,8 +30,12 @@ def check_growth(source: object, packed: int, unpacked: int) -> None:
 class Unpacked:
     """The content of a compressed stream, to be read from its start."""
 
-    def __init__(self, packed: IO[bytes], compression: str, source: object) -> None:
+    def __init__(
+        self, packed: IO[bytes], compression: str, source: object, outer_size: int | None
+    ) -> None:
+        """`outer_size` is that of the outermost file, if the stream was itself unpacked."""
         self._packed, self._source, self._size = packed, source, 0
+        self._outer_size = outer_size or sys.maxsize
         if compression == "zstd":
             import pyarrow as pa
 
@@ -48,7 +53,7 @@ class Unpacked:
     def read(self, size: int) -> bytes:
         data: bytes = self._stream.read(size)
         self._size += len(data)
-        check_growth(self._source, self._packed.tell(), self._size)
+        check_growth(self._source, min(self._packed.tell(), self._outer_size), self._size)
         return data
 
     def check_start(self) -> None:

@@ -12,11 +12,16 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet
 
-from dask_cpapr.errors import AbsurdSizeError
 from dask_cpapr.io.context import ReadContext
 from dask_cpapr.io.files import SourceFile
 from dask_cpapr.io.options import ReadOptions, option
-from dask_cpapr.io.tables.columns import given_specs, is_among, position_in
+from dask_cpapr.io.tables.columns import (
+    MOST_COLUMNS,
+    check_width,
+    given_specs,
+    is_among,
+    position_in,
+)
 from dask_cpapr.io.tables.delimited_cells import DelimitedReader
 from dask_cpapr.io.tables.footers import WithoutFooter
 from dask_cpapr.io.tables.records import COMMENT_MARKS, DOUBLE_COLON, Quoting, rows_in
@@ -38,7 +43,6 @@ from dask_cpapr.utils.labels import Labelled
 # In order of preference: a comma or a blank is the likeliest to be part of a cell.
 _DELIMITERS = ("\t", ";", "|", ",", DOUBLE_COLON, " ")
 _SAMPLE_BYTES = 2**20
-_MOST_COLUMNS = 500_000
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?', re.IGNORECASE)
 
 # What a spreadsheet takes for the start of a formula, in the full-width forms too.
@@ -75,11 +79,8 @@ def open_delimited(file: SourceFile, context: ReadContext) -> Table:
 def sample_of(file: SourceFile, context: ReadContext) -> Sample:
     text, lines, room = TextFile(file, context, has_labels=True), [], _SAMPLE_BYTES
     for number, line in islice(text.lines(), 2 * SAMPLE_ROWS):
-        if len(line) > _MOST_COLUMNS and max(map(line.count, "\t;|,")) >= _MOST_COLUMNS:
-            raise AbsurdSizeError(
-                f"{file}, line {number} has more than {_MOST_COLUMNS:,} cells, which is above the "
-                "limit. Write a line for each nonzero instead."
-            )
+        if len(line) >= MOST_COLUMNS:  # before the cells take their memory
+            check_width(max(map(line.count, "\t;|,")) + 1, f"{file}, line {number}")
         lines.append(line)
         if (room := room - len(line)) < 0 and len(lines) > 3:
             break

@@ -27,15 +27,16 @@ from dask_cpapr.io.tables.table import (
     named_row,
     text_cells,
 )
-from dask_cpapr.io.text import quoted
+from dask_cpapr.io.text import above_limit, quoted
 
 _BYTES_PER_ROW = 64
+_MOST_EMPTY_ROWS = 2**20  # all the rows that Excel has
 
 
 def open_workbook(file: SourceFile, context: ReadContext) -> Table:
     with _opened(file) as book:
         samples = {
-            sheet.title: list(islice(_rows(sheet), SAMPLE_ROWS)) for sheet in book.worksheets
+            sheet.title: list(islice(_rows(file, sheet), SAMPLE_ROWS)) for sheet in book.worksheets
         }
     title = _choose_sheet(samples, file, context)
     name = f"{file}, sheet {quoted(title)}"
@@ -84,9 +85,19 @@ def _opened(file: SourceFile) -> Iterator[Any]:
             raise unreadable(file, "xlsx", error) from error
 
 
-def _rows(sheet: Any, count: int | None = None) -> Iterator[TextRow]:
+def _rows(
+    file: SourceFile, sheet: Any, count: int | None = None, width: int | None = None
+) -> Iterator[TextRow]:
     sheet.reset_dimensions()  # some programs declare too few rows
+    empty = 0
     for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
+        if not values:  # openpyxl yields one for each row number that the file skips
+            if (empty := empty + 1) > _MOST_EMPTY_ROWS:
+                excess = f"sheet {quoted(sheet.title)} has over {_MOST_EMPTY_ROWS:,} empty rows"
+                raise above_limit(file, excess, "Save it again, or export it as CSV.")
+            continue
+        if width is not None and len(values) > width:  # one far cell brings thousands of empty ones
+            values = (*values[:width], *filter(None, values[width:]))
         cells = [_text(value) for value in values]
         if count is not None and count < len(values) and isinstance(values[count], float):
             cells[count] = without_mark(cells[count])
@@ -108,8 +119,13 @@ def _parts(
     file: SourceFile, title: str, table_header: TableHeader, place: str, size: int
 ) -> Iterator[Part]:
     wanted, count = table_header.selection.wanted, table_header.selection.count
+    width = len(table_header.selection.names)
     with _opened(file) as book:
-        rows = (row for row in _rows(book[title], count) if row.line >= table_header.first_line)
+        rows = (
+            row
+            for row in _rows(file, book[title], count, width)
+            if row.line >= table_header.first_line
+        )
         while batch := list(islice(rows, size)):
             read = len(batch)
             batch = [r for r in batch if not table_header.is_repeated(r.cells, f"{place} {r.line}")]

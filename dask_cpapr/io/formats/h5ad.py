@@ -1,14 +1,22 @@
 """AnnData's matrices of observations by variables, in memory or in an .h5ad file."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from dask_cpapr.errors import InputError, import_extra
-from dask_cpapr.io.arrays import explained_damage, read_array_in_blocks
+from dask_cpapr.io.arrays import explained_damage, read_array_in_blocks, require_room
 from dask_cpapr.io.context import ParsedTensor, ReadContext
 from dask_cpapr.io.files import SourceFile
 from dask_cpapr.io.labelled_arrays import in_label_order
+from dask_cpapr.io.text import above_limit
+from dask_cpapr.utils.checks import check_shape
+from dask_cpapr.utils.display import shape_text
+
+_BYTES_PER_ENTRY = 16
+# Past this many entries, the most for each byte of the file. gzip packs at most 1,032.
+_ANY_ENTRIES_UP_TO, _MOST_PER_BYTE = 2**28, 10_000
 
 
 def read_h5ad(file: SourceFile, context: ReadContext) -> ParsedTensor:
@@ -22,8 +30,23 @@ def read_h5ad(file: SourceFile, context: ReadContext) -> ParsedTensor:
         io = import_extra("anndata.io", "hdf5")
         matrices = dict(root.get("layers", {})) | ({"X": root["X"]} if "X" in root else {})
         matrix = _chosen(matrices, file, context)
-        labels = [io.read_elem(root[name][root[name].attrs["_index"]]) for name in ("obs", "var")]
         is_dense = isinstance(matrix, h5py.Dataset)
+        shape = check_shape(matrix.shape if is_dense else matrix.attrs["shape"])
+        indexes = [root[name][root[name].attrs["_index"]] for name in ("obs", "var")]
+        # HDF5 may declare an array of any size without storing it.
+        loaded = [*indexes, *([] if is_dense else [matrix["indptr"]])]
+        parts = (p for own in loaded for p in (own.values() if isinstance(own, Mapping) else [own]))
+        require_room(file, sum(_BYTES_PER_ENTRY * part.size for part in parts), context)
+        entries = (matrix if is_dense else matrix["data"]).size
+        if entries > max(_ANY_ENTRIES_UP_TO, _MOST_PER_BYTE * root.id.get_filesize()):
+            excess = f"it declares {entries:,} entries, over {_MOST_PER_BYTE:,} times its bytes"
+            raise above_limit(file, excess, "Save it again with a sparse matrix.")
+        labels = list(map(io.read_elem, indexes))
+        if shape != tuple(map(len, labels)):
+            raise ValueError(f"its matrix of {shape_text(shape)} does not match its labels")
+        if not is_dense:
+            longest = int(np.diff(matrix["indptr"][:]).max(initial=0))
+            require_room(file, _BYTES_PER_ENTRY * longest, context)
         return _read(matrix if is_dense else io.sparse_dataset(matrix), labels, file, context)
 
 

@@ -1,9 +1,10 @@
 """JSON Lines: an object per line. A nested key is a column with a dotted name."""
 
 import json
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from itertools import islice
 from typing import Any
 
@@ -11,27 +12,50 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.json
 
+from dask_cpapr.errors import InputError
 from dask_cpapr.io.context import ReadContext
 from dask_cpapr.io.files import SourceFile
-from dask_cpapr.io.tables.columns import Selection, select
+from dask_cpapr.io.tables.columns import Selection, check_width, select
 from dask_cpapr.io.tables.counts import without_mark
 from dask_cpapr.io.tables.table import Cells, Table, text_cells
-from dask_cpapr.io.text import TextBlock, TextFile, line_error, quoted
+from dask_cpapr.io.text import (
+    LONGEST_RECORD,
+    NEWLINE,
+    TextBlock,
+    TextFile,
+    above_limit,
+    line_error,
+    quoted,
+)
 
 _SAMPLE_LINES = 1000
+_DEEPEST = 500  # within Python's limit on recursion
+_ESCAPE = re.compile(rb"\\.")
 
 
 class _NumberText(str):
     """A number, kept as it was written."""
+
+    __slots__ = ()
+
+
+# A long list of short numbers would otherwise take a hundred times its size.
+_number_text = lru_cache(2**14)(_NumberText)
 
 
 def open_json_lines(file: SourceFile, context: ReadContext) -> Table:
     text = TextFile(file, context, has_labels=True)
     context.options.refuse(["header", "delimiter"], f"{text.file} is JSON Lines")
     examples: dict[str, Any] = {}
+    letters = 0
     for line, content in islice(text.lines(), _SAMPLE_LINES):
+        _check_depth(file, line, f"{content}\n".encode())
         for key, value in _record(text.file, line, content).items():
+            letters += 0 if key in examples else len(key)
             examples[key] = value if examples.get(key) is None else examples[key]
+        check_width(len(examples), file)
+        if letters > LONGEST_RECORD:
+            raise _long_keys(file, line)
     keys = tuple(examples)
     selection = select(keys, context.options, text.file)
     types = [_arrow_type(keys[at], examples[keys[at]]) for at in selection.wanted]
@@ -50,15 +74,43 @@ def _arrow_type(key: str, example: Any) -> pa.DataType | None:
     return pa.string()
 
 
+def _check_depth(file: SourceFile, first_line: int, data: bytes) -> None:
+    """Before any parser, since each has its own limit or none."""
+    if len(data) <= _DEEPEST:
+        return
+    text = np.frombuffer(data, np.uint8)
+    ends = np.flatnonzero(text == NEWLINE)
+    if (np.diff(ends, prepend=0) < _DEEPEST).all():
+        return
+    opened = np.flatnonzero((text == ord("{")) | (text == ord("["))).searchsorted(ends)
+    for at in np.flatnonzero(np.diff(opened, prepend=0) > _DEEPEST):
+        line = _ESCAPE.sub(b"", data[ends[at - 1] if at else 0 : ends[at]])
+        marks = np.frombuffer(b"".join(line.split(b'"')[::2]), np.uint8)
+        steps = np.isin(marks, list(b"{[")).astype(np.int8) - np.isin(marks, list(b"}]"))
+        if steps.cumsum(dtype=np.int32).max(initial=0) > _DEEPEST:
+            excess = f"it is nested too deeply, by more than {_DEEPEST} levels"
+            raise above_limit(f"{file}, line {first_line + at}", excess, "Write flatter objects.")
+
+
+def _long_keys(file: SourceFile, line: int) -> InputError:
+    excess = "the dotted names of the keys take over 16 MiB"
+    return above_limit(f"{file}, line {line}", excess, "Write flatter objects.")
+
+
 def _record(file: SourceFile, line: int, content: str) -> dict[str, Any]:
     if not content.strip():
         return {}
     try:
         record = json.loads(
-            content, parse_int=_NumberText, parse_float=_NumberText, parse_constant=_NumberText
+            content, parse_int=_number_text, parse_float=_number_text, parse_constant=_NumberText
         )
         if isinstance(record, dict):
-            return dict(_flattened(record, ""))
+            flat, letters = {}, 0
+            for key, value in _flattened(record, ""):
+                flat[key], letters = value, letters + len(key)
+                if letters > LONGEST_RECORD:
+                    raise _long_keys(file, line)
+            return flat
         problem = "not an object"
     except (json.JSONDecodeError, RecursionError) as error:
         problem = f"not valid JSON ({getattr(error, 'msg', 'nested too deeply')})"
@@ -86,6 +138,7 @@ class _JsonReader:
 
     def read(self, block: TextBlock) -> Iterator[Cells]:
         data = block.read()
+        _check_depth(block.file, block.first_line, data)
         yield self._by_arrow(block, data) or self._line_by_line(block, data)
 
     def _by_arrow(self, block: TextBlock, data: bytes) -> Cells | None:

@@ -1,5 +1,7 @@
 """KONECT's lists of edges, whose first line says whether they have a direction."""
 
+import re
+
 from dask_cpapr.errors import InputError
 from dask_cpapr.io.number_lines import HeaderLines, TextLayout
 from dask_cpapr.io.options import option
@@ -19,7 +21,7 @@ def read_layout(header: HeaderLines) -> TextLayout:
         )
     # An optional second line has the numbers of edges, rows and columns.
     sizes = "".join(header.comments[1:2]).lstrip("%").split()
-    has_sizes = len(sizes) == 3 and all(size.isascii() and size.isdigit() for size in sizes)
+    has_sizes = len(sizes) == 3 and all(re.fullmatch("[0-9]{1,100}", size) for size in sizes)
     return TextLayout(
         header.banner[0],
         2,

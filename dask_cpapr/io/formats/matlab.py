@@ -1,6 +1,8 @@
 """MATLAB's .mat files, with the variables of Tensor Toolbox."""
 
 import io
+import struct
+import zlib
 from collections.abc import Sequence
 from typing import IO, Any
 
@@ -16,18 +18,22 @@ from dask_cpapr.io.writing import all_nonzeros
 from dask_cpapr.model import KruskalModel
 from dask_cpapr.runtime import Executor
 from dask_cpapr.tensor import CountTensor
+from dask_cpapr.utils.checks import MAX_MODES, check_shape
 from dask_cpapr.utils.labels import Labelled
 
 _MAT_VARIABLE_BYTES = 2**31  # the most that MATLAB loads from a file of version 5
+_INT32, _COMPRESSED = 5, 15  # types of element
 
 
 def load_mat(file: SourceFile, context: ReadContext) -> np.ndarray | CooArray:
     if file.head(10) == b"MATLAB 7.3":
         return matlab_hdf5.load(file, context)
     with file.open() as stream:
+        stored = _checked_size(stream)
+        stream.seek(0)
         listed = scipy.io.whosmat(stream)
         sizes = [np.prod(shape, dtype=float) for _, shape, kind in listed if kind != "sparse"]
-        require_room(file, max(8 * int(sum(sizes)), stream.seek(0, 2)), context)
+        require_room(file, max(8 * int(sum(sizes)), stored), context)
         stream.seek(0)
         loaded = scipy.io.loadmat(stream)
     variables = {name: value for name, value in loaded.items() if not name.startswith("__")}
@@ -36,6 +42,25 @@ def load_mat(file: SourceFile, context: ReadContext) -> np.ndarray | CooArray:
             variables |= {f"{name}.{field}": value[field].item() for field in value.dtype.names}
     variables = {name: value for name, value in variables.items() if hasattr(value, "dtype")}
     return from_variables(variables, file, context)
+
+
+def _checked_size(stream: IO[bytes]) -> int:
+    """The bytes of all variables. `whosmat` does not look into structs, cells or sparse arrays."""
+    stream.seek(126)
+    tag, total = struct.Struct("<II" if stream.read(2) == b"IM" else ">II"), 0
+    while len(start := stream.read(4096)) >= tag.size:
+        kind, size = tag.unpack_from(start)
+        stream.seek(tag.size + size - len(start), io.SEEK_CUR)
+        if kind == _COMPRESSED:
+            start = zlib.decompressobj().decompress(start[tag.size :], 4 * tag.size)
+        if len(start) < 4 * tag.size:  # SciPy says what is wrong
+            break
+        total += tag.unpack_from(start)[1]
+        # The sizes follow the flags. SciPy takes more than 32 of them for damage.
+        kind, size = tag.unpack_from(start, 3 * tag.size)
+        if kind == _INT32 and 4 * MAX_MODES < size < 2**12:
+            check_shape([1] * (size // 4))
+    return total
 
 
 def write_tensor(file: IO[bytes], tensor: CountTensor, executor: Executor) -> None:

@@ -75,6 +75,8 @@ def _uncompressed(arrays: Mapping[str, np.ndarray], shape: tuple[int, ...]) -> n
     first = arrays["compressed_axes"].tolist()
     rest = [mode for mode in range(len(shape)) if mode not in first]
     lengths = np.diff(arrays["indptr"]).astype(np.int64)
+    if lengths.sum(dtype=float) != len(arrays["indices"]):
+        raise ValueError("its rows do not match its indices")
     rows = np.repeat(np.arange(len(lengths)), lengths)
     coords = np.empty((len(shape), len(rows)), np.int64)
     coords[first] = np.unravel_index(rows, [shape[mode] for mode in first])

@@ -19,6 +19,7 @@ from dask_cpapr.runtime import Executor
 from dask_cpapr.runtime.executor import ThreadExecutor
 from dask_cpapr.store.location import Location
 from dask_cpapr.tensor import CountTensor
+from dask_cpapr.utils.checks import check_rank, check_shape
 from dask_cpapr.utils.display import counted
 
 _BASES = {"indices-start-at-zero": 0, "indices-start-at-one": 1}
@@ -75,7 +76,9 @@ def read_ktensor(location: Location) -> KruskalModel:
     if order < 2:
         raise lines.error("a model needs at least 2 modes")
     shape = lines.sizes(order, "the size of each mode")
+    check_shape([1] * order)
     (rank,) = lines.sizes(1, "the rank")
+    check_rank(rank)
     weights = lines.numbers(rank, "the weights")
     factors = [_read_factor(lines, mode, size, rank) for mode, size in enumerate(shape)]
     if lines.next_words():

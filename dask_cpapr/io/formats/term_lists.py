@@ -20,9 +20,9 @@ from dask_cpapr.io.text import TextBlock, TextFile, line_error, quoted
 from dask_cpapr.store.scratch import Piece
 from dask_cpapr.utils.nonzeros import COUNT_RULE, Nonzeros, first_bad_count
 
-_LINE = re.compile(
-    rb"([^\s:]*(?=\s|$))?\s*(?:qid:\d+\s*)?((?:\d{1,10}:[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?:\s+|$))*)"
-)
+_LINE = re.compile(rb"([^\s:]*(?=\s|$))?\s*(?:qid:\d+\s*)?(.*)")
+# One pattern for a whole list would keep a state for each of its pairs.
+_NOT_A_PAIR = re.compile(rb"\s(?!\d{1,10}:[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?(?:\s|$))\S")
 
 
 class _Documents(NamedTuple):
@@ -65,7 +65,7 @@ def _parse(block: TextBlock, piece_writer: PieceWriter, wanted: range) -> _Docum
     lists, lines, is_counted = [], [], True
     for line, text in enumerate(block.read().split(b"\n"), block.first_line):
         if text := text.partition(b"#")[0].strip():
-            if (found := _LINE.fullmatch(text)) is None:
+            if (found := _LINE.fullmatch(text)) is None or _NOT_A_PAIR.search(b" " + found[2]):
                 problem = f"{quoted(text.decode())} is not a list of term:count. Correct the line."
                 raise line_error(block.file, line, problem)
             lists.append(found[2])

@@ -18,6 +18,7 @@ from dask_cpapr.io.labelled_arrays import in_label_order
 from dask_cpapr.io.number_lines import is_number
 from dask_cpapr.io.options import option
 from dask_cpapr.io.tables import totals
+from dask_cpapr.io.tables.columns import check_width
 from dask_cpapr.io.tables.counts import MARKS, read_counts
 from dask_cpapr.io.tables.interpretations import as_numpy
 from dask_cpapr.io.tables.parsing import NO_VALUE
@@ -104,6 +105,7 @@ def read_wide(file: SourceFile, context: ReadContext) -> ParsedTensor:
     if not rows:
         raise NoEventsError(f"{file}: {NO_NONZEROS}")
     edges = _edges(rows, context)
+    check_width(edges.width, file)
     parser = _RowParser(
         edges, quoting.delimiter, context.options.decimal, context.piece_writer(2), file.lines
     )

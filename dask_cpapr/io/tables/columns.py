@@ -8,10 +8,11 @@ from typing import NamedTuple
 from dask_cpapr.errors import InputError
 from dask_cpapr.io.options import EveryColumn, ReadOptions, Spec, option, split_bin
 from dask_cpapr.io.tables.between import seconds_between
-from dask_cpapr.io.text import quoted
+from dask_cpapr.io.text import above_limit, quoted
 from dask_cpapr.utils.bins import BINS
 from dask_cpapr.utils.checks import check_shape
 
+MOST_COLUMNS = 500_000
 _MOST_LISTED = 40
 
 
@@ -42,10 +43,17 @@ class Selection:
         return {*(mode.column for mode in self.modes if mode.bin), *counts, *ranged}
 
 
+def check_width(cells: int, place: object) -> None:
+    if cells > MOST_COLUMNS:
+        excess = f"a row has more than {MOST_COLUMNS:,} cells"
+        raise above_limit(place, excess, "Write a row for each nonzero instead.")
+
+
 def select(
     names: Sequence[str], options: ReadOptions, source: object, *, has_names: bool = True
 ) -> Selection:
     """The columns of `options` among `names`, which are all blank if there is no header."""
+    check_width(len(names), source)
     titles = tuple(name.strip() or f"column{at + 1}" for at, name in enumerate(names))
     shown = titles if has_names else None
 

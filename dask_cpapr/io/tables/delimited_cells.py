@@ -11,9 +11,9 @@ from pyarrow import csv
 from dask_cpapr.io.options import option
 from dask_cpapr.io.tables.interpretations import as_numpy
 from dask_cpapr.io.tables.non_events import is_row_count, is_rule
-from dask_cpapr.io.tables.records import COMMENT_MARKS, record_ends, rows_in
+from dask_cpapr.io.tables.records import COMMENT_MARKS, rows_in
 from dask_cpapr.io.tables.table import Cells, TableHeader, is_blank, text_cells
-from dask_cpapr.io.text import NEWLINE, TextBlock, line_error
+from dask_cpapr.io.text import NEWLINE, TextBlock, line_error, record_ends
 from dask_cpapr.utils.display import counted
 
 _ODD_AMONG_BLANKS = (b"\t", b"  ", b" \n", b"\n ", b'""', b"\n#", b"\n%", b"\n//")

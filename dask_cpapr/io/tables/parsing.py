@@ -242,8 +242,10 @@ def _distinct(column: pa.Array | pa.ChunkedArray) -> tuple[pa.Array, np.ndarray]
     """A column's distinct values, and each row's place among them."""
     if isinstance(column, pa.ChunkedArray):
         column = column.combine_chunks()
-    if pa.types.is_dictionary(column.type):
-        column = without_views(column).dictionary_decode()
+    if pa.types.is_dictionary(column.type):  # a long value is not copied for each of its rows
+        used = column.indices.dictionary_encode(null_encoding="encode")
+        values, codes = _distinct(without_views(column).dictionary.take(used.dictionary))
+        return values, codes[used.indices.to_numpy()]
     if isinstance(column.type, pa.BaseExtensionType) or pa.types.is_duration(column.type):
         column = _plain(column)
     if pa.types.is_null(column.type) or pa.types.is_string_view(column.type):

@@ -7,14 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from dask_cpapr.io.tables.table import TextRow, is_blank
-from dask_cpapr.io.text import NEWLINE
+from dask_cpapr.io.text import NEWLINE, QUOTE, record_ends
 
 COMMENT_MARKS = ("#", "%", "//")
 #: The one character that takes the place of "::", since parsers want one.
 DOUBLE_COLON = "\x1f"
 _FILLED_LINE = re.compile(rb"[^\n]+")
 _LONGEST_DOUBT = 2**12  # the most bytes of whole rows that a quoted cell could hold by chance
-_QUOTE = ord('"')
 _CLOSED_IN_LINE = re.compile(rb'"[^"\n]*(?:""[^"\n]*)*"(?!")')
 
 
@@ -41,9 +40,9 @@ class Quoting:
         if b'"' not in data:
             return data, b""
         text = np.frombuffer(data, np.uint8)
-        quotes = np.flatnonzero(text == _QUOTE)
+        quotes = np.flatnonzero(text == QUOTE)
         is_edge = np.zeros(256, bool)
-        is_edge[[NEWLINE, _QUOTE, ord(self.delimiter)]] = True
+        is_edge[[NEWLINE, QUOTE, ord(self.delimiter)]] = True
         # The text ends with a line end, so index -1 stands for its start too.
         if not (is_edge[text[quotes[::2] - 1]].all() and is_edge[text[quotes[1::2] + 1]].all()):
             return self._standardised(data, is_last)
@@ -106,13 +105,6 @@ class Quoting:
             ):
                 return True
         return True if is_last else None
-
-
-def record_ends(data: bytes) -> np.ndarray:
-    """The line ends outside quotes, in text whose quotes are standard."""
-    text = np.frombuffer(data, np.uint8)
-    newlines = np.flatnonzero(text == NEWLINE)
-    return newlines[np.flatnonzero(text == _QUOTE).searchsorted(newlines) % 2 == 0]
 
 
 def in_quotes(cell: bytes) -> bytes:

@@ -12,9 +12,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_cpapr.io.context import PieceWriter
+from dask_cpapr.io.options import option
 from dask_cpapr.io.tables.interpretations import as_numpy
 from dask_cpapr.io.tables.labelled_rows import ChosenColumns
 from dask_cpapr.io.tables.parsing import LINE, get_table, put_table
+from dask_cpapr.io.text import above_limit
+
+_MOST_COMBINATIONS = 100_000_000
 
 
 class RowsKept(NamedTuple):
@@ -46,7 +50,7 @@ class RowRules:
             table = table.filter(table[name])
         table = table.drop_columns(list(block.in_range)).combine_chunks()
         blocks = []
-        for part in self._split(table, block.modes) if len(table) else ():
+        for part in self._split(table, block) if len(table) else ():
             file = put_table(self.piece_writer.new_file(), part)
             blocks.append(
                 block._replace(file=file, rows=len(part), nbytes=part.nbytes, in_range=())
@@ -54,17 +58,24 @@ class RowRules:
         added = sum(kept.rows for kept in blocks) - len(table)
         return RowsKept(blocks, block.rows - readable, readable - len(table), added)
 
-    def _split(self, table: pa.Table, modes: Sequence[str]) -> Iterator[pa.Table]:
+    def _split(self, table: pa.Table, block: ChosenColumns) -> Iterator[pa.Table]:
         """A row for each way to pick one item from each list of a row."""
         lists = {
             name: _items(table[name].chunk(0), separator)
-            for name, separator in zip(modes, self.separators, strict=True)
+            for name, separator in zip(block.modes, self.separators, strict=True)
             if separator is not None
         }
         if not lists:
             yield table
             return
-        ends = np.prod([items.sizes for items in lists.values()], axis=0).cumsum()
+        ways = np.prod([items.sizes for items in lists.values()], axis=0, dtype=float)
+        if ways[row := int(ways.argmax())] > _MOST_COMBINATIONS:
+            raise above_limit(
+                f"{block.place} {table[LINE][row]}",
+                f"its lists give more than {_MOST_COMBINATIONS:,} combinations of items",
+                f"Shorten them, or name fewer columns in {option('split')}.",
+            )
+        ends = ways.astype(np.int64).cumsum()
         size = self.piece_writer.piece_size
         for start in range(0, int(ends[-1]), size):
             positions = np.arange(start, min(start + size, ends[-1]))
