@@ -29,6 +29,10 @@ class WorkerHandover(WorkerPlugin):
         worker.handlers[self._job] = self._serve
 
     async def teardown(self, worker: Any) -> None:
+        if self._state.anchors:  # the job goes on, so it is the worker that ends
+            # Dask calls off the retirement of a last worker, and sets it running even as it closes.
+            worker.stream_handlers["worker-status-change"] = lambda **_: None
+            worker.status = Status.closing
         if worker.status != Status.running:
             call = {"function": _leave, "args": (self._job, worker.address)}
             pickled = {name: pickle.dumps(part) for name, part in call.items()}

@@ -155,6 +155,7 @@ async def _close_when_released(worker: Any, key: StateKey, is_drivers_child: boo
                 await asyncio.sleep(_POLL_SECONDS)
             del _STATES[key]
     finally:
+        state.anchors.clear()
         if key.job in worker.plugins:  # Dask may have moved the anchor off a retiring worker
             await worker.plugin_remove(key.job)
         state.close()

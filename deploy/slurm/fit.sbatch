@@ -27,6 +27,13 @@ fail() {
     exit 1
 }
 
+# Any exit status would show as FAILED, or as COMPLETED, which starts jobs that need the result.
+end_as_cancelled() {
+    echo "Stopped on request. Submit the job again to resume."
+    scancel "$SLURM_JOB_ID"
+    exit 0
+}
+
 command -v dask-cpapr >/dev/null || fail "dask-cpapr is not on PATH. Activate its environment."
 [[ -r $TLS/key.pem ]] || fail "$TLS has no key.pem. Make the folder with make-certificates.sh."
 worker_mib=$((${SLURM_MEM_PER_NODE:-0} - DRIVER_MIB))
@@ -40,11 +47,11 @@ common+=(--tls-ca-file "$TLS/ca.pem" --tls-cert "$TLS/cert.pem" --tls-key "$TLS/
 # Even with no dashboard, Dask serves some pages over plain HTTP.
 server=(--protocol tls --no-dashboard --dashboard-address 127.0.0.1:0 "${NETWORK[@]}")
 
-driver='' is_late=false
+driver='' is_late=false is_stopped=false
 # SLURM sends USR1 to this shell alone, five minutes before the time limit.
 trap 'is_late=true; [[ -z $driver ]] || kill -TERM "$driver"' USR1
 # To stop and keep the last sweep: scancel --batch --signal=USR2 JOB
-trap '[[ -z $driver ]] && exit 130; kill -TERM "$driver"' USR2
+trap 'is_stopped=true; [[ -z $driver ]] || kill -TERM "$driver"' USR2
 # Plain scancel and preemption send TERM to every process at once. The shell waits for the driver,
 # but the workers die with their model, so a row method keeps only its last checkpoint.
 trap : TERM
@@ -61,6 +68,7 @@ srun --cpus-per-task="$SLURM_CPUS_PER_TASK" dask worker "${common[@]}" "${server
     --nthreads "$SLURM_CPUS_PER_TASK" --memory-limit "${worker_mib}MiB" --death-timeout 120 \
     >>"$RUN/logs/workers.log" 2>&1 &
 
+$is_stopped && end_as_cancelled
 $is_late && fail "--time leaves no time for the fit. Ask for well over five minutes."
 # Without a bound, a job whose workers have all died would idle to its time limit.
 DASK_CPAPR__WORKER_WAIT=${DASK_CPAPR__WORKER_WAIT:-300} dask-cpapr fit "$STORE" "${FIT[@]}" \
@@ -79,7 +87,9 @@ driver=''
 kill "$scheduler" 2>/dev/null || true # it takes the workers with it
 wait "$scheduler" || true
 
-if $is_late && ((status > 128)); then
+if $is_stopped && ((status == 130 || status == 143)); then
+    end_as_cancelled
+elif $is_late && ((status > 128)); then
     ((${SLURM_RESTART_COUNT:-0} < MOST_REQUEUES)) ||
         fail "Requeued $MOST_REQUEUES times. Submit the job again to go on."
     echo "The time limit is near; requeueing."

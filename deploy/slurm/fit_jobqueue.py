@@ -34,6 +34,7 @@ TLS = Path.home() / "dask-tls"  # CHANGE: and the folder from make-certificates.
 FIT = {"rank": 16, "method": "cd"}  # CHANGE: keywords of cp_apr
 WORKERS = 4  # CHANGE: the jobs to keep running or queued
 WORKER = {"cores": 16, "memory": "64GiB", "walltime": "01:00:00"}  # CHANGE: also queue, account
+LIFETIME = "55m"  # CHANGE: under walltime, so a worker hands over the model before it ends
 MOST_REQUEUES = 20
 
 INTERRUPTED = 130
@@ -57,7 +58,11 @@ def slurm_workers() -> Iterator[Client]:
         log_directory=str(RUN / "logs"),
         security=Security(require_encryption=True, **files),
         scheduler_options={"dashboard": False, "dashboard_address": LOOPBACK},
-        worker_extra_args=["--no-dashboard", "--dashboard-address", LOOPBACK],
+        worker_extra_args=[
+            "--no-dashboard",
+            f"--dashboard-address={LOOPBACK}",
+            f"--lifetime={LIFETIME}",
+        ],
     )
     is_over = threading.Event()
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import pkgutil
 import subprocess
 import sys
 
@@ -159,3 +160,29 @@ def test_a_closed_pipe_costs_no_result_and_is_no_success(store, tmp_path, closed
     assert b"BrokenPipe" not in (done.stderr or b"")
     assert load_result(tmp_path / "out").n_iter == 2
     assert (tmp_path / "page.html").exists()
+
+
+@pytest.mark.parametrize(
+    ("words", "function"),
+    [
+        (["fit", "--rank=2", "--max-iter=2"], "dask_cpapr.solvers.api.fit_since"),
+        (["explore", "--max-time=1"], "dask_cpapr.analysis.explore.explore_since"),
+    ],
+)
+def test_a_source_that_fails_after_the_fit_does_not_lose_the_result(
+    s3, s3_faults, tmp_path, monkeypatch, words, function
+):
+    source, work = f"s3://bucket/{tmp_path.name}-{words[0]}.zarr", pkgutil.resolve_name(function)
+    ingest(X, source, storage_options=s3)
+
+    def work_and_lose_the_source(*arguments):
+        result = work(*arguments)
+        s3_faults.fault = lambda *_: "error"
+        return result
+
+    monkeypatch.setattr(function, work_and_lose_the_source)
+    done = cli(*words, source, "--storage-options", json.dumps(s3), "--out", tmp_path / "result")
+    assert s3_faults.fault
+    assert done.status == 0, done.err
+    saved = load_result(tmp_path / "result").source
+    assert (saved["paths"], saved["is_store"]) == ([source], True)

@@ -8,6 +8,7 @@ from contextlib import ExitStack
 import pytest
 import yaml
 from dask.utils import parse_bytes
+from helpers import wait_until
 from hosts import network
 from recipes import (
     DEPLOY,
@@ -129,6 +130,48 @@ def test_plain_commands_survive_a_cut_and_admit_no_stranger(site):
         asyncio.run(ask("{site.tls}/cert.pem", "{site.tls}/key.pem"))
     """
     assert run(site.hosts[1](sys.executable, "-c", stranger)).split() == ["refused", "Scheduler"]
+
+
+def forwarding(host, source, target):
+    """The command that forwards the scheduler's port from one address to another, as ssh -L."""
+    program = f"""if True:
+        import asyncio
+
+        async def copy(reader, writer):
+            while data := await reader.read(2**16):
+                writer.write(data)
+                await writer.drain()
+            writer.close()
+
+        async def forward(reader, writer):
+            far_reader, far_writer = await asyncio.open_connection("{target}", {SCHEDULER_PORT})
+            await asyncio.gather(copy(reader, far_writer), copy(far_reader, writer))
+
+        async def serve():
+            server = await asyncio.start_server(forward, "{source}", {SCHEDULER_PORT})
+            await server.serve_forever()
+
+        asyncio.run(serve())
+    """
+    return f"forward-{source}", host, [sys.executable, "-c", program]
+
+
+def test_workers_at_127_0_0_1_behind_a_forwarded_port(site):
+    head, laptop = site.hosts[:2]
+    address = f"tcp://127.0.0.1:{SCHEDULER_PORT}"
+    local = ["--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
+    site.start("scheduler", head, ["dask", "scheduler", *local])
+    site.start("worker", head, ["dask", "worker", address, "--nthreads=1", "--no-nanny", *local])
+    site.start(*forwarding(head, head.address, "127.0.0.1"))
+    site.start(*forwarding(laptop, "127.0.0.1", head.address))
+    ends = {f"{ip}:{SCHEDULER_PORT}" for ip in ("127.0.0.1", head.address)}
+    wait_until(lambda: ends <= head.listeners())
+    laptop.await_port(SCHEDULER_PORT)
+
+    out = site.folder / "result.zarr"
+    fit = ["dask-cpapr", "fit", site.store, *FIT, "--max-iter=2", f"--out={out}"]
+    assert site.start("fit", laptop, [*fit, f"--scheduler={address}"]).wait(120) == 0
+    assert_equals_local_fit(out, site.store)
 
 
 def container_command(pod, site, name):

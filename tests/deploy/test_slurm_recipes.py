@@ -24,6 +24,7 @@ from recipes import (
 pytestmark = [pytest.mark.cluster, pytest.mark.timeout(600)]
 
 ENDLESS = 10**6
+METHODS = ["mu", "rowmu"]  # the model is on the driver, or on the workers
 SETTINGS = """
 ClusterName=test
 SlurmctldHost=node1
@@ -129,20 +130,20 @@ def changed(recipe, home, values):
     return home / recipe
 
 
-def sbatch_script(home, sweeps):
-    fit = "--rank 6 --method rowmu --no-extrapolate --seed 0 --tol 0 --max-inner 3"
+def sbatch_script(home, sweeps, method="mu"):
+    fit = f"--rank 6 --method {method} --no-extrapolate --seed 0 --tol 0 --max-inner 3"
     fit = f"({fit} --max-iter {sweeps} --progress)"
     sizes = {"--nodes": 2, "--cpus-per-task": 2, "--mem": "3G", "DRIVER_MIB": 1024}
     return changed("fit.sbatch", home, sizes | {"FIT": fit})
 
 
-def jobqueue_script(home, sweeps):
+def jobqueue_script(home, sweeps, method="mu", **more):
     fit = {"rank": 6, "random_state": 0, "tol": 0, "max_inner": 3, "max_iter": sweeps}
-    fit |= {"method": "rowmu", "extrapolate": False}
+    fit |= {"method": method, "extrapolate": False}
     # Two such workers do not fit on one node.
     worker = {"cores": 1, "memory": "5GiB", "walltime": "00:30:00"}
     values = {"--mem": "2G", "FIT": fit, "WORKERS": 2, "WORKER": worker}
-    return changed("fit_jobqueue.py", home, values)
+    return changed("fit_jobqueue.py", home, values | more)
 
 
 def worker_hosts(folder):
@@ -157,14 +158,15 @@ def lose_every_worker(slurm, log):
     await_sweeps(log)
 
 
+@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("script", [sbatch_script, jobqueue_script])
-def test_a_fit_outlives_its_time_limit_and_a_cancel(script, slurm, home):
+def test_a_fit_outlives_its_time_limit_and_a_cancel(script, method, slurm, home):
     log, folder = home / "log", home / "cpapr-run"
 
     def saved_sweeps():
         return cli("info", folder / "checkpoint.zarr", "--json").json["n_iter"]
 
-    job = slurm.submit(script(home, ENDLESS), home)
+    job = slurm.submit(script(home, ENDLESS, method), home)
     await_sweeps(log)
     addresses = {host.address for host in slurm.nodes.values()}
     wait_until(lambda: addresses == set(worker_hosts(folder)))
@@ -182,35 +184,60 @@ def test_a_fit_outlives_its_time_limit_and_a_cancel(script, slurm, home):
 
     slurm("scancel", *(["--batch", "--signal=USR2"] if script is sbatch_script else []), job)
     wait_until(lambda: not slurm.jobs())  # the workers' jobs too
-    # After USR2 the script ends by itself, with the status of an interrupted fit.
-    assert slurm.state(job) == ("FAILED" if script is sbatch_script else "CANCELLED")
+    assert slurm.state(job) == "CANCELLED"
     at_cancel = saved_sweeps()
     assert at_cancel > at_limit
     assert numbers_after("Stopping after sweep", log) == [at_limit, at_cancel]
     assert not (folder / "result.zarr").exists()
 
-    job = slurm.submit(script(home, at_cancel + 2), home)
+    job = slurm.submit(script(home, at_cancel + 2, method), home)
     wait_until(lambda: not slurm.jobs(), seconds=120)
     assert slurm.state(job) == "COMPLETED"
     assert numbers_after("Resuming from .* after sweep", log) == [at_limit, at_cancel]
     result = assert_equals_local_fit(folder / "result.zarr", home / "events.zarr")
-    assert result.n_iter == at_cancel + 2
+    assert (result.options["method"], result.n_iter) == (method, at_cancel + 2)
     assert "Traceback" not in log.read_text()
 
 
-def test_a_plain_cancel_leaves_a_checkpoint_that_resumes(slurm, home):
-    job = slurm.submit(sbatch_script(home, ENDLESS), home)
+@pytest.mark.parametrize("method", METHODS)
+def test_a_plain_cancel_leaves_a_checkpoint_that_resumes(method, slurm, home):
+    job = slurm.submit(sbatch_script(home, ENDLESS, method), home)
     await_sweeps(home / "log")
+    shown = max(numbers_after("sweep", home / "log"))
     slurm("scancel", job)
     wait_until(lambda: not slurm.jobs())
     assert slurm.state(job) == "CANCELLED"
     saved = cli("info", home / "cpapr-run" / "checkpoint.zarr", "--verify", "--json").json["n_iter"]
+    if method == "mu":
+        assert saved >= shown
 
-    job = slurm.submit(sbatch_script(home, saved + 2), home)
+    job = slurm.submit(sbatch_script(home, saved + 2, method), home)
     wait_until(lambda: not slurm.jobs(), seconds=120)
     result = assert_equals_local_fit(home / "cpapr-run" / "result.zarr", home / "events.zarr")
     assert (slurm.state(job), result.n_iter) == ("COMPLETED", saved + 2)
     assert "Traceback" not in (home / "log").read_text()
+
+
+def test_workers_that_reach_their_lifetime_lose_no_sweep(slurm, home):
+    log, folder = home / "log", home / "cpapr-run"
+    # With one worker at a time, no other has a copy of the model.
+    job = slurm.submit(jobqueue_script(home, ENDLESS, "rowmu", WORKERS=1, LIFETIME='"20s"'), home)
+    await_sweeps(log)
+    workers = len(worker_hosts(folder))
+    wait_until(lambda: len(worker_hosts(folder)) > workers, seconds=120)
+    await_sweeps(log)
+    slurm("scancel", job)
+    wait_until(lambda: not slurm.jobs())
+    sweeps = numbers_after(r"(?<!after )sweep", log)
+    assert sweeps == list(range(1, len(sweeps) + 1))
+
+
+def test_a_job_that_is_stopped_before_its_fit_begins_has_not_failed(slurm, home):
+    job = slurm.submit(sbatch_script(home, ENDLESS), home)
+    wait_until((home / "cpapr-run" / "logs" / "scheduler.log").exists)
+    slurm("scancel", "--batch", "--signal=USR2", job)
+    wait_until(lambda: not slurm.jobs())
+    assert slurm.state(job) == "CANCELLED"
 
 
 def test_a_failed_fit_fails_the_job_and_is_not_requeued(slurm, home):

@@ -115,8 +115,7 @@ OBJECTIVE = {"smoothing": 0.1, "missing": FIBRES}
         ({"method": "rowmu", "extrapolate": False}, 0.1),
         ({"method": "cd"}, 0.1),
         ({"method": "cd", **OBJECTIVE}, 0.1),
-        # Its models are twice as large, and a change of stage adds rounds but moves none of them.
-        ({"method": "cd", "search": 2, "max_iter": 2}, 0.5),
+        ({"method": "cd", "search": 2, "max_iter": 2}, 0.1),
         ({"method": "mu"}, 12),
         ({"method": "mu", "extrapolate": True}, 12),
         ({"method": "mu", "extrapolate": True, **OBJECTIVE}, 12),
@@ -124,7 +123,11 @@ OBJECTIVE = {"smoothing": 0.1, "missing": FIBRES}
 )
 @pytest.mark.filterwarnings("ignore:Counts in missing cells")
 def test_the_bytes_that_reach_the_driver(client, monkeypatch, tmp_path, options, most):
-    tensor, truth = generate((6000, 4000, 5000), 16, 100_000, store=tmp_path / "s", random_state=0)
+    # The smallest factor is 0.27 of the model, so a bound of 0.1 lets none through. A task's own
+    # messages take 3.5 kB at any size. A sweep has 12 tasks, but 54 after the SVD of a search, so
+    # a search needs a model four times as large for the same margin.
+    shape = tuple(size * (4 if "search" in options else 1) for size in (6000, 4000, 5000))
+    tensor, truth = generate(shape, 16, 100_000, store=tmp_path / "s", random_state=0)
     model_bytes, moved, totals = sum(f.nbytes for f in truth.factors), Counter(), []
 
     def counting(method):

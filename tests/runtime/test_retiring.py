@@ -1,11 +1,14 @@
 """Workers leave in good order, before any that stays has been given the model."""
 
+import asyncio
+
 import dask.config
 import pytest
 from helpers import cli, local_cluster, wait_until
 from reference import assert_same_model, planted_counts
 
 from dask_cpapr import CPAPRError, cp_apr
+from dask_cpapr.runtime import handover
 from dask_cpapr.runtime.cluster import ClusterExecutor
 
 pytestmark = [
@@ -14,12 +17,13 @@ pytestmark = [
 ]
 X = planted_counts((150, 120, 7), 3, 3000)
 OPTIONS = {"method": "cd", "random_state": 0, "max_iter": 7, "tol": 0, "checkpoint_every": 1e9}
+# Workers that start quickly, but are joined by TCP like any others.
+IN_PROCESS = {"processes": False, "protocol": "tcp", "memory_limit": 0}
 
 
 @pytest.fixture
 def client(tmp_path):
-    """Workers in this process, which start quickly, but joined by TCP like any others."""
-    with local_cluster(tmp_path, processes=False, protocol="tcp", memory_limit=0) as client:
+    with local_cluster(tmp_path, **IN_PROCESS) as client:
         yield client
 
 
@@ -87,6 +91,32 @@ def test_worker_processes_are_scaled_to_zero_and_up_again(tmp_path):
 
     with local_cluster(tmp_path) as client:
         assert_no_sweep_is_lost(client, restart)
+
+
+@pytest.mark.parametrize("seconds", [(0.2, 0), (0, 0.2)], ids=["before", "during"])
+def test_the_last_worker_reaches_its_lifetime(tmp_path, monkeypatch, seconds):
+    """Dask calls off its retirement, and that news can arrive before or during the handover."""
+    statuses = []
+
+    def delayed(function, delay):
+        async def call(*arguments, **options):
+            await asyncio.sleep(delay)
+            statuses.append(worker.status.name)
+            return await function(*arguments, **options)
+
+        return call
+
+    def replace():
+        with monkeypatch.context() as patch:
+            patch.setattr(worker, "plugin_remove", delayed(worker.plugin_remove, seconds[0]))
+            patch.setattr(handover, "_ask", delayed(handover._ask, seconds[1]))
+            client.sync(worker.close_gracefully)
+        assert statuses[-1] == "closing"  # or it could finish a sweep that nobody saves
+        add_workers(client, 1)
+
+    with local_cluster(tmp_path, 1, **IN_PROCESS) as client:
+        (worker,) = client.cluster.workers.values()
+        assert_no_sweep_is_lost(client, replace)
 
 
 def test_one_sweep_outlasts_more_retirements_than_it_would_crashes(client, monkeypatch):
