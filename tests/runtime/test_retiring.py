@@ -21,6 +21,13 @@ OPTIONS = {"method": "cd", "random_state": 0, "max_iter": 7, "tol": 0, "checkpoi
 IN_PROCESS = {"processes": False, "protocol": "tcp", "memory_limit": 0}
 
 
+@pytest.fixture(autouse=True)
+def no_restarts():
+    """After 15 s, a LocalCluster that is scaled would also start its retired workers again."""
+    with dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}):
+        yield
+
+
 @pytest.fixture
 def client(tmp_path):
     with local_cluster(tmp_path, **IN_PROCESS) as client:

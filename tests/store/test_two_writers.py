@@ -8,6 +8,7 @@ import sys
 import threading
 import uuid
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from functools import partial
 
 import dask
@@ -400,6 +401,31 @@ def test_a_writer_says_whom_it_waits_for_and_goes_on_when_that_one_is_killed(
         saved.result()
     assert place.weight() == 2
     place.assert_tidy()
+
+
+APPENDER = """
+import sys
+import dask_cpapr, numpy
+for url in sys.stdin:
+    dask_cpapr.ingest(numpy.array([[int(sys.argv[1])]]), url.strip(), append=True)
+    print("done", flush=True)
+"""
+
+
+@pytest.mark.slow
+def test_three_processes_append_at_once(tmp_path):
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with ExitStack() as stack:
+        writers = [
+            stack.enter_context(subprocess.Popen([sys.executable, "-c", APPENDER, count], **pipes))
+            for count in "124"
+        ]
+        for place in [Place(tmp_path) for _ in range(5)]:
+            ingest(np.array([[8]]), place.url)
+            for writer in writers:
+                print(place.url, file=writer.stdin, flush=True)
+            assert [writer.stdout.readline() for writer in writers] == ["done\n"] * 3
+            assert cells(place.tensor()) == {(0, 0): 15}
 
 
 def test_of_two_exports_that_end_together_one_is_refused(tmp_path, monkeypatch):
