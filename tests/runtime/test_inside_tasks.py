@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import dask.array
 import joblib
 import pytest
-from distributed import get_client, worker_client
+from distributed import get_client, get_worker, worker_client
 from helpers import local_cluster
 from reference import assert_same_model, planted_counts
 from sklearn.model_selection import GridSearchCV
@@ -73,17 +73,27 @@ def test_a_task_stays_within_its_workers_threads_and_memory(one_worker):
     assert room < 0.7 * 2**31
 
 
-def test_a_grid_search_under_joblib_finishes(one_worker):
-    def search():
-        grid = GridSearchCV(
-            PoissonNMF(method="rowmu", max_iter=3, random_state=0),
-            {"n_components": [2, 3]},
-            scoring=lambda estimator, counts: estimator.transform(counts)[:, 0].sum(),
-            cv=2,
-            error_score="raise",
-        )
-        return grid.fit(X.sum(axis=2)).cv_results_["mean_test_score"]
+def test_a_grid_search_under_joblib_finishes(tmp_path):
+    def scores(estimator, counts):
+        try:
+            is_in_task = get_worker() is not None
+        except ValueError:
+            is_in_task = False
+        return {"weight": estimator.transform(counts)[:, 0].sum(), "in_task": float(is_in_task)}
 
-    with one_worker.as_current(), joblib.parallel_config("dask", n_jobs=2):
+    def search():
+        estimator = PoissonNMF(method="rowmu", max_iter=3, random_state=0)
+        how = {"scoring": scores, "refit": "weight", "cv": 2, "error_score": "raise"}
+        grid = GridSearchCV(estimator, {"n_components": [2, 3]}, **how)
+        return grid.fit(X.sum(axis=2)).cv_results_
+
+    here = search()
+    # With one thread in the whole cluster, joblib would run the fits in this process.
+    with (
+        local_cluster(tmp_path, 2) as client,
+        client.as_current(),
+        joblib.parallel_config("dask", n_jobs=2),
+    ):
         there = search()
-    assert there == pytest.approx(search())
+    assert there["mean_test_in_task"].tolist() == [1, 1]
+    assert there["mean_test_weight"] == pytest.approx(here["mean_test_weight"])
