@@ -3,6 +3,9 @@
 The sum over the observed cells is that over all cells, less those of each table, plus those of
 each two tables, and so on. Each such term is summed over one mode at a time. A mode that no table
 of the term names gives its factor's column sums.
+
+Held-out cells are taken out by a discrete Fourier transform. Their numbers sum to 0 modulo K just
+where the mean over t < K of exp(2 pi i t sum / K) is 1, and that is a product over the modes.
 """
 
 import math
@@ -14,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_cpapr.errors import InputError
-from dask_cpapr.utils.missing import Tables
+from dask_cpapr.utils.missing import HeldOutCells, Tables
 
 _MOST_TABLES = 8
 _MOST_JOINED_ROWS = 2**26
@@ -44,8 +47,10 @@ class _Term(NamedTuple):
 
 
 class ObservedCells:
-    def __init__(self, shape: Sequence[int], tables: Tables) -> None:
-        self._shape = shape
+    def __init__(
+        self, shape: Sequence[int], tables: Tables, held_out: HeldOutCells | None = None
+    ) -> None:
+        self._shape, self._held_out = shape, held_out
         # Whole slices are taken out of the factors, where nothing can cancel.
         self._slices = {modes[0]: table[:, 0] for modes, table in tables.items() if len(modes) == 1}
         self._tables = [_Relation(m, table, None) for m, table in tables.items() if len(m) > 1]
@@ -58,11 +63,31 @@ class ObservedCells:
 
     def shares(self, mode: int, factors: Sequence[np.ndarray]) -> np.ndarray:
         """For each row of `mode` and each component, the sum of Pi over its observed cells."""
+        if (held_out := self._held_out) is None:
+            shares = self._outside_tables(mode, factors)
+        elif self._tables or self._slices:
+            shares = self._outside_tables(mode, factors) - self._held(held_out, mode, factors)
+        else:
+            shares = _outside(held_out, mode, factors)
+        return np.maximum(shares, 0, out=shares)
+
+    def _held(self, held_out: HeldOutCells, mode: int, factors: Sequence[np.ndarray]) -> np.ndarray:
+        """The sums over the held-out cells that are not missing."""
+        parts, sums = held_out.parts, np.zeros(factors[mode].shape)
+        for t in range(parts // 2 + 1):  # the other terms are the conjugates of these
+            wave = np.exp(2j * np.pi * t / parts * np.arange(parts))[:, np.newaxis]
+            waves = [wave[held_out.numbers(n)] for n in range(len(factors))]
+            term = self._outside_tables(mode, list(map(np.multiply, factors, waves))) * waves[mode]
+            sums += term.real * (2 if 0 < 2 * t < parts else 1)
+        return sums / parts
+
+    def _outside_tables(self, mode: int, factors: Sequence[np.ndarray]) -> np.ndarray:
         if mode not in self._terms:
             self._terms[mode] = list(self._plan(mode))
         terms, rank = self._terms[mode], factors[0].shape[1]
         longest = max((len(step.rows) for term in terms for step in term.steps), default=1)
-        width, shares = max(1, ENTRIES_AT_ONCE // longest), np.zeros((self._shape[mode], rank))
+        width = max(1, ENTRIES_AT_ONCE // longest)
+        shares = np.zeros((self._shape[mode], rank), factors[0].dtype)
         for start in range(0, rank, width):
             batch = slice(start, start + width)
             parts = [factor[:, batch] for factor in factors]
@@ -75,7 +100,7 @@ class ObservedCells:
                 _add_term(term, parts, totals, shares[:, batch])
         if mode in self._slices:
             shares[self._slices[mode]] = 0
-        return np.maximum(shares, 0, out=shares)
+        return shares
 
     def events(self, weights: np.ndarray, factors: Sequence[np.ndarray]) -> float:
         """The sum of a model's rates over the observed cells."""
@@ -95,6 +120,20 @@ class ObservedCells:
                 is_empty = any(set(a.modes) < set(b.modes) for a in chosen for b in chosen)
                 if not is_empty and (term := _term(list(chosen), mode, len(self._shape))):
                     yield term
+
+
+def _outside(held_out: HeldOutCells, mode: int, factors: Sequence[np.ndarray]) -> np.ndarray:
+    """The shares where no cell is missing. The convolution is direct, so that nothing cancels."""
+    parts, rank = held_out.parts, factors[0].shape[1]
+    numbers, sums = np.arange(parts), None
+    for other in set(range(len(factors))) - {mode}:
+        places = held_out.numbers(other)[:, np.newaxis] * np.int64(rank) + np.arange(rank)
+        own = np.bincount(places.ravel(), factors[other].ravel(), parts * rank).reshape(-1, rank)
+        if sums is not None:
+            own = np.einsum("abr,br->ar", sums[numbers[:, np.newaxis] - numbers], own)
+        sums = own
+    is_kept = (numbers[:, np.newaxis] + numbers) % parts != 0
+    return np.asarray((is_kept @ sums)[held_out.numbers(mode)])
 
 
 def _term(relations: list[_Relation], wanted: int, ndim: int) -> _Term | None:
@@ -166,7 +205,7 @@ def _add_term(
         assert relation.step is not None
         values = sums[relation.step]
         if relation.modes:
-            values = np.zeros(shares.shape)
+            values = np.zeros_like(shares)
             values[relation.coords[:, 0]] = sums[relation.step]
         product = product * values
     shares += product

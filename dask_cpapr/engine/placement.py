@@ -20,6 +20,7 @@ from dask_cpapr.kernels.phi import AnyRank
 from dask_cpapr.runtime.executor import Executor, Worker, WorkersChanged
 from dask_cpapr.runtime.worker_state import WorkerState, this_process
 from dask_cpapr.tensor import require_reachable, sorted_copy
+from dask_cpapr.utils.missing import HeldOutCells
 from dask_cpapr.utils.settings import setting
 
 Result = TypeVar("Result")
@@ -69,7 +70,10 @@ class Engine:
         self.groups: dict[int, dict[str, RowGroup]] = {}
         #: For each mode, the inner steps that `mu` took in its last sweep.
         self.last_steps: dict[int, int] = {}
-        observed = ObservedCells(job.tensor.shape, job.missing.tables) if job.missing else None
+        observed = None
+        if job.missing or job.held_out:
+            tables = job.missing.tables if job.missing else {}
+            observed = ObservedCells(job.tensor.shape, tables, job.held_out)
         #: A fit replaces this as it goes from one stage to the next.
         self.objective = Objective(observed=observed)
         self._observed: Any = observed  # as an argument of steps
@@ -168,7 +172,7 @@ class Engine:
         if self.job.missing is not None and not self.executor.in_process:
             tables = self.job.missing.tables
             listed = [self.graph.resident(table) for table in tables.values()]
-            arguments = self.job.tensor.shape, tuple(tables), listed
+            arguments = self.job.tensor.shape, tuple(tables), listed, self.job.held_out
             (self._observed,) = self.graph.keep(_observed_cells, *arguments, is_own=True)
         self.graph.run(*self.graph.send("load-partitions", _nothing))
         self._share = share
@@ -296,9 +300,13 @@ def _load_share(
 
 
 def _observed_cells(
-    _: WorkerState, shape: Sequence[int], modes: Sequence[tuple[int, ...]], tables: list[np.ndarray]
+    _: WorkerState,
+    shape: Sequence[int],
+    modes: Sequence[tuple[int, ...]],
+    tables: list[np.ndarray],
+    held_out: HeldOutCells | None,
 ) -> ObservedCells:
-    return ObservedCells(shape, dict(zip(modes, tables, strict=True)))
+    return ObservedCells(shape, dict(zip(modes, tables, strict=True)), held_out)
 
 
 def _with_observed(_: WorkerState, objective: Objective, observed: ObservedCells) -> Objective:

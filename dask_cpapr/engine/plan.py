@@ -17,7 +17,7 @@ from dask_cpapr.store.copies import other_sizes
 from dask_cpapr.tensor import CountTensor, container_of, count_type, label_bytes, sorted_copy
 from dask_cpapr.utils.display import shape_text
 from dask_cpapr.utils.memory import MIB, require
-from dask_cpapr.utils.missing import MissingCells
+from dask_cpapr.utils.missing import HeldOutCells, MissingCells
 from dask_cpapr.utils.nonzeros import index_type
 from dask_cpapr.utils.settings import setting
 
@@ -44,6 +44,7 @@ class Job:
     max_inner: int = 1
     is_one_pass: bool = False  # nothing is read twice, so nothing is kept
     missing: MissingCells | None = None
+    held_out: HeldOutCells | None = None
     has_dispersion: bool = False
 
     @property
@@ -106,6 +107,8 @@ def plan_memory(job: Job, executor: Executor, workers: Sequence[Worker]) -> Memo
         listed = sum(table.size for table in job.missing.tables.values())
         state += 3 * longest + model + 32 * tensor.ndim * listed
         state += 24 * min(job.missing.rows * job.rank, max(job.missing.rows, ENTRIES_AT_ONCE))
+    if job.held_out is not None:  # the exposure, and with missing cells its complex terms
+        state += 3 * longest + (4 * model + 4 * longest) * (job.missing is not None)
     driver = state + index + label_bytes(tensor)
     if not job.method.updates_on_driver and not executor.in_process:
         driver += model  # its last copy of the fit lives until the next one has arrived

@@ -22,7 +22,7 @@ from dask_cpapr.store.scratch import Piece
 from dask_cpapr.tensor import CountTensor, reading_of, undirected_modes
 from dask_cpapr.utils.checks import PathLike, StorageOptions
 from dask_cpapr.utils.labels import Labelled, Matcher, modes_share_rows
-from dask_cpapr.utils.missing import MissingCells, Pair, in_both_orders
+from dask_cpapr.utils.missing import HeldOutCells, MissingCells, Pair, in_both_orders
 
 _ALL_MISSING = "Every count of the tensor lies in a missing cell. Name fewer cells in missing."
 
@@ -47,6 +47,8 @@ class Problem:
     missing_items: Sequence[Any] | None = None
     #: The result that was given in place of a model.
     result: FitResult | None = None
+    #: More cells that count as unobserved. The tensor has no counts in them.
+    held_out: HeldOutCells | None = None
 
     @classmethod
     def prepare(
@@ -103,13 +105,15 @@ class Problem:
         return problem
 
     @contextmanager
-    def with_nonzeros(self, pieces: Sequence[Piece], *, if_empty: str) -> Iterator[Self]:
+    def with_nonzeros(
+        self, pieces: Sequence[Piece], *, if_empty: str, held_out: HeldOutCells | None = None
+    ) -> Iterator[Self]:
         """This problem with other counts in the same rows."""
         where = self.tensor.shape, self.executor, self.scratch
         with temporary_tensor(
             self.tensor, pieces, *where, if_empty=if_empty, is_labelled=True
         ) as tensor:
-            yield self.with_tensor(tensor, self.missing)
+            yield replace(self, held_out=held_out).with_tensor(tensor, self.missing)
 
     @contextmanager
     def observed(self) -> Iterator[Self]:

@@ -1,7 +1,5 @@
 """Making the engine's job from the options of a fit."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from dask_cpapr.engine.placement import Engine, Precision
@@ -31,8 +29,8 @@ def job_for(problem: Problem, options: Options) -> Job:
     tensor = problem.tensor
     modes = [mode for mode in range(tensor.ndim) if mode not in (options.fixed or ())]
     rank, method, steps = widest_rank(options), options.solver, options.inner_steps
-    job = Job(tensor, rank, modes, method, models, steps, missing=problem.missing)
-    return replace(job, has_dispersion=bool(options.dispersion))
+    terms = problem.missing, problem.held_out, bool(options.dispersion)
+    return Job(tensor, rank, modes, method, models, steps, False, *terms)
 
 
 def _precision(job: Job, options: Options) -> Precision:

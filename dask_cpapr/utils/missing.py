@@ -1,7 +1,8 @@
 """The cells of a tensor that were not observed."""
 
 from collections.abc import Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -49,6 +50,31 @@ class MissingCells:
 
     def __repr__(self) -> str:
         return f"<missing cells: {self.description}>"
+
+
+class HeldOutCells(NamedTuple):
+    """One cell in `parts`, spread over all rows, with no list of them.
+
+    Each row has a random number, and these are the cells whose numbers sum to 0 modulo `parts`.
+    Modes of one size have the same numbers, so (i, j) and (j, i) are held out together.
+    """
+
+    parts: int
+    seed: int
+    shape: tuple[int, ...]
+
+    def numbers(self, mode: int) -> np.ndarray:
+        return _row_numbers(self.parts, self.seed, self.shape[mode])
+
+    def contains(self, coords: np.ndarray) -> np.ndarray:
+        sums = sum(self.numbers(mode)[rows] for mode, rows in enumerate(coords))
+        return np.asarray(sums % self.parts == 0)
+
+
+@lru_cache(maxsize=16)
+def _row_numbers(parts: int, seed: int, size: int) -> np.ndarray:
+    random = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(6, size)))
+    return ((random.permutation(size) + random.integers(parts)) % parts).astype(np.int32)
 
 
 class CellSet:
