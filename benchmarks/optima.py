@@ -21,7 +21,7 @@ from workloads import Workloads
 
 import dask_cpapr
 from dask_cpapr.problem import Problem
-from dask_cpapr.problem.held_out import held_out_score, split_events
+from dask_cpapr.problem.held_out_events import split_events
 from dask_cpapr.runtime import executor_for
 
 SEEDS = 9
@@ -103,15 +103,16 @@ def matrices(workloads: Workloads, _: argparse.Namespace) -> None:
 def smoothing(workloads: Workloads, _: argparse.Namespace) -> None:
     def scores(name: str, seed: int) -> tuple[float, float, float]:
         tensor, executor = dask_cpapr.open_tensor(workloads.store(name)), executor_for()
-        with split_events(Problem(tensor, executor), 0.2, 100 + seed) as (training, held):
+        with split_events(Problem(tensor, executor), 0.2, 100 + seed) as split:
+            training = split.training
             plain, auto = (
                 fit(training.tensor, workloads.rank(name), seed, smoothing=way)
                 for way in (0, "auto")
             )
             events = tensor.total - training.tensor.total
             return (
-                held_out_score(plain.model, training, held) / events,
-                held_out_score(auto.model, training, held, is_smoothed=True) / events,
+                split.score(plain.model, 0, is_smoothed=False) / events,
+                split.score(auto.model, 0, is_smoothed=True) / events,
                 auto.options["smoothing"],
             )
 

@@ -5,7 +5,7 @@ from .analysis.fold_in import fold_in as fold_in
 from .analysis.generator import generate as generate
 from .analysis.intervals import intervals as intervals
 from .analysis.monitor import monitor as monitor
-from .analysis.rank import select_rank as select_rank
+from .analysis.rank.selection import select_rank as select_rank
 from .analysis.scores import factor_match_score as factor_match_score
 from .analysis.scores import log_likelihood as log_likelihood
 from .errors import ConvergenceWarning as ConvergenceWarning

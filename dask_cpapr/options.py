@@ -222,4 +222,7 @@ class ExploreOptions(_Checked):
     max_rank: int = _option(50, _rank, int, "R", "the highest rank to try")
     max_time: float | None = _option(None, _amount, float, "SECONDS", "finish in about this time")
     random_state: Any = _option(None, _seed, int, "S", "the seed, to repeat a run")
+    dispersion: float | str = _option(
+        "auto", check_dispersion, "auto", "X", "for bursts, as for fit; 0 for Poisson counts"
+    )
     missing: Any = None

@@ -116,7 +116,10 @@ class FitResult:
     intervals : Intervals or None
         From `explore`: a range for each weight and factor entry.
     ranks : pandas.DataFrame or None
-        From `explore`: the ranks that were tried, with their held-out log-likelihoods.
+        From `explore`: the ranks that were tried, with their ``held_out_log_likelihood``. Where it
+        was measured, ``stable`` is the share of the components that were found again.
+    rank_reason : str or None
+        From `explore`: what decided the rank, in a sentence.
     notes : tuple of str
         From `explore`: anything that limited the answer.
     explore_options : dict or None
@@ -149,6 +152,7 @@ class FitResult:
     explore_options: dict[str, Any] | None = None
     source: dict[str, Any] | None = None
     reading: dict[str, Any] | None = None
+    rank_reason: str | None = None
 
     def save(
         self, path: PathLike, *, overwrite: bool = False, storage_options: StorageOptions = None
@@ -251,9 +255,9 @@ class RankSelection:
         The rank with the highest held-out log-likelihood.
     table : pandas.DataFrame
         A row for each rank. ``held_out_log_likelihood``, ``train_log_likelihood``, ``converged``
-        and ``n_iter`` belong to the start that fitted the training events best. ``stability`` is
+        and ``n_iter`` belong to the start that fitted the training data best. ``stability`` is
         the mean factor match score between that start and the others. Smoothed fits add a column
-        ``smoothing``.
+        ``smoothing``, and fits with dispersion a column ``dispersion``.
     random_state : int
         The seed that repeats the split and the starts.
     """

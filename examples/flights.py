@@ -11,9 +11,6 @@ from pathlib import Path
 
 import dask_cpapr
 
-# Timetables repeat, so each further component predicts some more flights. Twelve are easy to read.
-MAX_RANK = 12
-
 
 def ingest_flights(folder: Path) -> dask_cpapr.CountTensor:
     # Importing the package would need pkg_resources, so only its file is located.
@@ -37,7 +34,7 @@ if __name__ == "__main__":
     tensor = ingest_flights(folder)
     print(tensor)
     print("Exploring. The first run on a machine also compiles the kernels.", flush=True)
-    result = dask_cpapr.explore(tensor, max_rank=MAX_RANK, random_state=0)
+    result = dask_cpapr.explore(tensor, random_state=0)
     describe(result)
     result.save(folder / "flights-result.zarr", overwrite=True)
     page, title = folder / "flights.html", "Flights from New York in 2013"

@@ -25,7 +25,7 @@ ONLY_OF_THE_FIT = {
     *("fixed", "max_iter", "max_inner", "max_time", "tol", "ftol", "kappa", "kappa_tol", "eps"),
     *("extrapolate", "dtype", "model", "converged", "stop_reason", "n_iter", "log_likelihood"),
     *("kkt_violation", "history", "options", "start_scores", "stability", "intervals", "ranks"),
-    *("notes", "explore_options", "source"),
+    *("rank_reason", "notes", "explore_options", "source"),
 }
 #: Functions and commands that never put a model and a tensor together.
 NO_MODEL_WITH_A_TENSOR = {
@@ -71,7 +71,9 @@ COMMAND_WORDS = {
     "fit": "fit {source} --rank 1 --max-iter 2 --seed 0 --init {model}",
     "report": None,
 }
-pytestmark = pytest.mark.filterwarnings("ignore::dask_cpapr.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::dask_cpapr.ConvergenceWarning", "ignore:The counts vary"
+)
 
 
 def test_everything_has_its_place():
@@ -123,9 +125,7 @@ def case(request, tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", [name for name, call in FUNCTIONS.items() if call])
-def test_a_function_applies_what_a_result_remembers(case, name, request):
-    if (name, case.thing) == ("intervals", "dispersion"):
-        request.applymarker(pytest.mark.xfail(reason="the sampler is still Poisson", strict=True))
+def test_a_function_applies_what_a_result_remembers(case, name):
     call, bare = FUNCTIONS[name], case.result.model
     found, forgotten = call(case.file, case.result), call(case.file, bare)
     if (name, case.thing) in IGNORED:

@@ -7,19 +7,22 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaincinv
 
+from dask_cpapr.analysis.rotations import with_rotations
 from dask_cpapr.engine.gibbs import Chain, Moments, next_draw
 from dask_cpapr.engine.graph import ModelLost
+from dask_cpapr.engine.objective import Objective
 from dask_cpapr.engine.placement import Engine
 from dask_cpapr.engine.plan import Job
-from dask_cpapr.errors import CPAPRError, InputError, logger
+from dask_cpapr.errors import CPAPRError, InputError, logger, warn
 from dask_cpapr.methods import ROWMU
 from dask_cpapr.model import KruskalModel, as_model
-from dask_cpapr.options import Options, check_smoothing
+from dask_cpapr.options import Options, check_dispersion, check_smoothing
 from dask_cpapr.problem import Problem, Resources
-from dask_cpapr.result import Intervals
+from dask_cpapr.result import Intervals, fitted_dispersion
 from dask_cpapr.runtime.executor import progress_bar
+from dask_cpapr.solvers.dispersion import with_best_dispersion
 from dask_cpapr.solvers.starts import given_start
-from dask_cpapr.tensor import CountTensor, require_whole_counts
+from dask_cpapr.tensor import CountTensor, require_whole_counts, undirected_modes
 from dask_cpapr.utils.checks import (
     PathLike,
     StorageOptions,
@@ -36,6 +39,8 @@ _MOST_LOSSES = 3
 # A prior that favours zeros leaves the upper end too low for an entry with few events. So that end
 # allows for this many more, as the exact interval of a Poisson count allows for one more.
 _ALLOWANCE = 0.05
+# Above this theta, Poisson ranges are clearly too narrow.
+_CLEAR_BURSTS = 0.5
 
 
 def intervals(
@@ -45,6 +50,7 @@ def intervals(
     level: float = LEVEL,
     draws: int = DRAWS,
     smoothing: float = SMOOTHING,
+    dispersion: float | str | None = None,
     random_state: Any = None,
     missing: Any = None,
     scratch: PathLike | None = None,
@@ -55,8 +61,8 @@ def intervals(
 ) -> Intervals:
     """Estimate a range for each weight and factor entry of a fitted model.
 
-    The ranges assume that the rank is right, that the fit found the right optimum, and that the
-    counts are Poisson. They are too narrow for events that come in bursts.
+    The ranges assume that the rank is right, and that the fit found the right optimum. Those of a
+    matrix also cover the other factorizations that fit it as well.
 
     Parameters
     ----------
@@ -70,6 +76,9 @@ def intervals(
         How many draws of the sampler are counted. Another 50 are made first and discarded.
     smoothing : float, default 0.1
         The prior, as events added to every factor entry.
+    dispersion : float or "auto", optional
+        Theta, for events that come in bursts, as for `cp_apr`. The default is that of the
+        FitResult, or else 0.
     random_state : int or NumPy generator, optional
         The seed. It gives the same ranges on any workers.
     missing : DataFrame, path, "diagonal" or list, optional
@@ -98,6 +107,8 @@ def intervals(
     draws, seed = whole_number("draws", draws), check_seed(random_state)
     if (alpha := check_smoothing("smoothing", smoothing)) in (0, "auto"):
         raise InputError(f"intervals needs a smoothing above 0, such as 0.1, not {smoothing!r}.")
+    theta = fitted_dispersion(model) if dispersion is None else dispersion
+    theta = check_dispersion("dispersion", theta)
     resources = Resources(client, memory_limit, storage_options, progress, scratch)
     problem = Problem.prepare(tensor, resources, model=model, missing=missing)
     tensor, model = problem.tensor, as_model(model)
@@ -114,9 +125,31 @@ def intervals(
         progress_bar(problem.executor.progress, "intervals", BURN_IN + draws, unit=" draws") as bar,
     ):
         options = Options(model.rank, init=start, smoothing=alpha, random_state=seed)
+        if theta == "auto":
+            start, theta = _with_dispersion(observed, options)
+        elif dispersion is None and not theta:
+            _warn_of_bursts(_with_dispersion(observed, options)[1])
+        options = replace(options, init=start, dispersion=theta)
         found = sampled(observed, options, level, draws, lambda: bar.update() and False)
     assert found is not None
     return found
+
+
+def _with_dispersion(problem: Problem, options: Options) -> tuple[KruskalModel, float]:
+    """`options.init` with the scale and the theta that suit it."""
+    tensor, point = problem.tensor, given_start(options).point
+    job = Job(tensor, options.rank, [0], models=2, missing=problem.missing, has_dispersion=True)
+    with Engine(job, problem.executor) as engine:
+        best = engine.attempt(lambda: with_best_dispersion(engine, point))
+    return KruskalModel(best.weights, point.factors), best.dispersion
+
+
+def _warn_of_bursts(theta: float) -> None:
+    if theta > _CLEAR_BURSTS:
+        warn(
+            f"The counts vary {1 + theta:.3g} times as much as a Poisson model allows, so these "
+            "ranges are too narrow. Fit with dispersion='auto', or use explore."
+        )
 
 
 def sampled(
@@ -127,11 +160,14 @@ def sampled(
     # The start, two draws, and three sets of moments; later the three models of the result.
     job = Job(tensor, options.rank, range(tensor.ndim), ROWMU, models=9, missing=problem.missing)
     with Engine(job, problem.executor) as engine:
-        engine.objective = replace(engine.objective, smoothing=float(options.smoothing))
+        terms = float(options.smoothing), engine.objective.observed, float(options.dispersion)
+        engine.objective = objective = Objective(*terms)
         for _ in range(_MOST_LOSSES):
             try:
                 parts = _run_chain(engine, options, draws, after_draw)
-                return _intervals(tensor, parts, level) if parts else None
+                return (
+                    with_rotations(_intervals(tensor, objective, parts, level)) if parts else None
+                )
             except ModelLost:
                 logger.warning("The workers that held the draws are gone. Sampling starts again.")
     raise CPAPRError(f"All workers were lost {_MOST_LOSSES} times while sampling. See their logs.")
@@ -142,7 +178,8 @@ def _run_chain(
 ) -> dict[int, list[Moments]]:
     """By the number of draws counted, the moments halfway and at the end."""
     point = given_start(options).point
-    chain, made = Chain(point.weights, point.factors, [None] * len(point.factors)), 0
+    bursts = point.weights * engine.objective.c
+    chain, made = Chain(bursts, point.factors, [None] * len(point.factors)), 0
     kept, is_over = {}, False
     del point
 
@@ -157,23 +194,32 @@ def _run_chain(
     return engine.attempt(lambda: {n: engine.graph.fetch(own) for n, own in kept.items()})
 
 
-def _intervals(tensor: CountTensor, parts: dict[int, list[Moments]], level: float) -> Intervals:
+def _intervals(
+    tensor: CountTensor, objective: Objective, parts: dict[int, list[Moments]], level: float
+) -> Intervals:
     early, draws = min(parts), max(parts)
+    pair = undirected_modes(tensor)
 
-    def range_of(
-        sums: np.ndarray, early_sums: np.ndarray, allowance: float = 0.0
-    ) -> tuple[np.ndarray, ...]:
+    def moments(sums: np.ndarray, early_sums: np.ndarray, mode: int | None) -> Any:
         mean, square = sums / draws
         # Successive draws are similar. The gap between the two halves estimates the error of their
         # mean. It counts twice, because their variance is also too low by that much.
         variance = square - mean**2 + 2 * (early_sums[0] / early - mean) ** 2
-        return _gamma_range(mean, np.maximum(variance, 1e-30 * square), level, allowance)
+        # An undirected event is in two rows of a paired mode, but twice in any other total.
+        copies = 2 if pair and mode not in pair else 1
+        return mean, copies * np.maximum(variance, 1e-30 * square)
 
-    pairs = list(zip(parts[draws], parts[early], strict=True))
-    weights = range_of(parts[draws][-1].weights, parts[early][-1].weights)
-    factors = [
-        [end.clip(max=1) for end in range_of(a.factor, b.factor, _ALLOWANCE)] for a, b in pairs
-    ]
+    bursts, variance = moments(parts[draws][-1].weights, parts[early][-1].weights, None)
+    # The mean size of a burst is estimated too. This is its relative variance.
+    c, copies = objective.c, 2 if pair else 1
+    variance += bursts**2 * copies * (c * (1 + objective.dispersion) - 1) / bursts.sum()
+    weights = _gamma_range(bursts / c, variance / c**2, level, 0.0)
+    factors = []
+    for mode, (late, half) in enumerate(zip(parts[draws], parts[early], strict=True)):
+        shares, variance = moments(late.factor, half.factor, mode)
+        factors.append(
+            [end.clip(max=1) for end in _gamma_range(shares, variance, level, _ALLOWANCE)]
+        )
     lower, mean, upper = (
         KruskalModel(own, columns, mode_names=tensor.mode_names, labels=tensor.labels)
         for own, *columns in zip(weights, *factors, strict=True)

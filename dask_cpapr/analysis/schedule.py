@@ -6,7 +6,14 @@ from typing import Any
 #: The length of the bar.
 BAR_STEPS = 1000
 # Each stage, and the share of `max_time` and of the bar at which it ends.
-_STAGES = {"rank": 0.35, "smoothing": 0.42, "optimum": 0.62, "stability": 0.82, "intervals": 1.0}
+_STAGES = {
+    "rank": 0.25,
+    "stable rank": 0.55,
+    "smoothing": 0.6,
+    "optimum": 0.73,
+    "stability": 0.85,
+    "intervals": 1.0,
+}
 
 
 class Schedule:

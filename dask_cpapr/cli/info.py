@@ -173,7 +173,7 @@ def _show_fit(facts: dict[str, Any]) -> None:
         show(f"Stability: {'  '.join(map(stability_text, facts['stability']))}")
     if facts.get("ranks"):
         show(f"Ranks tried: {'  '.join(str(row['rank']) for row in facts['ranks'])}")
-    for note in facts.get("notes", ()):
+    for note in filter(None, (facts.get("rank_reason"), *facts.get("notes", ()))):
         show(note)
     if "options" in facts:
         given = (f"{name}={value}" for name, value in facts["options"].items() if value is not None)

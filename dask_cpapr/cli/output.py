@@ -120,6 +120,7 @@ def result_facts(result: "FitResult") -> dict[str, Any]:
     if result.explore_options is not None:
         found, ranks = result.intervals, result.ranks
         facts |= {"stability": result.stability, "notes": result.notes}
+        facts["rank_reason"] = result.rank_reason
         facts["ranks"] = None if ranks is None else ranks.to_dict("records")
         facts["weight_intervals"] = found and [found.lower.weights, found.upper.weights]
     return facts | {"options": plain_options(result.options)}

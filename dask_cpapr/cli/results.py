@@ -131,4 +131,6 @@ def _show_result(result: "FitResult", arguments: argparse.Namespace) -> None:
         return
     most = None if result.explore_options is None else _EXPLORED_SHOWN
     show_components(result.model, _LABELS_SHOWN, result, most)
+    if result.rank_reason:
+        show(result.rank_reason)
     show(result_line(result))

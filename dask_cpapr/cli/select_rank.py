@@ -45,7 +45,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=float,
         default=0.2,
         metavar="SHARE",
-        help="the share of the events to keep out of the fits (default: 0.2)",
+        help="the share of the data to keep out of the fits (default: 0.2)",
+    )
+    parser.add_argument(
+        "--split-by",
+        choices=("events", "cells"),
+        help="what to keep out; cells suit bursts (default: events, or cells with --dispersion)",
     )
     parser.add_argument(
         "--plot", type=_picture, metavar="FILE", help="draw the scores in a .png, .svg or .pdf"
@@ -57,7 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from dask_cpapr.analysis.rank import check_selection, select_rank
+    from dask_cpapr.analysis.rank.selection import check_selection, select_rank
     from dask_cpapr.store.location import check_file_path, whole_file
 
     plot = None
@@ -65,8 +70,9 @@ def run(arguments: argparse.Namespace) -> None:
         plot = location(arguments, arguments.plot)
         check_file_path(plot, arguments.force)
     options = given_options(arguments, Options)
-    check_selection(arguments.ranks, arguments.held_out, options)  # before a long ingest
-    options |= {"held_out": arguments.held_out, "scratch": arguments.scratch}
+    split = {"held_out": arguments.held_out, "split_by": arguments.split_by}
+    check_selection(arguments.ranks, options=options, **split)  # before a long ingest
+    options |= split | {"scratch": arguments.scratch}
     with execution_options(arguments) as where, opened_source(arguments, where) as tensor:
         found = select_rank(tensor, arguments.ranks, **options, **where)
     _show(found, arguments)  # first, in case the plot cannot be written
@@ -77,6 +83,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _show(found: "RankSelection", arguments: argparse.Namespace) -> None:
     table = found.table.to_dict("records")
+    chosen = [name for name in ("smoothing", "dispersion") if name in found.table]
     if arguments.json:
         show_json({"best_rank": found.best_rank, "seed": found.random_state, "table": table})
         return
@@ -88,12 +95,11 @@ def _show(found: "RankSelection", arguments: argparse.Namespace) -> None:
             "-" if math.isnan(row["stability"]) else f"{row['stability']:.3f}",
             "yes" if row["converged"] else "no",
             row["n_iter"],
-            *([f"{row['smoothing']:g}"] if "smoothing" in row else []),
+            *(f"{row[name]:.3g}" for name in chosen),
         )
         for row in table
     ]
-    header = ["rank", "held-out", "training", "stability", "converged", "sweeps"]
-    header += ["smoothing"] if "smoothing" in found.table else []
+    header = ["rank", "held-out", "training", "stability", "converged", "sweeps", *chosen]
     show_table(header, rows, ">" * len(header))
     show(f"Best rank: {found.best_rank}, by held-out log-likelihood (seed {found.random_state})")
 

@@ -3,6 +3,9 @@
 For each mode, the counts are split among the components. Then each column is drawn from a
 Dirichlet of the smoothing plus its rows' events, and each weight from a Gamma. Missing cells first
 get events from the model. Every worker makes the same draw, and keeps only sums over the draws.
+
+With a dispersion, the bursts behind each count are drawn first. They then take the place of the
+events, in the weights too.
 """
 
 from collections.abc import Callable, Sequence
@@ -44,11 +47,11 @@ def next_draw(engine: Engine, chain: Chain, seed: int, number: int, *, counts: b
     """Make draw `number` in one round. Unless it `counts`, the moments stay as they are."""
     graph, weights, moments = engine.graph, chain.weights, list(chain.moments)
     factors = [graph.resident(factor) for factor in chain.factors]
-    alpha = engine.objective.smoothing
+    alpha, theta = engine.objective.smoothing, engine.objective.dispersion
     for mode in engine.job.modes:
         stream = np.random.SeedSequence(seed, spawn_key=(4, number, mode))
         key = int(stream.generate_state(1, np.uint64)[0])
-        events = row_sums(engine, "split-counts", mode, _split_terms, factors, weights, key)
+        events = row_sums(engine, "split-counts", mode, _split_terms, factors, weights, key, theta)
         if engine.objective.observed is not None:
             arguments = events, engine.objective_on_workers(), mode, factors, weights, key
             (events,) = graph.keep(_with_missing_events, *arguments)
@@ -61,7 +64,12 @@ def next_draw(engine: Engine, chain: Chain, seed: int, number: int, *, counts: b
 
 
 def _split_terms(
-    state: WorkerState, mode: int, factors: Sequence[np.ndarray], weights: np.ndarray, key: int
+    state: WorkerState,
+    mode: int,
+    factors: Sequence[np.ndarray],
+    weights: np.ndarray,
+    key: int,
+    theta: float,
 ) -> Callable[[Partition], np.ndarray]:
     others = other_factors(state, mode, factors, Precision())
 
@@ -69,7 +77,7 @@ def _split_terms(
         B = factors[mode][as_index(partition.rows)] * weights
         events = np.full(B.shape, 0.0)
         for block in partition:
-            add_split(block, others, B, partition.rows, key, events)
+            add_split(block, others, B, partition.rows, key, events, theta)
         return events
 
     return terms

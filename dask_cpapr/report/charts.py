@@ -46,7 +46,7 @@ def mode_chart(mode: ModeView, component: int | None, most_points: int) -> Chart
 
 
 def rank_chart(ranks: np.ndarray, scores: np.ndarray, chosen: int) -> Chart:
-    """What each rank gains over the first on the held-out events."""
+    """What each rank gains over the first on the held-out data."""
     gains = scores - scores[0]
     low, high = gains.min(), max(gains.max(), gains.min() + 1)
     across, up = ranks / ranks.max(), (gains - low) / (high - low)

@@ -116,7 +116,9 @@ def how_the_rank_was_chosen(result: FitResult) -> str | None:
     tried = result.ranks["rank"].tolist()
     if result.explore_options["rank"] is not None:
         return f"The rank, {result.model.rank:,}, was given. {smoothing}"
-    return (
+    if result.rank_reason:
+        return f"{result.rank_reason} The ranks that were tried are {_listed(tried)}. {smoothing}"
+    return (  # a result of release 0.2, which held out events
         f"Models were fitted to four fifths of the events, at rank {_listed(tried)}. Rank "
         f"{result.model.rank:,} predicted the other fifth best, or as well as any higher one, and "
         f"was then fitted to all events. {smoothing}"

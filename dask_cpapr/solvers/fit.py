@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,7 +36,10 @@ class Fit:
         *,
         called_at: float | None = None,
         backup_every: float = 60,
+        least_gain: float = 0.0,
     ) -> None:
+        """A stage also ends once a scored sweep gains less than `least_gain`."""
+        self._least_gain = least_gain
         self.engine = engine
         self.options = options
         self._stages = stages_of(options)
@@ -198,9 +201,10 @@ class Fit:
                 masks = [np.zeros((size, rank), bool) for size in shape]
                 back = Start(start.better, masks, start.sweeps, records=start.records)
                 self.state = replace(self.state, start=back)
-        if options.ftol is not None and start.gain is not None:
+        if start.gain is not None:
             assert start.point.log_likelihood is not None
-            if abs(start.gain) < options.ftol * abs(start.point.log_likelihood):
+            least = (options.ftol or 0) * abs(start.point.log_likelihood)
+            if abs(start.gain) < max(least, self._least_gain):
                 return "ftol"
         return "max_iter" if start.sweeps >= self.stage.sweeps else None
 
@@ -240,11 +244,19 @@ def _views(arrays: Sequence[Any]) -> list[Any]:
     return [None if array is None else array.view() for array in arrays]
 
 
+class Fitted(NamedTuple):
+    model: KruskalModel  # with its components in the order of the start
+    dispersion: float
+    stop_reason: str
+
+
 def fit_quietly(
-    engine: Engine, options: Options, after_sweep: Callable[[Fit], bool] = lambda _: False
-) -> tuple[KruskalModel, str]:
-    """The model, with its components in the order of the start, and the reason for stopping."""
-    fit = Fit(engine, options)
+    engine: Engine,
+    options: Options,
+    after_sweep: Callable[[Fit], bool] = lambda _: False,
+    least_gain: float = 0.0,
+) -> Fitted:
+    fit = Fit(engine, options, least_gain=least_gain)
     stop_reason = fit.run(after_sweep)
     _, point = fit.best_so_far(is_scored=fit.state.best_start is not None)
-    return fit.model_at(point, np.arange(options.rank)), stop_reason
+    return Fitted(fit.model_at(point, np.arange(options.rank)), point.dispersion, stop_reason)

@@ -1,8 +1,8 @@
-"""Choosing the smoothing by the likelihood of held-out events."""
+"""Choosing the smoothing by the likelihood of held-out data."""
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +11,7 @@ from dask_cpapr.methods import CD
 from dask_cpapr.model import KruskalModel
 from dask_cpapr.options import Options
 from dask_cpapr.problem import Problem
-from dask_cpapr.problem.held_out import SplitSpan, held_out_score, split_events
+from dask_cpapr.problem.splits import SPLITS, Split, usual_split
 from dask_cpapr.runtime.executor import progress_bar
 from dask_cpapr.solvers.fit import fit_quietly
 from dask_cpapr.solvers.jobs import engine_for
@@ -27,16 +27,16 @@ def chosen_smoothing(problem: Problem, options: Options, called_at: float) -> fl
     require_whole_counts(problem.tensor, "smoothing='auto'")
     # Half of the time is left for the fit itself.
     deadline = math.inf if options.max_time is None else called_at + options.max_time / 2
-    with split_events(problem, HELD_OUT, options.random_state) as parts:
-        return best_smoothing(*parts, options, deadline)
+    split_by = usual_split(problem, options)
+    with SPLITS[split_by](problem, HELD_OUT, options.random_state) as split:
+        return best_smoothing(split, options, deadline)
 
 
-def best_smoothing(
-    training: Problem, held_out: Sequence[SplitSpan], options: Options, deadline: float = math.inf
-) -> float:
-    """The amount under which short fits to the training events predict the others best."""
+def best_smoothing(split: Split, options: Options, deadline: float = math.inf) -> float:
+    """The amount under which short fits to the training data predict the rest best."""
     quick = Options(options.rank, CD.name, options.init, max_iter=50, ftol=1e-5)
     quick = replace(quick, random_state=options.random_state, fixed=options.fixed)
+    quick, training = replace(quick, dispersion=options.dispersion), split.training
     with (
         engine_for(training, quick) as engine,
         progress_bar(training.executor.progress, "smoothing", None, unit=" fits") as bar,
@@ -44,11 +44,11 @@ def best_smoothing(
 
         def trial(alpha: float, start: Any) -> tuple[KruskalModel, float]:
             left = max(0.0, deadline - time.monotonic())
-            model, _ = fit_quietly(
+            model, theta, _ = fit_quietly(
                 engine, replace(quick, smoothing=alpha, init=start, max_time=left)
             )
             bar.update()
-            return model, held_out_score(model, training, held_out, is_smoothed=True)
+            return model, split.score(model, theta, is_smoothed=True)
 
         alpha = walk_amounts(trial, quick.init, lambda: time.monotonic() >= deadline)
     logger.info("Chose smoothing=%g at rank %d.", alpha, options.rank)

@@ -100,7 +100,8 @@ def _put_exploration(writer: ContainerWriter, result: FitResult) -> dict[str, An
             bound = getattr(found, name)
             put_factors(writer, bound.weights, bound.factors, f"{name}-")
     if result.ranks is not None:
-        attributes["ranks"] = result.ranks.to_dict("list")
+        attributes["ranks"] = result.ranks.replace({math.nan: None}).to_dict("list")
+        attributes["rank_reason"] = result.rank_reason
     if result.explore_options is not None:  # its missing cells are those of `options`
         attributes["explore_options"] = result.explore_options | {"missing": None}
     return attributes
@@ -120,7 +121,8 @@ def _read_exploration(container: Container, model: KruskalModel, missing: Any) -
     if "ranks" in attributes:
         import pandas as pd
 
-        found["ranks"] = pd.DataFrame(attributes["ranks"])
+        found["ranks"] = pd.DataFrame(attributes["ranks"], dtype=float).astype({"rank": int})
+        found["rank_reason"] = attributes.get("rank_reason")
     if "explore_options" in attributes:
         found["explore_options"] = attributes["explore_options"] | {"missing": missing}
     return found

@@ -14,9 +14,8 @@ from helpers import cli, posix_only
 from reference import assert_same_model
 
 import dask_cpapr
-from dask_cpapr import ConvergenceWarning, InputError, KruskalModel, explore, generate
+from dask_cpapr import ConvergenceWarning, InputError, explore, generate
 from dask_cpapr.analysis import intervals
-from dask_cpapr.analysis.rank import RankSearch
 from dask_cpapr.analysis.schedule import Schedule
 
 
@@ -52,32 +51,6 @@ def test_components_beyond_the_planted_rank_are_unstable(planted):
     assert (forced.stability >= 0.8).tolist() == [True, True, True, False, False]
 
 
-def model_of(rank):
-    return KruskalModel(np.ones(rank), [np.full((3, rank), 1 / 3)] * 2)
-
-
-@pytest.mark.parametrize("best", [1, 2, 3, 4, 8, 9, 20, 33, 44, 50])
-def test_the_search_finds_the_peak_of_the_scores_in_few_trials(best):
-    def trial(rank, start):
-        assert start is None or start.rank == rank
-        tried.append(rank)
-        return model_of(rank), min(100 * (rank - best), rank - best)  # spare ones gain a little
-
-    tried, search = [], RankSearch(trial, 50)
-    assert search.run(lambda: False)
-    assert search.best_rank == best
-    assert len(tried) <= 16
-
-
-def test_a_rank_that_lost_by_a_poor_optimum_is_tried_again():
-    def trial(rank, start):
-        return model_of(rank), min(100 * (rank - 8), 8 - rank) - 50 * (rank == 8 and start is None)
-
-    search = RankSearch(trial, 50)
-    search.run(lambda: False)
-    assert search.best_rank == 8
-
-
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The rank reached")
 def test_thin_real_data_gets_the_many_components_that_predict_it(shared_data, tmp_path):
@@ -108,7 +81,7 @@ def test_without_time_it_returns_a_model_and_says_what_was_skipped(planted, tmp_
 
 def test_a_search_that_has_no_time_falls_back_on_the_model_of_the_rank_trials(planted, monkeypatch):
     def is_late(schedule):
-        schedule.has_run_late = schedule._end > 0.5
+        schedule.has_run_late = schedule._end > 0.6
         return schedule.has_run_late
 
     monkeypatch.setattr(Schedule, "is_late", is_late)

@@ -35,6 +35,7 @@ def test_a_count_is_split_as_a_multinomial(count):
     assert (abs(np.cov(events.T) - expected) <= 0.04 * spread.max() * spread + 1e-9).all()
 
 
+@pytest.mark.filterwarnings("ignore:The counts vary")
 def test_at_rank_1_the_ranges_are_those_of_the_exact_posterior():
     found = intervals(X, cp_apr(X, 1), level=0.9, smoothing=0.5, draws=5, random_state=0)
 

@@ -12,7 +12,7 @@ from dask_cpapr import ConvergenceWarning, InputError, KruskalModel, generate, s
 from dask_cpapr.engine import passes
 from dask_cpapr.io.opening import as_tensor
 from dask_cpapr.problem import Problem
-from dask_cpapr.problem.held_out import held_out_score, split
+from dask_cpapr.problem.held_out_events import EventSplit, split
 from dask_cpapr.runtime import executor_for
 from dask_cpapr.store.location import Location
 from dask_cpapr.store.scratch import read_all
@@ -53,7 +53,8 @@ def test_the_held_out_score_is_finite_where_the_model_has_no_rate():
     means = (0.999 * np.einsum("r,ir,jr,kr->ijk", truth.weights, *factors) + background / 1000) / 4
     executor = executor_for()
     parts = split(tensor, 0.2, 0, executor)[1]
-    score = held_out_score(KruskalModel(truth.weights, factors), Problem(training, executor), parts)
+    model = KruskalModel(truth.weights, factors)
+    score = EventSplit(Problem(training, executor), parts).score(model, 0, is_smoothed=False)
     assert np.isfinite(score)
     assert score == pytest.approx((unseen * np.log(means) - means).sum())
 

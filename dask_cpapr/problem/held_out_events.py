@@ -65,11 +65,28 @@ def split(
     return training, [replace(part, is_held_out=True) for part in training]
 
 
+@dataclass(frozen=True)
+class EventSplit:
+    training: Problem
+    held_out: Sequence[SplitSpan]
+
+    def score(self, model: KruskalModel, theta: float, *, is_smoothed: bool) -> float:
+        """The held-out events' Poisson log-likelihood."""
+        tensor, weights, factors = self.training.tensor, model.weights, list(model.factors)
+        if not is_smoothed:
+            for mode, factor in enumerate(factors):
+                totals = margin(tensor, mode) + _PRIOR_EVENTS_PER_ROW
+                factors[mode] = np.column_stack([factor, totals / totals.sum()])
+            weights = np.append((1 - _BACKGROUND_SHARE) * weights, _BACKGROUND_SHARE * tensor.total)
+        fraction = self.held_out[0].fraction
+        scaled = KruskalModel(weights * (fraction / (1 - fraction)), factors)
+        del factors
+        sums = scan("score-held-out", _sum_of_logs, scaled, self.held_out, self.training.executor)
+        return math.fsum(sums) - expected_events(scaled, self.training.missing)
+
+
 @contextmanager
-def split_events(
-    problem: Problem, fraction: float, seed: int
-) -> Iterator[tuple[Problem, list[SplitSpan]]]:
-    """The problem of the training events, and the held-out events."""
+def split_events(problem: Problem, fraction: float, seed: int) -> Iterator[EventSplit]:
     total = problem.tensor.total
     kept, held = split(problem.tensor, fraction, seed, problem.executor)
     too_few = (
@@ -79,28 +96,7 @@ def split_events(
     with problem.with_nonzeros(kept, if_empty=too_few) as training:
         if training.tensor.total == total:
             raise InputError(too_few)
-        yield training, held
-
-
-def held_out_score(
-    model: KruskalModel,
-    training: Problem,
-    held_out: Sequence[SplitSpan],
-    *,
-    is_smoothed: bool = False,
-) -> float:
-    """The log-likelihood of the held-out events under a model of the training events."""
-    tensor, weights, factors = training.tensor, model.weights, list(model.factors)
-    if not is_smoothed:
-        for mode, factor in enumerate(factors):
-            totals = margin(tensor, mode) + _PRIOR_EVENTS_PER_ROW
-            factors[mode] = np.column_stack([factor, totals / totals.sum()])
-        weights = np.append((1 - _BACKGROUND_SHARE) * weights, _BACKGROUND_SHARE * tensor.total)
-    fraction = held_out[0].fraction
-    scaled = KruskalModel(weights * (fraction / (1 - fraction)), factors)
-    del factors
-    sums = scan("score-held-out", _sum_of_logs, scaled, held_out, training.executor)
-    return math.fsum(sums) - expected_events(scaled, training.missing)
+        yield EventSplit(training, held)
 
 
 def _sum_of_logs(model: KruskalModel, pieces: Sequence[Piece]) -> float:

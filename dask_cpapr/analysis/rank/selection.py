@@ -1,8 +1,8 @@
-"""Choosing the rank by the likelihood of held-out events."""
+"""`select_rank`: comparing the ranks that the user names."""
 
 import math
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import fields, replace
 from itertools import islice
 from operator import itemgetter
@@ -12,15 +12,14 @@ import numpy as np
 import pandas as pd
 
 from dask_cpapr.analysis.scores import factor_match_score
-from dask_cpapr.engine.components import merged_model
 from dask_cpapr.errors import ConvergenceWarning, InputError, logger, warn
 from dask_cpapr.io.opening import check_tensor_first
 from dask_cpapr.methods import CD
-from dask_cpapr.model import KruskalModel, model_bytes
+from dask_cpapr.model import model_bytes
 from dask_cpapr.options import Options
 from dask_cpapr.problem import Problem, Resources
-from dask_cpapr.problem.held_out import held_out_score, split_events
 from dask_cpapr.problem.observed import warn_of_unobserved_rows
+from dask_cpapr.problem.splits import SPLITS, usual_split
 from dask_cpapr.result import FitResult, RankSelection
 from dask_cpapr.runtime.executor import progress_bar
 from dask_cpapr.solvers.api import check_callback
@@ -28,7 +27,7 @@ from dask_cpapr.solvers.fit import Fit
 from dask_cpapr.solvers.jobs import engine_for
 from dask_cpapr.solvers.run import Callback, run_fit
 from dask_cpapr.solvers.smoothing import best_smoothing
-from dask_cpapr.tensor import require_whole_counts
+from dask_cpapr.tensor import require_whole_counts, undirected_modes
 from dask_cpapr.utils.checks import (
     MAX_RANK,
     PathLike,
@@ -36,6 +35,7 @@ from dask_cpapr.utils.checks import (
     between_0_and_1,
     brief,
     check_rank,
+    one_of,
     whole_number,
 )
 from dask_cpapr.utils.memory import require
@@ -43,11 +43,6 @@ from dask_cpapr.utils.memory import require
 # A rank above the true one converges slowly, long after its score has stopped changing.
 _FIT_DEFAULTS: dict[str, Any] = {"method": CD.name, "ftol": 1e-7}
 _FOR_ONE_FIT = ("rank", "init", "fixed", "checkpoint", "checkpoint_every")
-#: Fits this rank from this start, or from a random one. Gives the model and its held-out score.
-Trial = Callable[[int, KruskalModel | None], tuple[KruskalModel, float]]
-_FIRST_GROWTH = 4
-# What a component must add to the held-out log-likelihood. One that fits noise can add a little.
-_LEAST_GAIN = 5
 
 
 def select_rank(
@@ -56,6 +51,7 @@ def select_rank(
     *,
     random_state: Any = None,
     held_out: float = 0.2,
+    split_by: str | None = None,
     n_init: int = 3,
     scratch: PathLike | None = None,
     client: Any = None,
@@ -64,7 +60,7 @@ def select_rank(
     progress: bool | None = None,
     **fit_options: Any,
 ) -> RankSelection:
-    """Fit each rank to a random part of the events, and compare the fits on the rest.
+    """Fit each rank to a random part of the data, and compare the fits on the rest.
 
     Parameters
     ----------
@@ -75,7 +71,11 @@ def select_rank(
     random_state : int or NumPy generator, optional
         The seed. It gives the same split and the same starts on any machine.
     held_out : float, default 0.2
-        The share of the events that is kept out of the fits.
+        The share of the data that is kept out of the fits. Of cells, it is rounded to 1/2, 1/3, ...
+    split_by : {"events", "cells"}, optional
+        What is held out. Events suit Poisson counts. Where events come in bursts, they favour too
+        high a rank, so hold out whole cells. The default is "events", or "cells" with
+        ``dispersion`` and for an undirected tensor.
     n_init : int, default 3
         The starts for each rank. Unlike in `cp_apr`, each one is fitted to its end.
     scratch : path or URL, optional
@@ -102,12 +102,19 @@ def select_rank(
     """
     check_tensor_first(tensor)
     callback = fit_options.pop("callback", None)
-    ranks, options = check_selection(ranks, held_out, fit_options | {"random_state": random_state})
+    ranks, options = check_selection(
+        ranks, held_out, split_by, fit_options | {"random_state": random_state}
+    )
     n_init, seed = whole_number("n_init", n_init), options.random_state
     check_callback(callback)
     resources = Resources(client, memory_limit, storage_options, progress, scratch)
     problem = Problem.prepare(tensor, resources, missing=options.missing)
     require_whole_counts(problem.tensor, "select_rank")
+    if split_by == "events" and undirected_modes(problem.tensor):
+        raise InputError(
+            "An undirected tensor counts each event twice, so split events would lie on both "
+            "sides. Use split_by='cells' (--split-by cells)."
+        )
     require(
         (n_init + 2) * model_bytes(problem.tensor.shape, ranks[-1]),
         problem.executor.driver_room,
@@ -118,15 +125,16 @@ def select_rank(
     rows, unfinished = [], []
     with (
         problem.observed() as observed,
-        split_events(observed, held_out, seed) as (training, held),
+        SPLITS[split_by or usual_split(problem, options)](observed, held_out, seed) as split,
         progress_bar(problem.executor.progress, "ranks", len(ranks), unit=" ranks") as bar,
     ):
         for rank in ranks:
             own = replace(options, rank=rank)
             if own.smoothing == "auto":
-                own = replace(own, smoothing=best_smoothing(training, held, own))
-            best, stability = _best_start(training, own, n_init, callback)
-            score = held_out_score(best.model, training, held, is_smoothed=bool(own.smoothing))
+                own = replace(own, smoothing=best_smoothing(split, own))
+            best, stability = _best_start(split.training, own, n_init, callback)
+            theta = best.options["dispersion"]
+            score = split.score(best.model, theta, is_smoothed=bool(own.smoothing))
             rows.append(
                 {
                     "rank": rank,
@@ -136,6 +144,7 @@ def select_rank(
                     "converged": best.stop_reason in ("converged", "ftol"),
                     "n_iter": best.n_iter,
                     **({"smoothing": own.smoothing} if own.smoothing else {}),
+                    **({"dispersion": theta} if own.dispersion else {}),
                 }
             )
             if best.stop_reason in ("max_iter", "max_time"):
@@ -171,7 +180,7 @@ def _best_start(
 
 
 def check_selection(
-    ranks: Any, held_out: Any, options: dict[str, Any]
+    ranks: Any, held_out: Any, split_by: Any, options: dict[str, Any]
 ) -> tuple[list[int], Options]:
     """The ranks in rising order and the options of the fits, checked before any data is read."""
     is_sequence = isinstance(ranks, Iterable) and not isinstance(ranks, str | bytes)
@@ -181,6 +190,8 @@ def check_selection(
             f"ranks must hold the ranks to compare, such as range(2, 13), not {brief(ranks)}."
         )
     between_0_and_1("held_out", held_out, 0.2)
+    if split_by is not None:
+        one_of("split_by", split_by, tuple(SPLITS))
     for name, value in options.items():
         if name in _FOR_ONE_FIT and value is not None:
             raise InputError(f"{name} belongs to one fit, and select_rank runs many. Leave it out.")
@@ -188,77 +199,3 @@ def check_selection(
             raise InputError(f"Neither select_rank nor cp_apr has an option {name!r}.")
     given = {name: value for name, value in options.items() if name not in _FOR_ONE_FIT}
     return checked, Options(checked[-1], **_FIT_DEFAULTS | given).checked()
-
-
-class RankSearch:
-    """Finds the rank that scores best, without trying every rank.
-
-    The rank is doubled, with random starts, until that no longer gains. Then the range around the
-    best is halved again and again. Those ranks start from the next larger model, merged down, which
-    seldom ends at a poor optimum. Merging can lose a small component, so last the rank above the
-    best is tried once more, merged in a way that spares small ones.
-    """
-
-    def __init__(self, trial: Trial, max_rank: int) -> None:
-        self._trial, self._max_rank = trial, max_rank
-        self.scores: dict[int, float] = {}
-        self.models: dict[int, KruskalModel] = {}
-        self._merges: set[tuple[int, int]] = set()  # from which rank to which
-        self._has_one_more: set[int] = set()
-        self._from_random: dict[int, KruskalModel] = {}
-
-    @property
-    def best_rank(self) -> int:
-        return max(self.scores, key=lambda rank: self.scores[rank] - _LEAST_GAIN * rank)
-
-    def run(self, is_late: Callable[[], bool]) -> bool:
-        """Search, and say whether that ended before `is_late`."""
-        self._try(1, None)
-        while (next_trial := self._next_trial() or self._one_more()) is not None:
-            if is_late():
-                return False
-            self._try(*next_trial)
-        return True
-
-    def _try(self, rank: int, start: KruskalModel | None) -> None:
-        model, score = self._trial(rank, start)
-        if not score <= self.scores.get(rank, np.nan):
-            self.models[rank], self.scores[rank] = model, score
-        if start is None:
-            self._from_random[rank] = model
-        below = self._neighbours()[0]
-        self.models = {rank: model for rank, model in self.models.items() if rank >= below}
-
-    def _neighbours(self) -> tuple[int, int]:
-        """The ranks tried next to the best, or the best itself where there is none."""
-        best = self.best_rank
-        below = max((rank for rank in self.scores if rank < best), default=best)
-        return below, min((rank for rank in self.scores if rank > best), default=best)
-
-    def _next_trial(self) -> tuple[int, KruskalModel | None] | None:
-        best, (below, above), widest = self.best_rank, self._neighbours(), max(self.scores)
-        if best == widest < self._max_rank:
-            return min(max(2 * best, _FIRST_GROWTH), self._max_rank), None
-        if best == self._max_rank and best - below <= best // 10:
-            return None  # the score still rises, and its last steps are mostly noise
-        if max(best - below, above - best) < 2:
-            # The rank below may have lost only by a poor optimum, so it starts again from the best.
-            source, rank = best, below
-        elif best - below >= above - best:
-            source, rank = above, (below + best) // 2
-        else:
-            source, rank = above, (best + above + 1) // 2
-        if source == rank or (source, rank) in self._merges:
-            return None
-        self._merges.add((source, rank))
-        # A rank that won by keeping a small component must not lose it on the way down.
-        is_per_event = source == best and best in self._has_one_more
-        return rank, merged_model(self.models[source], rank, is_per_event=is_per_event)
-
-    def _one_more(self) -> tuple[int, KruskalModel] | None:
-        rank = self.best_rank + 1
-        wider = [own for own in self._from_random if own > rank]
-        if not wider or rank in self._has_one_more:
-            return None
-        self._has_one_more.add(rank)
-        return rank, merged_model(self._from_random[min(wider)], rank, is_per_event=True)

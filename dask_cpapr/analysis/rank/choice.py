@@ -1,0 +1,143 @@
+"""The rank of `explore`: where the held-out score peaks, or else where components stay stable."""
+
+import math
+from contextlib import ExitStack
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from dask_cpapr.analysis.rank.search import LEAST_GAIN, Models, RankSearch
+from dask_cpapr.analysis.trials import Trials, stability
+from dask_cpapr.model import KruskalModel
+from dask_cpapr.result import STABLE
+
+# Lower ranks are tried, in steps of about this ratio, until this share is found again.
+_STEP_DOWN, _ENOUGH_STABLE = 0.85, 0.9
+# Among those ranks, a component that is not found again cancels this many that are.
+_COST_OF_UNSTABLE = 3
+# A close call is repeated on more splits: at most this many, with this many nonzeros in all.
+_MOST_SPLITS, _MOST_NONZEROS = 8, 500_000
+
+
+class RankChoice:
+    """Call `take` or `choose` first."""
+
+    rank: int
+    decided_by: Literal["user", "score", "stability", "limit", "time"]
+    #: A model of this rank, fitted to the first split.
+    start: KruskalModel
+
+    def __init__(self, trials: Trials) -> None:
+        self._trials, self._schedule = trials, trials.schedule
+        self.scores: dict[int, float] = {}
+        self._found_again: dict[int, int] = {}
+        self._independent: dict[int, list[KruskalModel]] = {}
+
+    def take(self, rank: int) -> None:
+        self.rank, self.decided_by = rank, "user"
+        self.start = self._score(rank)
+
+    def choose(self, most: int) -> None:
+        search, is_whole = self._search(most, splits=1)
+        self._adopt(search)
+        self._schedule.begin("stable rank")
+        self.decided_by = "time" if not is_whole else "limit" if self.rank == most else "score"
+        if not is_whole or self.rank == 1:
+            return
+        if not search.has_clear_peak:
+            self._lower_to_stable(least=search.rank_with_half_the_gain)
+            return
+        splits = min(_MOST_SPLITS, _MOST_NONZEROS // self._trials.problem.tensor.nnz)
+        is_highest = self.scores[self.rank] == max(self.scores.values())
+        if splits > 1 and not (is_highest and self._measure(self.rank) == self.rank):
+            search, is_whole = self._search(min(most, 2 * self.rank), splits)
+            if is_whole:
+                self._adopt(search)
+
+    def independent_fits(self) -> list[KruskalModel]:
+        return self._independent.get(self.rank) or self._trials.independent_fits(self.rank)
+
+    def record(self, stabilities: np.ndarray) -> int:
+        """Note how many components of a model were found again."""
+        self._found_again[len(stabilities)] = found = int((stabilities >= STABLE).sum())
+        return found
+
+    def table(self) -> pd.DataFrame:
+        rows = [
+            (rank, score, self._found_again.get(rank, np.nan) / rank)
+            for rank, score in sorted(self.scores.items())
+        ]
+        return pd.DataFrame(rows, columns=["rank", "held_out_log_likelihood", "stable"])
+
+    def reason(self) -> str:
+        held_out = f"held-out {self._trials.split_by}"
+        if self.decided_by == "stability":
+            above = min(rank for rank in self._found_again if rank > self.rank)
+            return (
+                f"Stability decided the rank. More than {self.rank} components predict {held_out} "
+                f"a little better, but independent fits do not agree on them: at rank {above} they "
+                f"find only {self._found_again[above]} again."
+            )
+        return {
+            "user": "The rank was given.",
+            "score": f"The held-out score decided the rank: above rank {self.rank}, {held_out} "
+            "are predicted no better.",
+            "limit": f"The rank is the highest that was allowed, and it predicts {held_out} best.",
+            "time": f"Time ran out, so the rank is the best on {held_out} of those tried.",
+        }[self.decided_by]
+
+    def _search(self, most: int, splits: int) -> tuple[RankSearch, bool]:
+        """A search by the mean score of several splits, and whether it ended in time."""
+        with ExitStack() as stack:
+            parts = [stack.enter_context(self._trials.split(number)) for number in range(splits)]
+
+            def trial(rank: int, starts: Models | None) -> tuple[Models, float]:
+                self._schedule.say(f"trying rank {rank}")
+                fits = [
+                    self._trials.scored(split, rank, None, starts[n] if starts else None)
+                    for n, split in enumerate(parts)
+                ]
+                return [model for model, _ in fits], float(np.mean([score for _, score in fits]))
+
+            search = RankSearch(trial, most, LEAST_GAIN / math.sqrt(splits))
+            return search, search.run(self._schedule.is_late) and not self._schedule.has_run_late
+
+    def _adopt(self, search: RankSearch) -> None:
+        self.rank, self.scores = search.best_rank, dict(search.scores)
+        self.start = search.models[self.rank][0]
+
+    def _score(self, rank: int) -> KruskalModel:
+        with self._trials.split(0) as split:
+            model, score = self._trials.scored(split, rank, None, None)
+        self.scores[rank] = max(score, self.scores.get(rank, score))
+        return model
+
+    def _measure(self, rank: int) -> int | None:
+        """How many components are found again; None if time ran out."""
+        self._schedule.say(f"stability at rank {rank}")
+        others = self._trials.independent_fits(rank)
+        if self._schedule.is_late():
+            return None
+        model = self._trials.fit(self._trials.problem, self._trials.search_options(rank)).model
+        if self._schedule.has_run_late:
+            return None
+        self._independent[rank] = others
+        return self.record(stability(model, others))
+
+    def _lower_to_stable(self, least: float) -> None:
+        """Where no rank down to `least` is mostly stable, the held-out score's rank stands."""
+        rank, top, best = self.rank, self.rank, 0
+        while rank >= max(least, 2) and rank > best:
+            if (found := self._measure(rank)) is None:
+                self.decided_by = "time"
+                return
+            start = self.start if rank == top else self._score(rank)
+            if (worth := found - _COST_OF_UNSTABLE * (rank - found)) > best:
+                best, self.rank, self.start = worth, rank, start
+                self.decided_by = "stability" if rank < top else self.decided_by
+            self._independent = {self.rank: self._independent[self.rank]}
+            if found >= _ENOUGH_STABLE * rank:
+                return
+            # A lower rank seldom has more stable components than this one.
+            rank = max(rank // 2, min(int(_STEP_DOWN * rank), math.ceil(found / _ENOUGH_STABLE)))

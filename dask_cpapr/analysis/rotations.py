@@ -1,0 +1,60 @@
+"""The other factorizations of a matrix that fit as well, which a sampler seldom reaches.
+
+Adding t times column s to column r of one factor, and taking t times column r from column s of the
+other, changes no rate. So t may be anything, of either sign, that leaves no entry below 0.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dask_cpapr.model import KruskalModel
+from dask_cpapr.result import Intervals
+
+# Taking out more than this share of a column would leave mostly noise.
+_MOST_TAKEN = 0.9
+
+
+def with_rotations(found: Intervals) -> Intervals:
+    """`found`, widened by these changes. Three or more modes allow none."""
+    mean = found.mean
+    modes = [mode for mode, size in enumerate(mean.shape) if size > 1]
+    if len(modes) != 2 or mean.rank == 1:
+        return found
+    lower, upper = list(found.lower.factors), list(found.upper.factors)
+    removable = [_removable(mean.factors[n], upper[n]) for n in modes]
+    ratios = mean.weights / mean.weights[:, np.newaxis]  # of column s to column r, at [r, s]
+    events = np.zeros((2, mean.rank))
+    for mode, taken, other in zip(modes, removable, removable[::-1], strict=True):
+        A, down, up = mean.factors[mode], *np.zeros((2, *lower[mode].shape))
+        added = other.T * ratios
+        for r in range(mean.rank):
+            away = A[:, [r]] - A
+            steps = away * (taken[r] / (1 - taken[r])), -away * (added[r] / (1 + added[r]))
+            down[:, r] = np.square(np.minimum(*steps).clip(max=0)).sum(axis=1)
+            up[:, r] = np.square(np.maximum(*steps).clip(min=0)).sum(axis=1)
+        lower[mode], upper[mode] = _widened(A, lower[mode], upper[mode], down, up)
+        upper[mode] = upper[mode].clip(max=1)
+        moved = np.square(taken * mean.weights[:, np.newaxis])  # the events that go from r to s
+        events += moved.sum(axis=1), moved.sum(axis=0)
+    weights = _widened(mean.weights, found.lower.weights, found.upper.weights, *events)
+    low, high = (
+        KruskalModel(own, factors, mode_names=mean.mode_names, labels=mean.labels)
+        for own, factors in zip(weights, (lower, upper), strict=True)
+    )
+    return replace(found, lower=low, upper=high)
+
+
+def _removable(A: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """At [r, s], the share of column r that may be column s, without leaving r's intervals."""
+    shares = np.array([(upper[:, [r]] / A).min(axis=0) for r in range(A.shape[1])])
+    np.fill_diagonal(shares, 0)
+    return np.asarray(shares.clip(max=_MOST_TAKEN))
+
+
+def _widened(
+    mean: np.ndarray, lower: np.ndarray, upper: np.ndarray, down: np.ndarray, up: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The changes seldom all go to their limits at once, so they add in squares."""
+    below, above = np.sqrt((mean - lower) ** 2 + down), np.sqrt((upper - mean) ** 2 + up)
+    return (mean - below).clip(min=0), mean + above

@@ -1,0 +1,99 @@
+"""Holding out whole cells, so that no burst lies on both sides, and scoring a model on them."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from dask_cpapr.engine.objective import bursts_per_event
+from dask_cpapr.engine.observed import ObservedCells
+from dask_cpapr.engine.passes import scan
+from dask_cpapr.model import KruskalModel
+from dask_cpapr.problem import Problem
+from dask_cpapr.problem.observed import expected_events
+from dask_cpapr.store.scratch import Piece
+from dask_cpapr.tensor import margin, spans_for, undirected_modes
+from dask_cpapr.utils.missing import HeldOutCells
+from dask_cpapr.utils.nonzeros import Nonzeros
+
+# Where a component lies mostly in one cell, the prediction for that cell is wild, and a few such
+# cells would decide the score. So a count's chance is a mixture. Its parts have these weights, and
+# add these multiples of the squared mean to the variance. The rest of the weight is a power law
+# around the product of the rows' totals.
+_WEIGHTS, _SPREADS = (0.7, 0.2, 0.09), (0.0, 0.01, 0.3)
+
+
+@dataclass(frozen=True)
+class _Side:
+    """A piece's nonzeros in the held-out cells, or in the others."""
+
+    piece: Piece
+    cells: HeldOutCells
+    is_held_out: bool
+
+    @property
+    def nnz(self) -> int:
+        return self.piece.nnz
+
+    def read(self) -> Nonzeros:
+        batch = self.piece.read()
+        return batch.take(np.flatnonzero(self.cells.contains(batch.coords) == self.is_held_out))
+
+
+@dataclass(frozen=True)
+class CellSplit:
+    training: Problem
+    held_out: Sequence[Piece]
+
+    def score(self, model: KruskalModel, theta: float, *, is_smoothed: bool) -> float:
+        """The held-out cells' log-likelihood."""
+        problem, tensor = self.training, self.training.tensor
+        totals = [margin(tensor, mode)[:, np.newaxis] + 0.5 for mode in range(tensor.ndim)]
+        plain = KruskalModel([tensor.total], [rows / rows.sum() for rows in totals])
+        of_nonzeros = partial(_of_nonzeros, plain=plain, theta=theta)
+        model = KruskalModel(model.weights, model.factors)  # tasks need no labels
+        sums = scan("score-held-out", of_nonzeros, model, self.held_out, problem.executor)
+        tables = problem.missing.tables if problem.missing else {}
+        trained = ObservedCells(tensor.shape, tables, problem.held_out)
+        events = expected_events(model, problem.missing)
+        events -= trained.events(model.weights, model.factors)
+        score = math.fsum(sums) - bursts_per_event(theta) * events
+        return score / 2 if undirected_modes(tensor) else score  # a pair is one observation
+
+
+@contextmanager
+def split_cells(problem: Problem, fraction: float, seed: int) -> Iterator[CellSplit]:
+    """Hold out one cell in the whole number that is nearest to 1 / `fraction`."""
+    tensor = problem.tensor
+    cells = HeldOutCells(max(2, min(round(1 / fraction), max(tensor.shape))), seed, tensor.shape)
+    spans = spans_for(tensor, problem.executor)
+    kept, held = ([_Side(span, cells, side) for span in spans] for side in (False, True))
+    too_few = (
+        f"With {tensor.nnz:,} nonzeros, none is left once cells are held out. Choosing a rank or "
+        "a smoothing takes more events."
+    )
+    with problem.with_nonzeros(kept, if_empty=too_few, held_out=cells) as training:
+        yield CellSplit(training, held)
+
+
+def _of_nonzeros(
+    model: KruskalModel, pieces: Sequence[Piece], *, plain: KruskalModel, theta: float
+) -> float:
+    """What the nonzeros score beyond empty cells, whose scores sum in closed form."""
+    from scipy.special import betaln  # slow to import, and a plain fit does not need it
+
+    total = 0.0
+    for coords, counts in (piece.read() for piece in pieces):
+        x = counts.astype(np.float64)
+        means, usual = (own.predict(coords).clip(min=1e-280) for own in (model, plain))
+        logs = np.log((1 - sum(_WEIGHTS)) * usual) - np.log((usual + x) * (usual + x + 1))
+        for weight, spread in zip(_WEIGHTS, _SPREADS, strict=True):
+            excess = np.maximum(theta + spread * means, 1e-9)
+            r = means / excess
+            mass = -betaln(r, x) - np.log(x) - r * np.log1p(excess) - x * np.log1p(1 / excess)
+            logs = np.logaddexp(logs, mass + np.log(weight))
+        total += (logs + bursts_per_event(theta) * means).sum()
+    return total
