@@ -165,9 +165,10 @@ def sampled(
         for _ in range(_MOST_LOSSES):
             try:
                 parts = _run_chain(engine, options, draws, after_draw)
-                return (
-                    with_rotations(_intervals(tensor, objective, parts, level)) if parts else None
-                )
+                if not parts:
+                    return None
+                found = _intervals(tensor, objective, parts, level)
+                return with_rotations(found, objective.dispersion)
             except ModelLost:
                 logger.warning("The workers that held the draws are gone. Sampling starts again.")
     raise CPAPRError(f"All workers were lost {_MOST_LOSSES} times while sampling. See their logs.")

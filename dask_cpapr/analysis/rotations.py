@@ -7,6 +7,7 @@ other, changes no rate. So t may be anything, of either sign, that leaves no ent
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from dask_cpapr.model import KruskalModel
 from dask_cpapr.result import Intervals
@@ -15,14 +16,18 @@ from dask_cpapr.result import Intervals
 _MOST_TAKEN = 0.9
 
 
-def with_rotations(found: Intervals) -> Intervals:
+def with_rotations(found: Intervals, theta: float) -> Intervals:
     """`found`, widened by these changes. Three or more modes allow none."""
     mean = found.mean
     modes = [mode for mode, size in enumerate(mean.shape) if size > 1]
     if len(modes) != 2 or mean.rank == 1:
         return found
     lower, upper = list(found.lower.factors), list(found.upper.factors)
-    removable = [_removable(mean.factors[n], upper[n]) for n in modes]
+    z = ndtri((1 + found.level) / 2) * np.sqrt(1 + theta)
+    removable = [
+        _removable(mean.factors[n], upper[n] + z * _noise(mean, n, other))
+        for n, other in (modes, modes[::-1])
+    ]
     ratios = mean.weights / mean.weights[:, np.newaxis]  # of column s to column r, at [r, s]
     events = np.zeros((2, mean.rank))
     for mode, taken, other in zip(modes, removable, removable[::-1], strict=True):
@@ -45,8 +50,19 @@ def with_rotations(found: Intervals) -> Intervals:
     return replace(found, lower=low, upper=high)
 
 
+def _noise(model: KruskalModel, mode: int, other: int) -> np.ndarray:
+    """The standard errors of a factor under weighted least squares, with the other factor known.
+
+    A small component under a large one is far less sure than a slowly moving sampler shows.
+    """
+    A, B, weights = model.factors[mode], model.factors[other], model.weights
+    weighted = B / (B @ weights)[:, np.newaxis]
+    estimator = weighted @ np.linalg.pinv(B.T @ weighted, hermitian=True)
+    return np.asarray(np.sqrt((A * weights) @ (B.T @ estimator**2)) / weights)
+
+
 def _removable(A: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """At [r, s], the share of column r that may be column s, without leaving r's intervals."""
+    """At [r, s], the share of column r that may be column s, with no entry of r above `upper`."""
     shares = np.array([(upper[:, [r]] / A).min(axis=0) for r in range(A.shape[1])])
     np.fill_diagonal(shares, 0)
     return np.asarray(shares.clip(max=_MOST_TAKEN))
