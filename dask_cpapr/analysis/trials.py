@@ -70,9 +70,17 @@ class Trials:
             yield split
 
     def scored(
-        self, split: Split, rank: int, alpha: float | None, start: KruskalModel | None
+        self,
+        split: Split,
+        rank: int,
+        alpha: float | None,
+        start: KruskalModel | None,
+        *,
+        rounds: int = 0,
     ) -> tuple[KruskalModel, float]:
-        model, theta, _ = self.fit(split.training, replace(self.options(rank, alpha), init=start))
+        """A fit to the training data, with this many `rounds` of search, and its score."""
+        options = replace(self.options(rank, alpha), init=start, search=rounds * (rank > 1))
+        model, theta, _ = self.fit(split.training, options)
         return model, split.score(model, theta, is_smoothed=True)
 
     def independent_fits(self, rank: int) -> list[KruskalModel]:

@@ -66,7 +66,7 @@ class HeldOutCells(NamedTuple):
     def numbers(self, mode: int) -> np.ndarray:
         return _row_numbers(self.parts, self.seed, self.shape[mode])
 
-    def contains(self, coords: np.ndarray) -> np.ndarray:
+    def contains(self, coords: Iterable[np.ndarray]) -> np.ndarray:
         sums = sum(self.numbers(mode)[rows] for mode, rows in enumerate(coords))
         return np.asarray(sums % self.parts == 0)
 

@@ -2,6 +2,7 @@
 
 import math
 from contextlib import ExitStack
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -89,13 +90,15 @@ class RankChoice:
 
     def _search(self, most: int, splits: int) -> tuple[RankSearch, bool]:
         """A search by the mean score of several splits, and whether it ended in time."""
+        # In a close call, a poor optimum would cost more than a component gains.
+        scored = partial(self._trials.scored, rounds=int(splits > 1))
         with ExitStack() as stack:
             parts = [stack.enter_context(self._trials.split(number)) for number in range(splits)]
 
             def trial(rank: int, starts: Models | None) -> tuple[Models, float]:
                 self._schedule.say(f"trying rank {rank}")
                 fits = [
-                    self._trials.scored(split, rank, None, starts[n] if starts else None)
+                    scored(split, rank, None, starts[n] if starts else None)
                     for n, split in enumerate(parts)
                 ]
                 return [model for model, _ in fits], float(np.mean([score for _, score in fits]))
