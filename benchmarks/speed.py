@@ -115,6 +115,19 @@ def ranks(workloads: Workloads, arguments: argparse.Namespace) -> None:
     print_table("Seconds per sweep on large", header, map(row, tried))
 
 
+def dispersion(workloads: Workloads, arguments: argparse.Namespace) -> None:
+    def row(name: str, method: str) -> Row:
+        fit = partial(sweeps_of, workloads, name, method=method, max_iter=10)
+        sides = {str(theta): partial(fit, dispersion=theta) for theta in (0, 5, "auto")}
+        plain, *others = (own["sweep"] for own in in_turn(sides, arguments.repeats).values())
+        return name, method, plain, *(seconds / plain for seconds in others)
+
+    header = "workload", "method", "seconds of a Poisson sweep", "theta 5", '"auto"'
+    methods = "mu", "rowmu", "cd", "pdnr"
+    rows = (row(name, method) for name in ("paper", "large") for method in methods)
+    print_table("A sweep with dispersion, against a Poisson one", header, rows)
+
+
 def startup(workloads: Workloads, arguments: argparse.Namespace) -> None:
     name = "enron" if workloads.has("enron") else "paper"
 
@@ -137,4 +150,5 @@ def startup(workloads: Workloads, arguments: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, {part.__name__: part for part in (sweep, convergence, scaling, ranks, startup)})
+    sections = sweep, convergence, scaling, ranks, dispersion, startup
+    main(__doc__, {part.__name__: part for part in sections})

@@ -4,7 +4,7 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 
 class Fitted(NamedTuple):
@@ -180,3 +180,13 @@ def in_bursts(bursts, sizes):
     """Counts of events, given counts of bursts and a function that draws so many sizes."""
     cells = np.repeat(np.arange(bursts.size), bursts.ravel())
     return np.bincount(cells, sizes(len(cells)), bursts.size).reshape(bursts.shape).astype(int)
+
+
+def coverage(found, truth, model):
+    """The shares of all true entries, and of the large ones, that lie inside their intervals."""
+    true, fitted = np.vstack(truth.factors), np.vstack(model.factors)
+    cosines = (true / np.linalg.norm(true, axis=0)).T @ (fitted / np.linalg.norm(fitted, axis=0))
+    order = optimize.linear_sum_assignment(cosines, maximize=True)[1]
+    lower, upper = (np.vstack(bound.factors)[:, order] for bound in (found.lower, found.upper))
+    is_held = (lower <= true) & (true <= upper)
+    return is_held.mean(), is_held[np.vstack([f > 1 / len(f) for f in truth.factors])].mean()

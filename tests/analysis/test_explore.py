@@ -35,6 +35,7 @@ def test_the_planted_components_are_found_stable_and_bounded(planted, result):
     assert result.converged
     assert (result.stability > 0.9).all()
     assert result.notes == ()
+    assert result.options["dispersion"] < 0.05
     assert result.ranks.set_index("rank")["held_out_log_likelihood"].idxmax() == 3
     for lower, fitted, upper in zip(
         result.intervals.lower.factors,
@@ -127,6 +128,7 @@ def test_all_of_it_is_saved_and_every_command_opens_it(result, tmp_path):
 
     assert loaded.stability.tolist() == result.stability.tolist()
     assert loaded.ranks.equals(result.ranks)
+    assert loaded.rank_reason == result.rank_reason
     assert (loaded.intervals.level, loaded.intervals.draws) == (0.95, 300)
     for name in ("lower", "mean", "upper"):
         assert_same_model(getattr(loaded.intervals, name), getattr(result.intervals, name), 0)

@@ -5,11 +5,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import reference
+from reference import coverage
 from scipy import stats
 
 import dask_cpapr
 from dask_cpapr import InputError, KruskalModel, cp_apr, intervals
-from dask_cpapr.analysis.scores import best_matching
 from dask_cpapr.kernels.gibbs import add_split
 from dask_cpapr.kernels.layout import Block, padded_factor
 
@@ -47,15 +47,6 @@ def test_at_rank_1_the_ranges_are_those_of_the_exact_posterior():
     np.testing.assert_allclose(found.mean.factors[0][:, 0], rows / rows.sum())
 
 
-def coverage(found, truth, model):
-    pairs = best_matching((truth.weights, truth.factors), (model.weights, model.factors))
-    true = np.vstack(truth.factors)[:, pairs.first]
-    lower, upper = (np.vstack(b.factors)[:, pairs.second] for b in (found.lower, found.upper))
-    is_held = (lower <= true) & (true <= upper)
-    is_large = np.vstack([f > 1 / len(f) for f in truth.factors])[:, pairs.first]
-    return is_held.mean(), is_held[is_large].mean()
-
-
 @pytest.mark.parametrize("events", [5000, 50_000])
 def test_the_ranges_hold_the_truth_as_often_as_they_say(events):
     tensor, truth = dask_cpapr.generate((150, 120, 90), 5, events, random_state=1)
@@ -77,6 +68,22 @@ def test_missing_cells_widen_the_ranges_and_do_not_bias_them():
     whole = intervals(tensor, result.model, random_state=0)
     widths = [(each.upper.weights - each.lower.weights).sum() for each in (found, whole)]
     assert widths[0] > 1.2 * widths[1]
+
+
+def test_the_ranges_of_a_matrix_cover_the_factorizations_that_fit_as_well():
+    # No column has a zero, so part of each can move to the others with no change in any rate.
+    random = np.random.default_rng(0)
+    factors = [reference.normalised(0.2 + random.random((n, 3)) ** 3)[1] for n in (30, 40)]
+    truth = KruskalModel([3e6, 2e6, 1e6], factors)
+    counts = random.poisson(reference.means(truth))
+    model = cp_apr(counts, 3, method="cd", random_state=0, ftol=1e-12).model
+
+    found = intervals(counts, model, random_state=0)
+
+    # The fit is far from the truth, though six million events would pin each entry to 1%.
+    assert dask_cpapr.factor_match_score(truth, model) < 0.8
+    assert coverage(found, truth, model)[1] >= 0.8
+    assert ((found.lower.weights < truth.weights) & (truth.weights < found.upper.weights)).all()
 
 
 def test_a_cluster_that_streams_split_rows_makes_the_same_draws(client, tmp_path):

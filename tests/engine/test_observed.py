@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from dask_cpapr import InputError
 from dask_cpapr.engine import observed
 from dask_cpapr.engine.observed import ObservedCells
-from dask_cpapr.utils.missing import CellSet, simplest_tables
+from dask_cpapr.utils.missing import CellSet, HeldOutCells, simplest_tables
 
 
 @st.composite
@@ -24,11 +24,16 @@ def shapes_and_tables(draw):
     return shape, tables
 
 
-def check_against_a_mask(shape, tables):
+def check_against_a_mask(shape, tables, held_out=None):
     frames = [pd.DataFrame(rows, columns=[f"mode{n}" for n in modes]) for modes, rows in tables]
     mask, simplest = reference.observed_cells(shape, frames), simplest_tables(tables)
     weights, factors = reference.random_start(shape, 3)
-    cells = ObservedCells(shape, simplest)
+    every_cell = np.indices(shape).reshape(len(shape), -1)
+    if tables:
+        assert CellSet(simplest).contains(every_cell).tolist() == (~mask).ravel().tolist()
+    cells = ObservedCells(shape, simplest, held_out)
+    if held_out:
+        mask = mask & ~held_out.contains(np.indices(shape))
 
     for mode in range(len(shape)):
         rows = reference.unfolded(mask, mode)
@@ -37,14 +42,18 @@ def check_against_a_mask(shape, tables):
         assert cells.unobserved_rows(mode).tolist() == np.flatnonzero(~rows.any(axis=1)).tolist()
     rates = (factors[0] * weights) @ reference.pi(factors, 0).T
     assert cells.events(weights, factors) == pytest.approx(rates.ravel() @ mask.ravel(), abs=1e-11)
-    every_cell = np.indices(shape).reshape(len(shape), -1)
-    assert CellSet(simplest).contains(every_cell).tolist() == (~mask).ravel().tolist()
 
 
 @settings(max_examples=80)
 @given(shapes_and_tables())
 def test_overlapping_tables_count_each_cell_once(case):
     check_against_a_mask(*case)
+
+
+@given(shapes_and_tables(), st.booleans(), st.integers(2, 5), st.integers(0, 9))
+def test_held_out_cells_are_left_out_too(case, has_tables, parts, seed):
+    shape, tables = case
+    check_against_a_mask(shape, tables * has_tables, HeldOutCells(parts, seed, tuple(shape)))
 
 
 def test_fibres_in_all_three_directions_a_component_at_a_time(monkeypatch):
