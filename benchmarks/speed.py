@@ -118,13 +118,13 @@ def ranks(workloads: Workloads, arguments: argparse.Namespace) -> None:
 def dispersion(workloads: Workloads, arguments: argparse.Namespace) -> None:
     def row(name: str, method: str) -> Row:
         fit = partial(sweeps_of, workloads, name, method=method, max_iter=10)
-        sides = {str(theta): partial(fit, dispersion=theta) for theta in (0, 5, "auto")}
+        sides = {str(theta): partial(fit, dispersion=theta) for theta in (0, 50, "auto")}
         plain, *others = (own["sweep"] for own in in_turn(sides, arguments.repeats).values())
         return name, method, plain, *(seconds / plain for seconds in others)
 
-    header = "workload", "method", "seconds of a Poisson sweep", "theta 5", '"auto"'
+    header = "workload", "method", "seconds of a Poisson sweep", "theta 50", '"auto"'
     methods = "mu", "rowmu", "cd", "pdnr"
-    rows = (row(name, method) for name in ("paper", "large") for method in methods)
+    rows = (row(name, method) for name in ("paper", "bursts") for method in methods)
     print_table("A sweep with dispersion, against a Poisson one", header, rows)
 
 

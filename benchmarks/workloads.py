@@ -18,6 +18,7 @@ GENERATED = {
     "paper": ((1000, 800, 600), 10, 480_000),
     "large": (LARGE_SHAPE, 16, 10_000_000),
     "skew": ((6000, 6000, 200_000, 1200), 16, 5_000_000),
+    "bursts": ((1000, 800, 600), 10, 2_000_000),
     "1M": (LARGE_SHAPE, 16, 1_000_000),
     "20M": (LARGE_SHAPE, 16, 20_020_000),
     "200M": (LARGE_SHAPE, 16, 202_500_000),
@@ -66,6 +67,11 @@ class Workloads:
             for factor in model.factors:
                 factor /= 1 + random.permutation(len(factor))[:, np.newaxis]
                 normalise_columns(factor)
+        if name == "bursts":  # each nonzero is one burst, of a size that theta 50 gives
+            counts = sample(model, events, seed=0, store=None).to_coo()
+            counts.data = np.random.default_rng(0).logseries(50 / 51, counts.nnz)
+            dask_cpapr.ingest(counts, path)
+            return path
         sample(model, events, seed=0, store=Location.parse(path))
         return path
 
