@@ -289,6 +289,11 @@ def component_totals(model: KruskalModel) -> np.ndarray:
     return model.weights * np.prod([factor.sum(axis=0) for factor in model.factors], axis=0)
 
 
+def is_dead(events: np.ndarray) -> np.ndarray:
+    """For each component's events, whether it explains next to none."""
+    return np.asarray(events <= min(0.5, 1e-4 * events.sum()))
+
+
 def top_rows(column: np.ndarray, k: int) -> np.ndarray:
     """The positions of the `k` largest entries, largest first and the earlier of equals."""
     threshold = np.partition(column, -k)[-k] if k < len(column) else -np.inf

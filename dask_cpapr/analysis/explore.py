@@ -129,9 +129,13 @@ class _Exploration:
         self.limits: list[str] = []
 
     def run(self) -> FitResult:
-        self._choose_rank()
+        self._choose_rank(most := self._highest_rank())
+        result = self._optimum(alpha := self._choose_smoothing())
+        if not self._schedule.is_late() and self._choice.drop_dead(result.model):
+            result = self._optimum(alpha)
+        self._note_limits_of_rank(most)
         result = replace(
-            self._optimum(self._choose_smoothing()),
+            result,
             ranks=self._choice.table(),
             rank_reason=self._choice.reason(),
             explore_options=vars(self._asked) | {"missing": self._problem.missing},
@@ -150,18 +154,21 @@ class _Exploration:
             )
         return replace(result, notes=tuple(self.limits))
 
-    def _choose_rank(self) -> None:
+    def _choose_rank(self, most: int) -> None:
         self._schedule.begin("rank")
-        choice, most = self._choice, self._highest_rank()
         if self._asked.rank is not None:
-            choice.take(self._asked.rank)
+            self._choice.take(self._asked.rank)
             return
-        choice.choose(most)
-        if choice.decided_by == "time":
-            self._skipped.append(
-                f"the choice of rank stopped after trying up to {max(choice.scores)}"
-            )
-        elif choice.rank == 1 and most > 1:
+        self._choice.choose(most)
+        if self._choice.decided_by == "time":
+            highest = max(self._choice.scores)
+            self._skipped.append(f"the choice of rank stopped after trying up to {highest}")
+
+    def _note_limits_of_rank(self, most: int) -> None:
+        choice = self._choice
+        if choice.decided_by in ("user", "time"):
+            return
+        if choice.rank == 1 and most > 1:
             self.limits.append(
                 "The data is too thin, or too even, to show any pattern beyond its totals: no rank "
                 "above 1 predicts held-out cells better. Use coarser labels or date bins, leave "
@@ -210,7 +217,7 @@ class _Exploration:
 
     def _with_stability(self, result: FitResult) -> FitResult:
         self._schedule.begin("stability")
-        others = self._choice.independent_fits()
+        others = self._choice.independent_fits(result.options["smoothing"])
         if len(others) < INDEPENDENT_FITS:
             cut = f"rests on {counted(len(others), 'independent fit')}"
             self._skipped.append(f"the stability {cut if others else 'was not measured'}")

@@ -1,6 +1,6 @@
 """The short fits by which `explore` makes its choices."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -10,7 +10,7 @@ from dask_cpapr.analysis.schedule import Schedule
 from dask_cpapr.analysis.scores import Parts, best_matching
 from dask_cpapr.engine.placement import Engine
 from dask_cpapr.methods import CD
-from dask_cpapr.model import KruskalModel
+from dask_cpapr.model import KruskalModel, is_dead
 from dask_cpapr.options import ExploreOptions, Options
 from dask_cpapr.problem import Problem
 from dask_cpapr.problem.splits import SPLITS, Split
@@ -32,8 +32,6 @@ _SMOOTHING, _MOST_ADDED = 0.1, 0.3
 _FEW_NONZEROS = 10**6
 # With fewer nonzeros than this, too few cells are held out to score a fit, so events are.
 _TOO_FEW_CELLS = 100
-# A component with less than this share of the weights has died, and all dead ones look alike.
-_DEAD = 1e-9
 
 
 class Trials:
@@ -83,15 +81,23 @@ class Trials:
         model, theta, _ = self.fit(split.training, options)
         return model, split.score(model, theta, is_smoothed=True)
 
-    def independent_fits(self, rank: int) -> list[KruskalModel]:
-        """Searches from other seeds, each on a random part of the data, while there is time."""
+    def independent_fits(
+        self, rank: int, alpha: float | None = None, starts: Sequence[KruskalModel] = ()
+    ) -> list[KruskalModel]:
+        """Searches from other seeds, each on a random part of the data, while there is time.
+
+        `starts` are earlier ones, which are only continued under the smoothing `alpha`.
+        """
         models = []
-        for number in range(100, 100 + INDEPENDENT_FITS):
+        for number in range(INDEPENDENT_FITS):
             if self.schedule.is_late():
                 break
-            options = replace(self.options(rank), random_state=self._seed(number))
-            with self.split(number, _LEFT_OUT) as split:
+            options = replace(self.options(rank, alpha), random_state=self._seed(100 + number))
+            if starts:
+                options = replace(options, init=starts[number])
+            else:
                 options = replace(options, search=_INDEPENDENT_ROUNDS * (rank > 1))
+            with self.split(100 + number, _LEFT_OUT) as split:
                 model = self.fit(split.training, options).model
             if not self.schedule.has_run_late:
                 models.append(model)
@@ -110,4 +116,4 @@ def stability(model: KruskalModel, others: list[KruskalModel]) -> np.ndarray:
         return own.weights / own.weights.sum(), own.factors
 
     scores = np.median([best_matching(parts(model), parts(own)).scores for own in others], axis=0)
-    return np.where(model.weights > _DEAD * model.weights.sum(), scores, 0.0)
+    return np.where(is_dead(model.weights), 0.0, scores)  # all dead components look alike

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from dask_cpapr.model import is_dead
 from dask_cpapr.report.views import ModelView, share_text
 from dask_cpapr.result import FitResult, fitted_dispersion
 from dask_cpapr.tensor import CountTensor, thin_rows
@@ -68,14 +69,13 @@ def cautions(
 ) -> list[tuple[str, str]]:
     """A heading and a paragraph for each reason to be careful with the model."""
     found = list(_row_cautions(view, result, tensor))
-    is_dead = view.events <= min(0.5, 1e-4 * view.total)
-    if dead := np.flatnonzero(is_dead).tolist():
+    if dead := np.flatnonzero(is_dead(view.events)).tolist():
         which = f"Component {dead[0]} explains"
         if len(dead) > 1:
             which = f"Components {_listed(dead, _MOST_NAMED)} explain"
         advice = "The labels listed there mean nothing. Try a lower rank or more starts."
         found.append(("Dead components", f"{which} next to no events. {advice}"))
-    if pairs := _alike(view, [component for component in shown if not is_dead[component]]):
+    if pairs := _alike(view, sorted(set(shown) - set(dead))):
         named = "; ".join(f"{a} and {b}" for a, b in pairs[:_MOST_NAMED])
         more = f"; and {len(pairs) - _MOST_NAMED:,} more" if len(pairs) > _MOST_NAMED else ""
         advice = "Read each pair as one pattern, or try a lower rank."

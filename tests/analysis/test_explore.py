@@ -16,6 +16,9 @@ from reference import assert_same_model
 import dask_cpapr
 from dask_cpapr import ConvergenceWarning, InputError, explore, generate
 from dask_cpapr.analysis import intervals
+from dask_cpapr.analysis.explore import _Exploration
+from dask_cpapr.analysis.rank.choice import RankChoice
+from dask_cpapr.analysis.rank.search import RankSearch
 from dask_cpapr.analysis.schedule import Schedule
 
 
@@ -58,6 +61,18 @@ def test_thin_real_data_gets_the_many_components_that_predict_it(shared_data, tm
     events, modes = shared_data / "icews" / "events.tsv.gz", ["1", "2", "3", "4:month"]
     tensor = dask_cpapr.ingest(events, tmp_path / "icews.zarr", modes=modes, header=False)
     assert explore(tensor, max_rank=16, random_state=0).model.rank >= 15
+
+
+def test_components_that_get_no_events_are_dropped(planted, monkeypatch):
+    monkeypatch.setattr(RankSearch, "best_rank", property(lambda search: max(search.scores)))
+    monkeypatch.setattr(RankChoice, "_lower_to_stable", lambda *_, **__: None)
+    monkeypatch.setattr(_Exploration, "_choose_smoothing", lambda _: 3.0)
+
+    result = explore(planted[0], max_rank=8, random_state=0)
+
+    assert result.model.rank == 3
+    assert result.notes == ()
+    assert "further components get no events" in result.rank_reason
 
 
 def test_it_says_when_the_rank_reached_its_limit_or_the_data_is_too_thin(planted):

@@ -10,7 +10,7 @@ import pandas as pd
 
 from dask_cpapr.analysis.rank.search import LEAST_GAIN, Models, RankSearch
 from dask_cpapr.analysis.trials import Trials, stability
-from dask_cpapr.model import KruskalModel
+from dask_cpapr.model import KruskalModel, is_dead
 from dask_cpapr.result import STABLE
 
 # Lower ranks are tried, in steps of about this ratio, until this share is found again.
@@ -25,7 +25,7 @@ class RankChoice:
     """Call `take` or `choose` first."""
 
     rank: int
-    decided_by: Literal["user", "score", "stability", "limit", "time"]
+    decided_by: Literal["user", "score", "dead", "stability", "limit", "time"]
     #: A model of this rank, fitted to the first split.
     start: KruskalModel
 
@@ -56,8 +56,17 @@ class RankChoice:
             if is_whole:
                 self._adopt(search)
 
-    def independent_fits(self) -> list[KruskalModel]:
-        return self._independent.get(self.rank) or self._trials.independent_fits(self.rank)
+    def drop_dead(self, model: KruskalModel) -> bool:
+        """Lower the rank by the components that died in a fit to all cells, if any did."""
+        live = int((~is_dead(model.weights)).sum())
+        if self.decided_by in ("user", "time") or live == self.rank:
+            return False
+        self.rank, self.decided_by = live, "dead"
+        self.start = self._score(live)
+        return True
+
+    def independent_fits(self, alpha: float) -> list[KruskalModel]:
+        return self._trials.independent_fits(self.rank, alpha, self._independent.get(self.rank, ()))
 
     def record(self, stabilities: np.ndarray) -> int:
         """Note how many components of a model were found again."""
@@ -84,6 +93,8 @@ class RankChoice:
             "user": "The rank was given.",
             "score": f"The held-out score decided the rank: above rank {self.rank}, {held_out} "
             "are predicted no better.",
+            "dead": f"The held-out score decided the rank: it is flat above rank {self.rank}, "
+            "where further components get no events.",
             "limit": f"The rank is the highest that was allowed, and it predicts {held_out} best.",
             "time": f"Time ran out, so the rank is the best on {held_out} of those tried.",
         }[self.decided_by]
