@@ -14,6 +14,7 @@ from dask_cpapr.model import KruskalModel, is_dead
 from dask_cpapr.options import ExploreOptions, Options
 from dask_cpapr.problem import Problem
 from dask_cpapr.problem.splits import SPLITS, Split
+from dask_cpapr.runtime.executor import ThreadExecutor
 from dask_cpapr.solvers.fit import Fitted, fit_quietly
 from dask_cpapr.solvers.jobs import engine_for
 from dask_cpapr.solvers.smoothing import AMOUNTS
@@ -30,14 +31,19 @@ _SWEEPS, _LEAST_GAIN = 40, 5e-5
 _SMOOTHING, _MOST_ADDED = 0.1, 0.3
 # Up to this many nonzeros, compiling kernels for each rank would take longer than it saves.
 _FEW_NONZEROS = 10**6
+# Up to this many, the messages of a sweep on a cluster take longer than the driver's threads do.
+_FEW_FOR_A_CLUSTER = 500_000
 # With fewer nonzeros than this, too few cells are held out to score a fit, so events are.
 _TOO_FEW_CELLS = 100
 
 
 class Trials:
     def __init__(self, problem: Problem, asked: ExploreOptions, schedule: Schedule) -> None:
-        self.problem, self.schedule, self._asked = problem, schedule, asked
         self._tensor = tensor = problem.tensor
+        if tensor.nnz <= _FEW_FOR_A_CLUSTER and not problem.executor.in_process:
+            threads = ThreadExecutor(None, progress=False)
+            problem = replace(problem, executor=threads).with_tensor(tensor, problem.missing)
+        self.problem, self.schedule, self._asked = problem, schedule, asked
         has_few_cells = tensor.nnz < _TOO_FEW_CELLS and not undirected_modes(tensor)
         self.split_by = "events" if has_few_cells else "cells"
 

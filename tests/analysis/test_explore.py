@@ -15,7 +15,7 @@ from reference import assert_same_model
 
 import dask_cpapr
 from dask_cpapr import ConvergenceWarning, InputError, explore, generate
-from dask_cpapr.analysis import intervals
+from dask_cpapr.analysis import intervals, trials
 from dask_cpapr.analysis.explore import _Exploration
 from dask_cpapr.analysis.rank.choice import RankChoice
 from dask_cpapr.analysis.rank.search import RankSearch
@@ -131,8 +131,14 @@ def test_missing_cells_get_no_component(planted, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_cluster_gives_the_answer_of_threads(planted, result, client):
-    found = explore(planted[0], random_state=0, client=client)
+@pytest.mark.parametrize("are_trials_on_workers", [False, True])
+def test_a_cluster_gives_the_answer_of_threads(planted, client, are_trials_on_workers, monkeypatch):
+    rank = None
+    if are_trials_on_workers:  # which takes minutes for a whole search of this small tensor
+        rank = 3
+        monkeypatch.setattr(trials, "_FEW_FOR_A_CLUSTER", 0)
+    result = explore(planted[0], rank=rank, random_state=0)
+    found = explore(planted[0], rank=rank, random_state=0, client=client)
     assert_same_model(found.model, result.model, 1e-5)
     np.testing.assert_allclose(found.stability, result.stability, atol=1e-3)
 
