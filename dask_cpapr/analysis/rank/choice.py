@@ -86,8 +86,8 @@ class RankChoice:
             above = min(rank for rank in self._found_again if rank > self.rank)
             return (
                 f"Stability decided the rank. More than {self.rank} components predict {held_out} "
-                f"a little better, but independent fits do not agree on them: at rank {above} they "
-                f"find only {self._found_again[above]} again."
+                f"better, but independent fits do not find them all again: at rank {above} they "
+                f"miss {above - self._found_again[above]}."
             )
         return {
             "user": "The rank was given.",
