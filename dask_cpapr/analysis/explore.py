@@ -3,6 +3,7 @@
 import time
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,6 @@ from dask_cpapr.utils.display import counted
 
 _BAR = "{desc} |{bar}| {percentage:.0f}% {elapsed}"
 _LEAST_DRAWS = 50
-_SAME_OPTIMUM = 0.1  # in units of log-likelihood
 # A search holds about a dozen models of twice the rank.
 _MODELS_AT_ONCE = 32
 
@@ -208,12 +208,12 @@ class _Exploration:
 
         self._schedule.begin("optimum")
         self._schedule.say(f"searching at rank {self._choice.rank}")
-        found, reached = fitted(options := self._trials.search_options(self._choice.rank, alpha))
-        if found.stop_reason == "max_time":
+        found = fitted(options := self._trials.search_options(self._choice.rank, alpha))
+        if found[0].stop_reason == "max_time":
             self._skipped.append("the search for an optimum stopped early")
-        # The model that won the choice of rank may have a small component that the search lost.
-        continued, other = fitted(replace(options, init=self._choice.start, search=0))
-        return continued if other > reached + _SAME_OPTIMUM else found
+            continued = fitted(replace(options, init=self._choice.start, search=0))
+            found = max(found, continued, key=itemgetter(1))
+        return found[0]
 
     def _with_stability(self, result: FitResult) -> FitResult:
         self._schedule.begin("stability")

@@ -29,9 +29,8 @@ def test_the_search_finds_the_peak_of_the_scores_in_few_trials(best):
     # Within a tenth of the limit, the search settles for the limit.
     assert search.best_rank == (best if best <= 45 else 50)
     # Growth tries 1, 4, 8, 16, 32 and 50. Each later trial halves one of the two gaps beside the
-    # best, which start at 16 and 18 or less. Last, the rank below is tried twice more, and the
-    # rank above once.
-    assert len(tried) <= 6 + math.ceil(math.log2(16)) + math.ceil(math.log2(18)) + 3
+    # best, which start at 16 and 18 or less. Last, both neighbours of the best are tried again.
+    assert len(tried) <= 6 + math.ceil(math.log2(16)) + math.ceil(math.log2(18)) + 2
 
 
 def test_a_rank_that_lost_by_a_poor_optimum_is_tried_again():

@@ -21,15 +21,15 @@ class RankSearch:
 
     The rank is doubled, with random starts, until that no longer gains. Then the range around the
     best is halved again and again. Those ranks start from the next larger model, merged down, which
-    seldom ends at a poor optimum. Merging can lose a small component, so last both neighbours of
-    the best are tried once more, merged in a way that spares small ones.
+    seldom ends at a poor optimum. Merging can lose a small component, so last the rank above the
+    best is tried once more, merged in a way that spares small ones.
     """
 
     def __init__(self, trial: Trial, max_rank: int, least_gain: float = LEAST_GAIN) -> None:
         self._trial, self._max_rank, self._least_gain = trial, max_rank, least_gain
         self.scores: dict[int, float] = {}
         self.models: dict[int, Models] = {}
-        self._merges: set[tuple[int, int, bool]] = set()  # from which rank, to which, and how
+        self._merges: set[tuple[int, int]] = set()  # from which rank to which
         self._has_one_more: set[int] = set()
         self._from_random: dict[int, Models] = {}
 
@@ -92,17 +92,17 @@ class RankSearch:
             return None  # the score still rises, and its last steps are mostly noise
         if max(best - below, above - best) < 2:
             # The rank below may have lost only by a poor optimum, so it starts again from the best.
-            # Either way to merge can lose a component that the other keeps.
-            source, rank, ways = best, below, [False, True]
+            source, rank = best, below
         elif best - below >= above - best:
-            source, rank, ways = above, (below + best) // 2, [False]
+            source, rank = above, (below + best) // 2
         else:
-            source, rank, ways = above, (best + above + 1) // 2, [False]
-        for is_per_event in ways:
-            if source != rank and (source, rank, is_per_event) not in self._merges:
-                self._merges.add((source, rank, is_per_event))
-                return rank, _merged(self.models[source], rank, is_per_event=is_per_event)
-        return None
+            source, rank = above, (best + above + 1) // 2
+        if source == rank or (source, rank) in self._merges:
+            return None
+        self._merges.add((source, rank))
+        # A rank that won by keeping a small component must not lose it on the way down.
+        is_per_event = source == best and best in self._has_one_more
+        return rank, _merged(self.models[source], rank, is_per_event=is_per_event)
 
     def _one_more(self) -> tuple[int, Models] | None:
         rank = self.best_rank + 1
