@@ -160,8 +160,8 @@ def sampled(
     # The start, two draws, and three sets of moments; later the three models of the result.
     job = Job(tensor, options.rank, range(tensor.ndim), ROWMU, models=9, missing=problem.missing)
     with Engine(job, problem.executor) as engine:
-        terms = float(options.smoothing), engine.objective.observed, float(options.dispersion)
-        engine.objective = objective = Objective(*terms)
+        alpha, theta = float(options.smoothing), float(options.dispersion)
+        engine.objective = objective = replace(engine.objective, smoothing=alpha, dispersion=theta)
         for _ in range(_MOST_LOSSES):
             try:
                 parts = _run_chain(engine, options, draws, after_draw)

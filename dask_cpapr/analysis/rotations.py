@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri
 
-from dask_cpapr.model import KruskalModel
+from dask_cpapr.model import KruskalModel, with_values
 from dask_cpapr.result import Intervals
 
 # Taking out more than this share of a column would leave mostly noise.
@@ -43,10 +43,7 @@ def with_rotations(found: Intervals, theta: float) -> Intervals:
         moved = np.square(taken * mean.weights[:, np.newaxis])  # the events that go from r to s
         events += moved.sum(axis=1), moved.sum(axis=0)
     weights = _widened(mean.weights, found.lower.weights, found.upper.weights, *events)
-    low, high = (
-        KruskalModel(own, factors, mode_names=mean.mode_names, labels=mean.labels)
-        for own, factors in zip(weights, (lower, upper), strict=True)
-    )
+    low, high = with_values(mean, weights[0], lower), with_values(mean, weights[1], upper)
     return replace(found, lower=low, upper=high)
 
 

@@ -13,9 +13,10 @@ from dask_cpapr.engine.observed import ObservedCells
 from dask_cpapr.engine.passes import scan
 from dask_cpapr.model import KruskalModel
 from dask_cpapr.problem import Problem
+from dask_cpapr.problem.held_out_events import background_factors
 from dask_cpapr.problem.observed import expected_events
 from dask_cpapr.store.scratch import Piece
-from dask_cpapr.tensor import margin, spans_for, undirected_modes
+from dask_cpapr.tensor import spans_for, undirected_modes
 from dask_cpapr.utils.missing import CellSet, HeldOutCells
 from dask_cpapr.utils.nonzeros import Nonzeros
 
@@ -56,8 +57,7 @@ class CellSplit:
     def score(self, model: KruskalModel, theta: float, *, is_smoothed: bool) -> float:
         """The held-out cells' log-likelihood."""
         problem, tensor = self.training, self.training.tensor
-        totals = [margin(tensor, mode)[:, np.newaxis] + 0.5 for mode in range(tensor.ndim)]
-        plain = KruskalModel([tensor.total], [rows / rows.sum() for rows in totals])
+        plain = KruskalModel([tensor.total], background_factors(tensor))
         model = KruskalModel(model.weights, model.factors)  # tasks need no labels
         beyond = partial(_beyond_empty, plain=plain, theta=theta, is_listed=self.listed is not None)
         score = math.fsum(scan("score-held-out", beyond, model, self.held_out, problem.executor))

@@ -65,6 +65,12 @@ def split(
     return training, [replace(part, is_held_out=True) for part in training]
 
 
+def background_factors(tensor: CountTensor) -> list[np.ndarray]:
+    """The factors of the rank-1 model of the rows' totals, in which no rate is 0."""
+    totals = (margin(tensor, mode) + _PRIOR_EVENTS_PER_ROW for mode in range(tensor.ndim))
+    return [(rows / rows.sum())[:, np.newaxis] for rows in totals]
+
+
 @dataclass(frozen=True)
 class EventSplit:
     training: Problem
@@ -74,9 +80,7 @@ class EventSplit:
         """The held-out events' Poisson log-likelihood."""
         tensor, weights, factors = self.training.tensor, model.weights, list(model.factors)
         if not is_smoothed:
-            for mode, factor in enumerate(factors):
-                totals = margin(tensor, mode) + _PRIOR_EVENTS_PER_ROW
-                factors[mode] = np.column_stack([factor, totals / totals.sum()])
+            factors = list(map(np.hstack, zip(factors, background_factors(tensor), strict=True)))
             weights = np.append((1 - _BACKGROUND_SHARE) * weights, _BACKGROUND_SHARE * tensor.total)
         fraction = self.held_out[0].fraction
         scaled = KruskalModel(weights * (fraction / (1 - fraction)), factors)

@@ -29,8 +29,17 @@ def job_for(problem: Problem, options: Options) -> Job:
     tensor = problem.tensor
     modes = [mode for mode in range(tensor.ndim) if mode not in (options.fixed or ())]
     rank, method, steps = widest_rank(options), options.solver, options.inner_steps
-    terms = problem.missing, problem.held_out, bool(options.dispersion)
-    return Job(tensor, rank, modes, method, models, steps, False, *terms)
+    return Job(
+        tensor,
+        rank,
+        modes,
+        method,
+        models,
+        steps,
+        missing=problem.missing,
+        held_out=problem.held_out,
+        has_dispersion=bool(options.dispersion),
+    )
 
 
 def _precision(job: Job, options: Options) -> Precision:
