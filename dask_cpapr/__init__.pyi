@@ -4,6 +4,7 @@ from .analysis.explore import explore as explore
 from .analysis.fold_in import fold_in as fold_in
 from .analysis.generator import generate as generate
 from .analysis.intervals import intervals as intervals
+from .analysis.matching import match as match
 from .analysis.monitor import monitor as monitor
 from .analysis.rank.selection import select_rank as select_rank
 from .analysis.scores import factor_match_score as factor_match_score

@@ -7,9 +7,10 @@ import numpy as np
 
 from dask_cpapr.errors import InputError, import_extra
 from dask_cpapr.utils.bins import bin_of, period_starts
-from dask_cpapr.utils.checks import PathLike, StorageOptions, brief, whole_number
+from dask_cpapr.utils.checks import PathLike, StorageOptions, brief, mode_number, whole_number
 from dask_cpapr.utils.display import count_text, html_table, shape_text
 from dask_cpapr.utils.labels import check_labels, check_mode_names
+from dask_cpapr.utils.names import check_names, component_names
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,6 +36,8 @@ class KruskalModel:
         The name of each mode. The default is "mode0", "mode1" and so on.
     labels : list, optional
         For each mode, the label of each row, or None.
+    names : list, optional
+        For each component, its name, or None for one that is named after its labels.
 
     Attributes
     ----------
@@ -42,6 +45,10 @@ class KruskalModel:
         The number of components.
     shape : tuple of int
         The number of rows in each mode.
+    names : list of str
+        A different name for each component: its given one, or else the labels that set it apart.
+    absent : list of str
+        The known components that have no events.
 
     Examples
     --------
@@ -50,6 +57,8 @@ class KruskalModel:
     (1, (2, 1))
     """
 
+    _given_names: tuple[str | None, ...] | None = None  # older pickles have none
+
     def __init__(
         self,
         weights: Any,
@@ -57,6 +66,7 @@ class KruskalModel:
         *,
         mode_names: Sequence[str] | None = None,
         labels: Sequence[Any] | None = None,
+        names: Sequence[str | None] | None = None,
     ) -> None:
         self.weights = _nonnegative_array(weights, "The weights")
         if self.weights.ndim != 1 or not self.weights.size:
@@ -77,6 +87,8 @@ class KruskalModel:
                 )
         self.mode_names = check_mode_names(mode_names, len(self.factors))
         self.labels = check_labels(labels, self.shape)
+        if names is not None:
+            self._given_names = check_names(names, self.rank)
 
     @property
     def rank(self) -> int:
@@ -85,6 +97,18 @@ class KruskalModel:
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(len(factor) for factor in self.factors)
+
+    @property
+    def names(self) -> list[str]:
+        return component_names(self, component_totals(self), self.factors, given_names(self))
+
+    @property
+    def absent(self) -> list[str]:
+        return [
+            name
+            for name, gone in zip(given_names(self), is_absent(self), strict=True)
+            if name and gone
+        ]
 
     def predict(self, coords: Any) -> np.ndarray:
         """Compute the expected count in some cells.
@@ -126,7 +150,8 @@ class KruskalModel:
         -------
         pandas.DataFrame
             With the columns ``component``, ``mode``, ``label`` and ``share``. In a mode without
-            labels, ``label`` is the index.
+            labels, ``label`` is the index. A model with known components adds their ``name``, and
+            leaves out the absent ones.
 
         Examples
         --------
@@ -141,12 +166,47 @@ class KruskalModel:
         k = whole_number("k", k)
         found = [
             (component, name, label, share)
-            for component in range(self.rank)
+            for component in np.flatnonzero(~is_absent(self)).tolist()
             for mode, name in enumerate(self.mode_names)
             for label, share in top_labels(self, mode, component, k)
         ]
         table = pd.DataFrame(found, columns=["component", "mode", "label", "share"], dtype=object)
-        return table.astype({"component": int, "mode": str, "share": float})
+        table = table.astype({"component": int, "mode": str, "share": float})
+        if any(given_names(self)):
+            table["name"] = np.array(self.names, object)[table["component"]]
+        return table
+
+    def memberships(self, mode: int | str) -> "pd.DataFrame":
+        """Share each label's events among the components.
+
+        Parameters
+        ----------
+        mode : str or int
+            The mode, by name or number.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each label and a column for each component's number. Each row sums to 1. For
+            a label without events, the shares are those of all events.
+
+        Examples
+        --------
+        >>> model = dask_cpapr.KruskalModel([6.0, 2.0], [[[1.0, 0.5], [0.0, 0.5]], [[1.0, 1.0]]])
+        >>> model.memberships(0).round(2).to_numpy().tolist()
+        [[0.86, 0.14], [0.0, 1.0]]
+        """
+        import pandas as pd
+
+        mode, totals = mode_number(mode, self.mode_names), component_totals(self)
+        events = self.factors[mode] * (totals / self.factors[mode].sum(axis=0).clip(min=1e-300))
+        events[~events.any(axis=1)] = totals if totals.any() else 1
+        labels = self.labels[mode]
+        rows = pd.Index(
+            range(len(events)) if labels is None else labels, name=self.mode_names[mode]
+        )
+        columns = pd.RangeIndex(self.rank, name="component")
+        return pd.DataFrame(events / events.sum(axis=1, keepdims=True), rows, columns)
 
     def save(
         self, path: PathLike, *, overwrite: bool = False, storage_options: StorageOptions = None
@@ -201,7 +261,7 @@ class KruskalModel:
 
         The dataset has ``weights`` along ``component``, and for each mode a variable such as
         ``sender_factor``. The labels are its coordinates, and a period's coordinate is the date on
-        which it starts.
+        which it starts. Known components add the coordinate ``name``.
 
         Examples
         --------
@@ -216,7 +276,9 @@ class KruskalModel:
 
         component = unused("component")
         variables: dict[str, Any] = {unused("weights"): (component, self.weights.copy())}
-        coords = {component: np.arange(self.rank)}
+        coords: dict[str, Any] = {component: np.arange(self.rank)}
+        if any(given_names(self)):
+            coords[unused("name")] = component, self.names
         for name, factor, labels in zip(self.mode_names, self.factors, self.labels, strict=True):
             variables[unused(f"{name}_factor")] = ((name, component), factor.copy())
             if labels is not None:
@@ -234,12 +296,19 @@ class KruskalModel:
 
         modes = range(len(self.factors))
         rows = [
-            (component, count_text(weight), *(largest(mode, component) for mode in modes))
+            (
+                title_of(self, component),
+                count_text(weight),
+                *(largest(mode, component) for mode in modes),
+            )
             for component, weight in enumerate(self.weights[:_COMPONENTS_IN_NOTEBOOKS])
+            if not is_absent(self)[component]
         ]
         caption = f"KruskalModel of rank {self.rank}, {shape_text(self.shape)}"
-        if len(rows) < self.rank:
+        if len(rows) < self.rank - len(self.absent):
             caption += f" (the first {len(rows)} components)"
+        if self.absent:
+            caption += f". Absent: {', '.join(self.absent)}"
         return html_table(caption, ("component", "weight", *self.mode_names), rows)
 
     def _checked_coords(self, given: Any) -> np.ndarray:
@@ -289,6 +358,20 @@ def component_totals(model: KruskalModel) -> np.ndarray:
     return model.weights * np.prod([factor.sum(axis=0) for factor in model.factors], axis=0)
 
 
+def given_names(model: KruskalModel) -> tuple[str | None, ...]:
+    return model._given_names or (None,) * model.rank
+
+
+def is_absent(model: KruskalModel) -> np.ndarray:
+    return np.array([name is not None for name in given_names(model)]) & (model.weights == 0)
+
+
+def title_of(model: KruskalModel, component: int) -> str:
+    """A component's number, and its given name if it has one."""
+    name = given_names(model)[component]
+    return f"{component}" if name is None else f"{component} ({name})"
+
+
 def is_dead(events: np.ndarray) -> np.ndarray:
     """For each component's events, whether it explains next to none."""
     return np.asarray(events <= min(0.5, 1e-4 * events.sum()))
@@ -325,7 +408,21 @@ def raise_entries(factor: np.ndarray, least: np.ndarray) -> None:
 
 def with_values(model: KruskalModel, weights: Any, factors: Iterable[Any]) -> KruskalModel:
     """A model with the names and labels of `model`."""
-    return KruskalModel(weights, factors, mode_names=model.mode_names, labels=model.labels)
+    named: dict[str, Any] = {"mode_names": model.mode_names, "labels": model.labels}
+    return KruskalModel(weights, factors, names=model._given_names, **named)
+
+
+def with_more_components(
+    model: KruskalModel, names: Sequence[str | None], factors: Sequence[np.ndarray]
+) -> KruskalModel:
+    """`model`, followed by components without events that have these columns."""
+    return KruskalModel(
+        np.pad(model.weights, (0, len(names))),
+        map(np.hstack, zip(model.factors, factors, strict=True)),
+        mode_names=model.mode_names,
+        labels=model.labels,
+        names=[*given_names(model), *names],
+    )
 
 
 def normalised(model: KruskalModel) -> KruskalModel:

@@ -7,7 +7,7 @@ imported only by the checks, so that `--help` answers at once.
 # `_option` makes a field, not a default that instances would share.
 # ruff: noqa: RUF009
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import MISSING, dataclass, field, fields, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
@@ -99,6 +99,27 @@ def _modes(_: str, modes: Any) -> list[Any] | None:
     return as_list(modes) or None
 
 
+def _by_mode(name: str, given: Any, example: str) -> dict[Any, Any]:
+    if not isinstance(given, Mapping):
+        raise InputError(
+            f"{name} must be a dict by mode, such as {{{example}}}, not {brief(given)}."
+        )
+    return dict(given)
+
+
+def _known(name: str, given: Any) -> dict[Any, Any]:
+    return _by_mode(name, given, "'mutation': catalogue")
+
+
+def _sparsity(name: str, given: Any) -> dict[Any, float | str] | None:
+    asked = _by_mode(name, given, "'sample': 'auto'").items()
+    checked = {mode: check_charge(name, charge) for mode, charge in asked}
+    return {mode: charge for mode, charge in checked.items() if charge} or None
+
+
+check_charge = partial(
+    amount_or_auto, meaning="the log-likelihood that a nonzero entry must earn, such as 5"
+)
 check_smoothing = partial(amount_or_auto, meaning="the events added to each entry, such as 0.1")
 check_dispersion = partial(
     amount_or_auto, meaning="the fraction by which the variance exceeds the mean, such as 0.8"
@@ -166,9 +187,11 @@ class Options(_Checked):
         "X",
         "for bursts: the variance is 1 + X times the mean; or auto",
     )
-    # These two are as the user gave them, until they have been matched to a tensor.
+    # These are as the user gave them, until they have been matched to a tensor.
     missing: Any = None  # then MissingCells or None
     fixed: Any = _option(None, _optional(_modes))  # then a list of modes' numbers or None
+    known: Any = _option(None, _optional(_known))  # then Known or None
+    sparsity: Any = _option(None, _optional(_sparsity))  # then by modes' numbers
 
     def checked(self) -> Self:
         options = super().checked()
@@ -186,7 +209,18 @@ class Options(_Checked):
 
     def keywords(self) -> dict[str, Any]:
         """The keywords that repeat a fit, with the method's own defaults filled in."""
-        return vars(self) | {"max_inner": self.inner_steps, "extrapolate": self.extrapolates}
+        defaults = {"max_inner": self.inner_steps, "extrapolate": self.extrapolates}
+        return vars(self) | defaults | {"known": self.known and self.known.keyword()}
+
+    @property
+    def learned(self) -> int:
+        """The number of components that are not known."""
+        return self.rank - len(self.known or ())
+
+    @property
+    def unfitted_modes(self) -> list[int]:
+        """Those that are fixed, or whose columns are all known."""
+        return [*(self.fixed or ()), *(self.known.whole_modes(self.rank) if self.known else ())]
 
     @property
     def solver(self) -> Method:
@@ -226,3 +260,5 @@ class ExploreOptions(_Checked):
         "auto", check_dispersion, "auto", "X", "for bursts, as for fit; 0 for Poisson counts"
     )
     missing: Any = None
+    known: Any = _option(None, _optional(_known))
+    sparsity: Any = _option(None, _optional(_sparsity))

@@ -177,7 +177,9 @@ class FitResult:
         save_result(self, path, overwrite, storage_options)
 
     def __repr__(self) -> str:
-        stable = "" if self.stability is None else f" ({(self.stability >= STABLE).sum()} stable)"
+        notes = [] if self.stability is None else [f"{(self.stability >= STABLE).sum()} stable"]
+        notes += [f"{len(self.model.absent)} absent"] if self.model.absent else []
+        stable = f" ({', '.join(notes)})" if notes else ""
         return (
             f"<FitResult rank {self.model.rank}{stable}, {self._outcome()}, log-likelihood "
             f"{self.log_likelihood:.8g}, KKT violation {self.kkt_violation:.2g}>"
@@ -197,6 +199,18 @@ def undirected_in(reading: dict[str, Any] | None) -> tuple[int, int] | None:
     """The two modes, ascending, in which a tensor's or a result's events count for both orders."""
     pair = reading["options"].get("undirected") if reading else None
     return None if pair is None else (pair[0], pair[1])
+
+
+def known_tables(model: object) -> dict[str, "pd.DataFrame"]:
+    """By the name of the mode, the catalogue that a result was given."""
+    if not isinstance(model, FitResult):
+        return {}
+    return (model.explore_options or model.options).get("known") or {}
+
+
+def fitted_charges(model: object) -> dict[int, float | str]:
+    """By the number of each sparse mode, a result's charge."""
+    return (model.options.get("sparsity") or {}) if isinstance(model, FitResult) else {}
 
 
 def fitted_dispersion(model: object) -> float:

@@ -1,5 +1,6 @@
 """Poisson matrix factorization as a scikit-learn estimator."""
 
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import sparse
 from dask_cpapr.analysis.fold_in import fold_in
 from dask_cpapr.errors import InputError, import_extra
 from dask_cpapr.model import KruskalModel
+from dask_cpapr.result import fitted_charges
 from dask_cpapr.solvers.api import cp_apr
 from dask_cpapr.utils.checks import check_rank
 
@@ -47,6 +49,8 @@ class PoissonNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         Rounds of adding and merging components, to reach a higher likelihood.
     smoothing : float, default 0
         Events added to every entry of W and H during the fit, so that H has no zeros.
+    sparsity : float or "auto", default 0
+        The log-likelihood that each nonzero entry of W must earn. The others are exactly 0.
     random_state : int or RandomState, optional
         The seed of the SVD and of random starts.
 
@@ -62,6 +66,8 @@ class PoissonNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         The number of sweeps.
     log_likelihood_ : float
         The log-likelihood of the training data.
+    sparsity_ : float
+        The charge that was used, which `transform` applies too.
 
     Examples
     --------
@@ -70,6 +76,9 @@ class PoissonNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     >>> PoissonNMF(2, random_state=0).fit_transform(X).round(2).tolist()
     [[6.0, 0.0], [12.0, 0.0], [0.0, 5.0]]
     """
+
+    sparsity: Any = 0.0  # older pickles have neither
+    sparsity_ = 0.0
 
     def __init__(
         self,
@@ -83,6 +92,7 @@ class PoissonNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         n_init: int = 1,
         search: int = 0,
         smoothing: float = 0.0,
+        sparsity: float | str = 0.0,
         random_state: Any = None,
     ) -> None:
         self.n_components = n_components
@@ -94,6 +104,7 @@ class PoissonNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         self.n_init = n_init
         self.search = search
         self.smoothing = smoothing
+        self.sparsity = sparsity
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -162,10 +173,13 @@ class PoissonNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         given = counts.shape[1] if self.n_components is None else self.n_components
         rank, options = check_rank(given, "n_components"), self.get_params()
         del options["n_components"]
+        if not isinstance(self.sparsity, Mapping):
+            options["sparsity"] = {0: self.sparsity or 0}
         result = cp_apr(counts, rank, **options | {"init": "svd" if self.init == "svd" else None})
         self.components_ = np.ascontiguousarray(result.model.factors[1].T)
         self.n_components_, self.n_iter_ = rank, result.n_iter
         self.log_likelihood_ = result.log_likelihood
+        self.sparsity_ = float(fitted_charges(result).get(0, 0))
 
     def _weights(self, counts: sparse.csr_array) -> np.ndarray:
         """The likeliest W for the components. Each sample's row depends on that sample alone."""
@@ -174,7 +188,7 @@ class PoissonNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         if not counts.count_nonzero():
             return np.zeros((counts.shape[0], rank))
         model = KruskalModel(np.ones(rank), [np.ones((1, rank)), columns])
-        folded = fold_in(counts, model, 0, tol=min(self.tol, 1e-6))
+        folded = fold_in(counts, model, 0, tol=min(self.tol, 1e-6), sparsity=self.sparsity_)
         return np.asarray(folded.factors[0] * folded.weights)
 
     @property

@@ -4,7 +4,7 @@ interrupt at any moment leaves a complete model.
 A factor or a mask is an array, or a handle on one that the workers hold.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,6 +14,8 @@ from dask_cpapr.result import SweepRecord
 
 #: Per mode, where the last Phi was above 1; None for nowhere.
 Masks = Sequence[Any]
+#: By sparse mode, the log-likelihood that a nonzero entry must earn.
+Charges = Mapping[int, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +25,7 @@ class Point:
     weights: np.ndarray
     factors: Sequence[Any]
     log_likelihood: float | None = None
-    # What smoothing and dispersion add to the log-likelihood, known whenever that is.
+    # What the other terms of the objective add to the log-likelihood, known whenever that is.
     other_terms: float = 0.0
     dispersion: float = 0.0
 
@@ -63,6 +65,7 @@ class FitState:
     best_start: Start | None = None  # the best of those, until all are over
     seconds: float = 0.0
     stage: int = 0  # the place of `start` among the fit's stages
+    charges: Charges = field(default_factory=dict)  # none before the stage that applies them
 
     def with_arrays(self, convert: Callable[[Sequence[Any]], list[Any]]) -> "FitState":
         """This state with each model's factors, and each list of masks, passed to `convert`."""

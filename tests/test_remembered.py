@@ -19,6 +19,8 @@ from dask_cpapr.cli.main import COMMANDS
 from dask_cpapr.options import ExploreOptions, Options
 
 REMEMBERED = {"missing", "dispersion", "reading"}
+#: These apply only where a model is fitted further. The tests of catalogues and sparsity cover that.
+OF_LATER_FITS = {"known", "sparsity"}
 #: Options and fields that say how a model was found or how good it is, and nothing about the data.
 ONLY_OF_THE_FIT = {
     *("rank", "max_rank", "method", "init", "n_init", "random_state", "search", "smoothing"),
@@ -31,7 +33,7 @@ ONLY_OF_THE_FIT = {
 NO_MODEL_WITH_A_TENSOR = {
     *("ingest", "open_tensor", "generate", "explore", "select_rank", "select-rank", "export"),
     *("load_model", "load_result", "factor_match_score", "plot_components", "plot_convergence"),
-    *("info", "top"),
+    *("info", "top", "match"),
 }
 #: Where something is meant not to apply: the score is always Poisson, and a new fit has its own.
 IGNORED = {(name, "dispersion") for name in ("log_likelihood", "cp_apr", "fit")}
@@ -80,7 +82,7 @@ def test_everything_has_its_place():
     functions = {name for name in cp.__all__ if inspect.isfunction(getattr(cp, name))}
     assert functions | set(COMMANDS) == {*FUNCTIONS, *COMMAND_WORDS, *NO_MODEL_WITH_A_TENSOR}
     kept = {own.name for owner in (Options, ExploreOptions, cp.FitResult) for own in fields(owner)}
-    assert kept == REMEMBERED | ONLY_OF_THE_FIT
+    assert kept == REMEMBERED | OF_LATER_FITS | ONLY_OF_THE_FIT
 
 
 class Case:

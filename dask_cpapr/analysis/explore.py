@@ -1,6 +1,7 @@
 """`explore`: the rank, the smoothing, a good optimum, stabilities and intervals in one call."""
 
 import time
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from operator import itemgetter
@@ -10,14 +11,23 @@ import numpy as np
 
 from dask_cpapr.analysis import intervals
 from dask_cpapr.analysis.rank.choice import RankChoice
+from dask_cpapr.analysis.rank.presence import with_absent
+from dask_cpapr.analysis.rotations import FixedEntries
 from dask_cpapr.analysis.schedule import BAR_STEPS, Schedule
 from dask_cpapr.analysis.trials import INDEPENDENT_FITS, Trials, stability
 from dask_cpapr.engine.plan import require_room_for_model
 from dask_cpapr.errors import ConvergenceWarning, FitInterrupted, warn
+from dask_cpapr.io.catalogues import read_catalogues
 from dask_cpapr.io.opening import check_tensor_first
 from dask_cpapr.model import KruskalModel, model_bytes
 from dask_cpapr.options import ExploreOptions, Options
 from dask_cpapr.problem import Problem, Resources
+from dask_cpapr.problem.known import (
+    known_of,
+    matched_options,
+    unexplained_rows,
+    without_unexplained,
+)
 from dask_cpapr.problem.observed import warn_of_unobserved_rows
 from dask_cpapr.result import FitResult, Intervals
 from dask_cpapr.runtime.executor import progress_bar
@@ -41,6 +51,8 @@ def explore(
     max_time: float | None = None,
     missing: Any = None,
     dispersion: float | str = ExploreOptions.dispersion,
+    known: Mapping[Any, Any] | None = None,
+    sparsity: Mapping[Any, float | str] | None = None,
     random_state: Any = None,
     scratch: PathLike | None = None,
     client: Any = None,
@@ -59,15 +71,21 @@ def explore(
     tensor : CountTensor, path or array
         Whole counts.
     rank : int, optional
-        The number of components. By default it is chosen.
+        The number of components. By default it is chosen. It counts the known ones too.
     max_rank : int, default 50
-        The highest rank to try. It is lowered if memory cannot hold about 32 models of that rank.
+        The most components to learn. It is lowered if memory cannot hold about 32 such models.
     max_time : float, optional
         About how many seconds to take. ``result.notes`` and a warning say what was cut short.
     missing : DataFrame, path, "diagonal" or list, optional
         Cells that were not observed, as for `cp_apr`.
     dispersion : float or "auto", default "auto"
         Theta, for events that come in bursts, as for `cp_apr`. With 0 the model is Poisson.
+    known : dict, optional
+        Catalogues of components by mode, as for `cp_apr`. Those that the data does not need get a
+        weight of 0. Only the number of new components is chosen, and it may be 0.
+    sparsity : dict, optional
+        Charges for the nonzero entries of some modes, as for `cp_apr`. They apply once the rank is
+        chosen.
     random_state : int or NumPy generator, optional
         The seed. ``result.explore_options`` has the seed that was used.
     scratch : path or URL, optional
@@ -96,7 +114,9 @@ def explore(
     """
     began = time.monotonic()
     check_tensor_first(tensor)
-    options = ExploreOptions(rank, max_rank, max_time, random_state, dispersion, missing)
+    options = ExploreOptions(
+        rank, max_rank, max_time, random_state, dispersion, missing, known, sparsity
+    )
     resources = Resources(client, memory_limit, storage_options, progress, scratch)
     return explore_since(began, tensor, options.checked(), resources)
 
@@ -105,10 +125,17 @@ def explore_since(
     began: float, tensor: Any, asked: ExploreOptions, resources: Resources
 ) -> FitResult:
     """`explore`, with `max_time` counted from the `time.monotonic()` value `began`."""
+    tables = asked.known and read_catalogues(asked.known, resources.storage_options)
     problem = Problem.prepare(tensor, resources, missing=asked.missing)
     executor = problem.executor
     require_whole_counts(problem.tensor, "explore")
-    require_room_for_model(problem.tensor, asked.rank or 1, executor)
+    known = known_of(problem, tables)
+    widest = Options(asked.rank or len(known or ()) + 1, sparsity=asked.sparsity)
+    asked = replace(
+        asked, known=known, sparsity=matched_options(widest, problem.tensor, known).sparsity
+    )
+    require_room_for_model(problem.tensor, widest.rank, executor)
+    problem = without_unexplained(problem, known, widest.rank)
     warn_of_unobserved_rows(problem.missing, range(problem.tensor.ndim), is_smoothed=True)
     with progress_bar(executor.progress, "explore", BAR_STEPS, bar_format=_BAR, miniters=0) as bar:
         executor.progress = False  # this bar is the only one
@@ -123,22 +150,34 @@ def explore_since(
 class _Exploration:
     def __init__(self, problem: Problem, asked: ExploreOptions, schedule: Schedule) -> None:
         self._problem, self._asked, self._schedule = problem, asked, schedule
-        self._trials = Trials(problem, asked, schedule)
-        self._choice = RankChoice(self._trials)
+        self._trials, self._known = (
+            Trials(problem, asked, schedule, asked.known),
+            len(asked.known or ()),
+        )
+        may_learn_none = asked.known and not unexplained_rows(asked.known, problem.tensor)
+        self._choice = RankChoice(self._trials, least=0 if may_learn_none else 1)
         self._skipped: list[str] = []
         self.limits: list[str] = []
 
     def run(self) -> FitResult:
         self._choose_rank(most := self._highest_rank())
+        if self._known:
+            self._choice.drop_absent()
+            if self._schedule.has_run_late:
+                self._skipped.append("some known components were not tested for absence")
         result = self._optimum(alpha := self._choose_smoothing())
         if not self._schedule.is_late() and self._choice.drop_dead(result.model):
             result = self._optimum(alpha)
         self._note_limits_of_rank(most)
+        keywords = {
+            "missing": self._problem.missing,
+            "known": (known := self._asked.known) and known.keyword(),
+        }
         result = replace(
             result,
             ranks=self._choice.table(),
             rank_reason=self._choice.reason(),
-            explore_options=vars(self._asked) | {"missing": self._problem.missing},
+            explore_options=vars(self._asked) | keywords,
         )
         try:
             result = self._with_stability(result)
@@ -146,29 +185,29 @@ class _Exploration:
         except KeyboardInterrupt:
             left = "intervals" if result.stability is not None else "stability and the intervals"
             notes = (*self.limits, f"The run was interrupted, so it lacks the {left}.")
-            raise FitInterrupted(replace(result, notes=notes)) from None
+            raise FitInterrupted(with_absent(replace(result, notes=notes), known)) from None
         if self._skipped:
             self.limits.append(
                 f"To keep to max_time={self._asked.max_time:g}, {'; '.join(self._skipped)}. "
                 "Raise max_time (--max-time) for a complete answer."
             )
-        return replace(result, notes=tuple(self.limits))
+        return with_absent(replace(result, notes=tuple(self.limits)), known)
 
     def _choose_rank(self, most: int) -> None:
         self._schedule.begin("rank")
         if self._asked.rank is not None:
-            self._choice.take(self._asked.rank)
+            self._choice.take(self._asked.rank - self._known)
             return
         self._choice.choose(most)
         if self._choice.decided_by == "time":
-            highest = max(self._choice.scores)
+            highest = self._known + max(self._choice.scores)
             self._skipped.append(f"the choice of rank stopped after trying up to {highest}")
 
     def _note_limits_of_rank(self, most: int) -> None:
         choice = self._choice
         if choice.decided_by in ("user", "time"):
             return
-        if choice.rank == 1 and most > 1:
+        if choice.rank == 1 and most > 1 and not self._known:
             self.limits.append(
                 "The data is too thin, or too even, to show any pattern beyond its totals: no rank "
                 "above 1 predicts held-out cells better. Use coarser labels or date bins, leave "
@@ -187,7 +226,7 @@ class _Exploration:
         fitting = self._problem.executor.driver_room // (
             _MODELS_AT_ONCE * model_bytes(self._problem.tensor.shape, 1)
         )
-        return int(min(self._asked.max_rank, max(1, fitting)))
+        return int(min(self._asked.max_rank, max(1, fitting - self._known)))
 
     def _choose_smoothing(self) -> float:
         self._schedule.begin("smoothing")
@@ -207,24 +246,40 @@ class _Exploration:
                 return result, fit.objective_reached()
 
         self._schedule.begin("optimum")
-        self._schedule.say(f"searching at rank {self._choice.rank}")
-        found = fitted(options := self._trials.search_options(self._choice.rank, alpha))
+        options = self._trials.search_options(self._choice.rank, alpha)
+        self._schedule.say(f"searching at rank {options.rank}")
+        asked = self._sparsity_for(options)
+        found = fitted(options := replace(options, sparsity=asked or options.sparsity))
         if found[0].stop_reason == "max_time":
             self._skipped.append("the search for an optimum stopped early")
             continued = fitted(replace(options, init=self._choice.start, search=0))
             found = max(found, continued, key=itemgetter(1))
+        if options.sparsity and not asked:
+            # The charge only served to separate the columns, so the other mode is fitted without.
+            start = options.known.in_front(found[0].model)
+            fixed = [options.known.mode_of_matrix]
+            found = fitted(replace(options, init=start, fixed=fixed, sparsity=None, search=0))
         return found[0]
+
+    def _sparsity_for(self, options: Options) -> dict[int, float | str] | None:
+        """A mode may have turned out to have no learned column."""
+        asked = (self._asked.sparsity or {}).items()
+        return {
+            mode: charge for mode, charge in asked if mode not in options.unfitted_modes
+        } or None
 
     def _with_stability(self, result: FitResult) -> FitResult:
         self._schedule.begin("stability")
-        others = self._choice.independent_fits(result.options["smoothing"])
+        others = self._choice.independent_fits(
+            result.options["smoothing"], result.options["sparsity"]
+        )
         if len(others) < INDEPENDENT_FITS:
             cut = f"rests on {counted(len(others), 'independent fit')}"
             self._skipped.append(f"the stability {cut if others else 'was not measured'}")
         if not others:
             return result
         scores = stability(result.model, others)
-        self._choice.record(scores)
+        self._choice.record(result.model, scores)
         return replace(result, stability=scores, ranks=self._choice.table())
 
     def _intervals(self, result: FitResult) -> Intervals | None:
@@ -233,10 +288,10 @@ class _Exploration:
         if not self._schedule.is_late():
             # On thin data, a stronger prior than the fit's would let small components die.
             alpha = min(max(result.options["smoothing"], USUAL_SMOOTHING), intervals.SMOOTHING)
-            options = self._trials.options(result.model.rank, alpha)
-            options = replace(options, init=result.model, dispersion=result.options["dispersion"])
+            options = replace(self._trials.options(self._choice.rank, alpha), init=result.model)
+            options = replace(options, dispersion=result.options["dispersion"])
             how = intervals.LEVEL, intervals.DRAWS, self._schedule.step
-            found = intervals.sampled(self._problem, options, *how)
+            found = intervals.sampled(self._problem, options, *how, FixedEntries.of(result))
         if found is None or found.draws < _LEAST_DRAWS:
             self._skipped.append("the intervals were left out")
             return None

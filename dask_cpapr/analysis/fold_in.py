@@ -10,10 +10,10 @@ import numpy as np
 from dask_cpapr.engine.passes import temporary_tensor
 from dask_cpapr.errors import ConvergenceWarning, InputError, warn
 from dask_cpapr.methods import PDNR
-from dask_cpapr.model import KruskalModel, as_model, model_bytes, normalised
-from dask_cpapr.options import Options
+from dask_cpapr.model import KruskalModel, as_model, given_names, model_bytes, normalised
+from dask_cpapr.options import Options, check_charge
 from dask_cpapr.problem import Problem, Resources
-from dask_cpapr.result import fitted_dispersion
+from dask_cpapr.result import fitted_charges, fitted_dispersion
 from dask_cpapr.solvers.fit import fit_quietly
 from dask_cpapr.solvers.jobs import engine_for
 from dask_cpapr.store.renumbering import Renumbered, RowMaps
@@ -36,6 +36,7 @@ def fold_in(
     tol: float = 1e-6,
     max_iter: int = 1000,
     missing: Any = None,
+    sparsity: float | str | None = None,
     scratch: PathLike | None = None,
     client: Any = None,
     memory_limit: int | str | None = None,
@@ -62,6 +63,9 @@ def fold_in(
         The most sweeps.
     missing : DataFrame, path, "diagonal" or list, optional
         Cells that were not observed, as for `cp_apr`. The default is those of the FitResult.
+    sparsity : float or "auto", optional
+        The log-likelihood that each nonzero entry of the new rows must earn, as for `cp_apr`. The
+        default is the FitResult's charge in that mode, or else 0.
     scratch : path or URL, optional
         A folder for a temporary copy of a large tensor. Every worker must reach it. By default it
         is beside the store.
@@ -86,6 +90,8 @@ def fold_in(
     problem = Problem.prepare(tensor, resources, model=model, missing=missing, may_grow=True)
     tensor, model = problem.tensor, as_model(model)
     new_rows = FoldIn(problem, model, Matcher(tensor, model).model_mode(mode))
+    charge = fitted_charges(problem.result).get(new_rows.mode, 0) if sparsity is None else sparsity
+    charge = check_charge("sparsity", charge)
     with new_rows.matched() as matched, matched.observed() as observed:
         if unknown := new_rows.alignment.unknown_labels():
             left_out = tensor.total - matched.tensor.total
@@ -93,7 +99,7 @@ def fold_in(
                 f"The model lacks some of the tensor's labels ({unknown}). Their events are left "
                 f"out: {count_text(left_out)} of {count_text(tensor.total)}."
             )
-        folded, has_converged = new_rows.fit(observed, tol, max_iter)
+        folded, has_converged = new_rows.fit(observed, tol, max_iter, charge)
     if not has_converged:
         warn(
             f"fold_in did not reach tol={tol:g} in {max_iter:,} sweeps. Raise tol or max_iter.",
@@ -131,6 +137,7 @@ class FoldIn:
             np.zeros(model.rank),
             self._replaced(model.factors, np.full((size, model.rank), 1 / size)),
             mode_names=model.mode_names,
+            names=given_names(model),
             labels=self._replaced(model.labels, self._problem.tensor.labels[self._own_mode]),
         )
 
@@ -150,7 +157,9 @@ class FoldIn:
         with temporary_tensor(tensor, pieces, *where, if_empty=_ALL_UNKNOWN) as matched:
             yield problem.with_tensor(matched, missing)
 
-    def fit(self, matched: Problem, tol: float, max_iter: int) -> tuple[KruskalModel, bool]:
+    def fit(
+        self, matched: Problem, tol: float, max_iter: int, charge: float | str = 0
+    ) -> tuple[KruskalModel, bool]:
         """The folded-in model, and whether it converged."""
         folded = self.without_events()
         alive = np.flatnonzero(self._masses * self.model.weights)
@@ -161,6 +170,7 @@ class FoldIn:
             len(alive), PDNR.name, start, random_state=0, fixed=fixed, dispersion=self._theta
         )
         options = replace(options, max_inner=10, extrapolate=False, tol=tol, max_iter=max_iter)
+        options = replace(options, sparsity={self.mode: charge} if charge else None)
         with engine_for(matched, options) as engine:
             fitted, _, stop_reason = fit_quietly(engine, options)
         folded.weights[alive] = fitted.weights / self._masses[alive]

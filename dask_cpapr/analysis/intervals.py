@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaincinv
 
-from dask_cpapr.analysis.rotations import with_rotations
+from dask_cpapr.analysis.rotations import FixedEntries, with_rotations
 from dask_cpapr.engine.gibbs import Chain, Moments, next_draw
 from dask_cpapr.engine.graph import ModelLost
 from dask_cpapr.engine.objective import Objective
@@ -15,7 +15,7 @@ from dask_cpapr.engine.placement import Engine
 from dask_cpapr.engine.plan import Job
 from dask_cpapr.errors import CPAPRError, InputError, logger, warn
 from dask_cpapr.methods import ROWMU
-from dask_cpapr.model import KruskalModel, as_model
+from dask_cpapr.model import KruskalModel, as_model, given_names, is_absent, normalised
 from dask_cpapr.options import Options, check_dispersion, check_smoothing
 from dask_cpapr.problem import Problem, Resources
 from dask_cpapr.result import Intervals, fitted_dispersion
@@ -62,7 +62,8 @@ def intervals(
     """Estimate a range for each weight and factor entry of a fitted model.
 
     The ranges assume that the rank is right, and that the fit found the right optimum. Those of a
-    matrix also cover the other factorizations that fit it as well.
+    matrix also cover the other factorizations that fit it as well. A result's known columns and
+    the zeros of its sparse modes are taken as certain.
 
     Parameters
     ----------
@@ -119,7 +120,8 @@ def intervals(
             f"The model lacks some of the tensor's labels ({unknown}). Give the tensor that it "
             "was fitted to."
         )
-    start = KruskalModel(model.weights, alignment.take(model.factors))
+    start = KruskalModel(model.weights, alignment.take(model.factors), names=given_names(model))
+    fixed = FixedEntries.of(problem.result).in_modes(alignment.modes, range(model.rank))
     with (
         problem.observed() as observed,
         progress_bar(problem.executor.progress, "intervals", BURN_IN + draws, unit=" draws") as bar,
@@ -130,18 +132,21 @@ def intervals(
         elif dispersion is None and not theta:
             _warn_of_bursts(_with_dispersion(observed, options)[1])
         options = replace(options, init=start, dispersion=theta)
-        found = sampled(observed, options, level, draws, lambda: bar.update() and False)
+        found = sampled(observed, options, level, draws, lambda: bar.update() and False, fixed)
     assert found is not None
     return found
 
 
 def _with_dispersion(problem: Problem, options: Options) -> tuple[KruskalModel, float]:
     """`options.init` with the scale and the theta that suit it."""
+    assert isinstance(options.init, KruskalModel)
     tensor, point = problem.tensor, given_start(options).point
     job = Job(tensor, options.rank, [0], models=2, missing=problem.missing, has_dispersion=True)
     with Engine(job, problem.executor) as engine:
         best = engine.attempt(lambda: with_best_dispersion(engine, point))
-    return KruskalModel(best.weights, point.factors), best.dispersion
+    start = normalised(options.init)  # as it was, since `point` has no zeros
+    start.weights *= best.weights.sum() / point.weights.sum()
+    return start, best.dispersion
 
 
 def _warn_of_bursts(theta: float) -> None:
@@ -153,22 +158,66 @@ def _warn_of_bursts(theta: float) -> None:
 
 
 def sampled(
-    problem: Problem, options: Options, level: float, draws: int, after_draw: Callable[[], Any]
+    problem: Problem,
+    options: Options,
+    level: float,
+    draws: int,
+    after_draw: Callable[[], Any],
+    fixed: FixedEntries,
 ) -> Intervals | None:
     """Sample from `options.init` until `after_draw` gives a true value. None if no draw counted."""
+    assert isinstance(options.init, KruskalModel)
+    model, tensor = normalised(options.init), problem.tensor
+    # Components that a fit has left without events are not sampled.
+    kept = np.flatnonzero(
+        ~(model.weights == 0 if fixed.sparse_modes else is_absent(model))
+    ).tolist()
+    start = KruskalModel(model.weights[kept], [factor[:, kept] for factor in model.factors])
+    options = replace(options, rank=len(kept), init=start, known=None)
+    own = fixed.in_modes(range(tensor.ndim), kept)
+    if (found := _sampled(problem, options, level, draws, after_draw, own)) is None:
+        return None
+
+    def whole(part: KruskalModel) -> KruskalModel:
+        named: dict[str, Any] = {"mode_names": tensor.mode_names, "labels": tensor.labels}
+        bound = KruskalModel(model.weights, model.factors, names=given_names(model), **named)
+        for ours, theirs in zip(
+            (bound.weights, *bound.factors), (part.weights, *part.factors), strict=True
+        ):
+            ours[..., kept] = theirs
+        for mode, columns in fixed.known.items():
+            bound.factors[mode][:, columns] = model.factors[mode][:, columns]
+        return bound
+
+    return replace(
+        found, lower=whole(found.lower), mean=whole(found.mean), upper=whole(found.upper)
+    )
+
+
+def _sampled(
+    problem: Problem,
+    options: Options,
+    level: float,
+    draws: int,
+    after_draw: Callable[[], Any],
+    fixed: FixedEntries,
+) -> Intervals | None:
     tensor = problem.tensor
     # The start, two draws, and three sets of moments; later the three models of the result.
     job = Job(tensor, options.rank, range(tensor.ndim), ROWMU, models=9, missing=problem.missing)
     with Engine(job, problem.executor) as engine:
         alpha, theta = float(options.smoothing), float(options.dispersion)
-        engine.objective = objective = replace(engine.objective, smoothing=alpha, dispersion=theta)
+        objective = replace(engine.objective, smoothing=alpha, dispersion=theta, known=fixed.known)
+        engine.objective = objective = replace(
+            objective, charges=dict.fromkeys(fixed.sparse_modes, 0)
+        )
         for _ in range(_MOST_LOSSES):
             try:
                 parts = _run_chain(engine, options, draws, after_draw)
                 if not parts:
                     return None
                 found = _intervals(tensor, objective, parts, level)
-                return with_rotations(found, objective.dispersion)
+                return with_rotations(found, objective.dispersion, fixed)
             except ModelLost:
                 logger.warning("The workers that held the draws are gone. Sampling starts again.")
     raise CPAPRError(f"All workers were lost {_MOST_LOSSES} times while sampling. See their logs.")
@@ -179,6 +228,14 @@ def _run_chain(
 ) -> dict[int, list[Moments]]:
     """By the number of draws counted, the moments halfway and at the end."""
     point = given_start(options).point
+    assert isinstance(options.init, KruskalModel)
+    for mode, (factor, given) in enumerate(zip(point.factors, options.init.factors, strict=True)):
+        own = (
+            slice(None)
+            if mode in engine.objective.charges
+            else engine.objective.known.get(mode, [])
+        )
+        factor[:, own] = given[:, own]
     bursts = point.weights * engine.objective.c
     chain, made = Chain(bursts, point.factors, [None] * len(point.factors)), 0
     kept, is_over = {}, False
@@ -232,7 +289,7 @@ def _gamma_range(
     mean: np.ndarray, variance: np.ndarray, level: float, allowance: float
 ) -> tuple[np.ndarray, ...]:
     """The quantiles of a Gamma with this mean and variance, and the mean between them."""
-    shape = mean**2 / variance
+    shape = (mean**2).clip(min=1e-300) / variance.clip(min=1e-300)  # a fixed zero has neither
     lower = gammaincinv(shape, (1 - level) / 2) * mean / shape
     upper = gammaincinv(shape + allowance, (1 + level) / 2) * mean / shape
     return np.minimum(lower, mean), mean, np.maximum(upper, mean)

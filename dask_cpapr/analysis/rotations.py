@@ -4,19 +4,56 @@ Adding t times column s to column r of one factor, and taking t times column r f
 other, changes no rate. So t may be anything, of either sign, that leaves no entry below 0.
 """
 
-from dataclasses import replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import ndtri
 
-from dask_cpapr.model import KruskalModel, with_values
-from dask_cpapr.result import Intervals
+from dask_cpapr.model import KruskalModel, given_names, with_values
+from dask_cpapr.result import FitResult, Intervals, fitted_charges, known_tables
+from dask_cpapr.solvers.unmixing import standard_errors
 
 # Taking out more than this share of a column would leave mostly noise.
 _MOST_TAKEN = 0.9
 
 
-def with_rotations(found: Intervals, theta: float) -> Intervals:
+@dataclass(frozen=True)
+class FixedEntries:
+    """What a fit did not estimate: its known columns, and the zeros of its sparse modes."""
+
+    known: Mapping[int, Sequence[int]] = field(default_factory=dict)
+    sparse_modes: Collection[int] = ()
+
+    @classmethod
+    def of(cls, result: FitResult | None) -> "FixedEntries":
+        if result is None:
+            return cls()
+        names, modes = given_names(result.model), result.model.mode_names
+        known = {
+            modes.index(mode): [r for r, name in enumerate(names) if name in table]
+            for mode, table in known_tables(result).items()
+        }
+        return cls(known, tuple(fitted_charges(result)))
+
+    def in_modes(self, modes: Sequence[int], components: Sequence[int]) -> "FixedEntries":
+        """The same for a model that has these of the modes and components, in this order."""
+        known = {
+            modes.index(mode): [at for at, r in enumerate(components) if r in own]
+            for mode, own in self.known.items()
+        }
+        return FixedEntries(known, [modes.index(mode) for mode in self.sparse_modes])
+
+    def may_mix(self, A: np.ndarray, mode: int) -> np.ndarray:
+        """At [r, s], whether column s may be added to column r or taken from it."""
+        allowed = np.ones((A.shape[1],) * 2, bool)
+        if mode in self.sparse_modes:
+            allowed = ~((A == 0).T @ (A > 0))
+        allowed[list(self.known.get(mode, ()))] = False
+        return allowed
+
+
+def with_rotations(found: Intervals, theta: float, fixed: FixedEntries) -> Intervals:
     """`found`, widened by these changes. Three or more modes allow none."""
     mean = found.mean
     modes = [mode for mode, size in enumerate(mean.shape) if size > 1]
@@ -26,6 +63,7 @@ def with_rotations(found: Intervals, theta: float) -> Intervals:
     z = ndtri((1 + found.level) / 2) * np.sqrt(1 + theta)
     removable = [
         _removable(mean.factors[n], upper[n] + z * _noise(mean, n, other))
+        * (fixed.may_mix(mean.factors[n], n) & fixed.may_mix(mean.factors[other], other).T)
         for n, other in (modes, modes[::-1])
     ]
     ratios = mean.weights / mean.weights[:, np.newaxis]  # of column s to column r, at [r, s]
@@ -52,15 +90,17 @@ def _noise(model: KruskalModel, mode: int, other: int) -> np.ndarray:
 
     A small component under a large one is far less sure than a slowly moving sampler shows.
     """
-    A, B, weights = model.factors[mode], model.factors[other], model.weights
-    weighted = B / (B @ weights)[:, np.newaxis]
-    estimator = weighted @ np.linalg.pinv(B.T @ weighted, hermitian=True)
-    return np.asarray(np.sqrt((A * weights) @ (B.T @ estimator**2)) / weights)
+    return standard_errors(model.factors[mode], model.factors[other], model.weights) / model.weights
 
 
 def _removable(A: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """At [r, s], the share of column r that may be column s, with no entry of r above `upper`."""
-    shares = np.array([(upper[:, [r]] / A).min(axis=0) for r in range(A.shape[1])])
+    shares = np.array(
+        [
+            (upper[:, [r]].clip(min=1e-100) / A.clip(min=1e-200)).min(axis=0)
+            for r in range(A.shape[1])
+        ]
+    )
     np.fill_diagonal(shares, 0)
     return np.asarray(shares.clip(max=_MOST_TAKEN))
 

@@ -9,6 +9,7 @@ BAR_STEPS = 1000
 _STAGES = {
     "rank": 0.25,
     "stable rank": 0.55,
+    "absent": 0.58,
     "smoothing": 0.6,
     "optimum": 0.73,
     "stability": 0.85,

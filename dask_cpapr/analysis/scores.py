@@ -15,7 +15,7 @@ from dask_cpapr.problem.observed import expected_events
 from dask_cpapr.solvers.sweep import scored
 from dask_cpapr.state import Point
 from dask_cpapr.utils.checks import PathLike, StorageOptions
-from dask_cpapr.utils.labels import UNKNOWN, Matcher
+from dask_cpapr.utils.labels import Matcher, in_common_rows
 
 Parts = tuple[np.ndarray, Sequence[np.ndarray]]
 
@@ -136,12 +136,9 @@ def factor_match_score(a: Any, b: Any) -> float:
     """
     first, second = as_model(a, "a"), as_model(b, "b")
     alignment = Matcher(first, second, "the first model", "the second model").align()
-    ours, theirs = list(first.factors), alignment.take(second.factors)
-    for n, (mode, rows) in enumerate(zip(alignment.modes, alignment.rows, strict=True)):
-        if rows is not None:
-            only_theirs = np.delete(second.factors[mode], rows[rows != UNKNOWN], axis=0)
-            ours[n] = np.concatenate([ours[n], np.zeros((len(only_theirs), first.rank))])
-            theirs[n] = np.concatenate([theirs[n], only_theirs])
+    places = zip(first.factors, alignment.modes, alignment.rows, strict=True)
+    pairs = [in_common_rows(own, second.factors[mode], rows) for own, mode, rows in places]
+    ours, theirs = zip(*pairs, strict=True)
     matching = best_matching((first.weights, ours), (second.weights, theirs))
     return float(matching.scores.mean())
 

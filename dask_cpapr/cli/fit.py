@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from dask_cpapr.cli.execution import add_execution_arguments
 from dask_cpapr.cli.ingest import add_reading_arguments
-from dask_cpapr.cli.options import add_options, given_options, modes_named
+from dask_cpapr.cli.options import add_options, by_mode_name, given_options, modes_named
 from dask_cpapr.cli.output import show_message
 from dask_cpapr.cli.results import add_result_arguments, fit_and_deliver
 from dask_cpapr.cli.sources import reading_like
@@ -16,7 +16,9 @@ from dask_cpapr.options import CHECKPOINT_SECONDS, Options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--rank", type=int, required=True, metavar="R", help="components to fit")
+    parser.add_argument(
+        "--rank", type=int, required=True, metavar="R", help="components, known ones included"
+    )
     add_result_arguments(parser)
     parser.add_argument(
         "--init", metavar="MODEL", help="start from a model, result or ktensor, or from svd"
@@ -45,6 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     began = time.monotonic()  # --max-time includes the imports and the ingest
     from dask_cpapr.io.opening import load_result_or_model
+    from dask_cpapr.model import given_names
     from dask_cpapr.problem import Resources
     from dask_cpapr.result import FitResult
     from dask_cpapr.solvers.api import fit_since
@@ -62,10 +65,17 @@ def run(arguments: argparse.Namespace) -> None:
 
     def fit(tensor: CountTensor, resources: Resources) -> FitResult:
         fixed = modes_named(arguments.fixed or (), tensor.mode_names)
-        return fit_since(began, tensor, replace(options, fixed=fixed), resources, *saving)
+        own = replace(options, fixed=fixed, **by_mode_name(given, tensor.mode_names))
+        return fit_since(began, tensor, own, resources, *saving)
 
-    used = fit_and_deliver(fit, arguments, reading_like(init, arguments, may_grow=True)).options
-    if used["rank"] > 1 and used["n_init"] == 1 and not (used["search"] or used["init"]):
+    result = fit_and_deliver(fit, arguments, reading_like(init, arguments, may_grow=True))
+    used, learned = result.options, given_names(result.model).count(None)
+    if (
+        learned
+        and used["rank"] > 1
+        and used["n_init"] == 1
+        and not (used["search"] or used["init"])
+    ):
         show_message(
             "This was one start, and other seeds may find other components. To see which are "
             "stable, run dask-cpapr explore; for a better optimum, add --search 4."

@@ -168,9 +168,13 @@ def _fit_facts(container: "Container", arguments: argparse.Namespace) -> dict[st
 def _show_fit(facts: dict[str, Any]) -> None:
     show(f"{facts['kind'].capitalize()} of rank {facts['rank']}, {shape_text(facts['shape'])}")
     show(f"Modes: {', '.join(facts['mode_names'])}")
-    show(f"Weights: {'  '.join(map(events_text, facts['weights'].tolist()))}")
+    absent, names = facts.get("absent", ()), facts.get("names", ())
+    shown = [r for r in range(facts["rank"]) if not (absent and names[r] in absent)]
+    if names:
+        show(f"Components: {'; '.join(names[r] for r in shown)}; {len(absent) or 'none'} absent")
+    show(f"Weights: {'  '.join(map(events_text, facts['weights'][shown].tolist()))}")
     if facts.get("stability") is not None:
-        show(f"Stability: {'  '.join(map(stability_text, facts['stability']))}")
+        show(f"Stability: {'  '.join(map(stability_text, facts['stability'][shown]))}")
     if facts.get("ranks"):
         show(f"Ranks tried: {'  '.join(str(row['rank']) for row in facts['ranks'])}")
     for note in filter(None, (facts.get("rank_reason"), *facts.get("notes", ()))):

@@ -22,6 +22,7 @@ COMMANDS = {
     "select-rank": "compare ranks by held-out likelihood",
     "generate": "draw a tensor from a random model, as in the paper",
     "top": "list each component's largest labels",
+    "match": "pair the components of two results, or of a result and a catalogue",
     "anomalies": "list the cells that a model explains least",
     "monitor": "check new events against a model, and list those that do not fit it",
     "fold-in": "fit new periods or rows to a model's patterns",

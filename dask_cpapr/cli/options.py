@@ -31,12 +31,57 @@ def add_options(parser: Any, options: type, helps: Mapping[str, str] | None = No
             how["help"] = (helps or {}).get(option.name, text)
             parser.add_argument(flag_name(option.name), dest=option.name, **how)
     add_missing_argument(parser)
+    parser.add_argument(
+        "--known",
+        action="append",
+        type=_for_mode,
+        metavar="MODE=FILE",
+        help="a catalogue of components, whose columns in that mode stay fixed; repeat for more",
+    )
+    parser.add_argument(
+        "--sparsity",
+        action="append",
+        type=_charge_for_mode,
+        metavar="MODE=X",
+        help="the log-likelihood that a nonzero entry of that mode must earn, such as 5, or auto",
+    )
+
+
+def _for_mode(text: str) -> tuple[str, str]:
+    mode, equals, value = text.partition("=")
+    if not (mode and equals and value):
+        raise argparse.ArgumentTypeError("expected a mode's name or position, =, and a value")
+    return mode, value
+
+
+def _charge_for_mode(text: str) -> tuple[str, float | str]:
+    mode, charge = _for_mode(text)
+    return mode, number_or_auto(charge)
+
+
+def by_mode_name(given: Mapping[str, Any], mode_names: Sequence[str]) -> dict[str, Any]:
+    """The keywords `known` and `sparsity` among `given`, with the modes' names as keys."""
+    return {
+        name: {modes_named([mode], mode_names)[0]: value for mode, value in given[name].items()}
+        for name in ("known", "sparsity")
+        if given.get(name)
+    }
 
 
 def given_options(arguments: argparse.Namespace, options: type) -> dict[str, Any]:
     """The keywords that the user gave flags for."""
     names = (option.name for option in fields(options) if option.metadata.get("flag"))
-    given = {name: getattr(arguments, name) for name in names} | {"missing": missing_of(arguments)}
+    given: dict[str, Any] = {name: getattr(arguments, name) for name in names}
+    given["missing"] = missing_of(arguments)
+    for name in ("known", "sparsity"):
+        pairs = getattr(arguments, name)
+        given[name] = pairs and dict(pairs)
+        if pairs and len(given[name]) < len(pairs):
+            raise InputError(f"--{name} names one mode twice. Give each mode once.")
+    if given["known"]:  # read before a long ingest
+        from dask_cpapr.io.catalogues import read_catalogues
+
+        given["known"] = read_catalogues(given["known"], arguments.storage_options)
     return {name: value for name, value in given.items() if value is not None}
 
 

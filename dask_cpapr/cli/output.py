@@ -111,7 +111,10 @@ def tensor_facts(tensor: Any) -> dict[str, Any]:
 
 
 def model_facts(model: "KruskalModel") -> dict[str, Any]:
-    return {name: getattr(model, name) for name in ("shape", "mode_names", "rank", "weights")}
+    from dask_cpapr.model import given_names
+
+    named = ("names", "absent") if any(given_names(model)) else ()
+    return {n: getattr(model, n) for n in ("shape", "mode_names", "rank", "weights", *named)}
 
 
 def result_facts(result: "FitResult") -> dict[str, Any]:
@@ -127,9 +130,13 @@ def result_facts(result: "FitResult") -> dict[str, Any]:
 
 
 def plain_options(options: dict[str, Any]) -> dict[str, Any]:
-    """`options` with words in place of the starting model and the missing cells."""
+    """`options` with words in place of the starting model, the catalogues and the missing cells."""
     init, missing = options.get("init"), options.get("missing")
     plain = options | {"init": init if isinstance(init, str | None) else "a given model"}
+    if known := options.get("known"):
+        plain["known"] = {
+            mode: counted(table.shape[1], "component") for mode, table in known.items()
+        }
     return plain if missing is None else plain | {"missing": missing.description}
 
 
@@ -137,6 +144,8 @@ def result_line(result: "FitResult") -> str:
     ending = "Converged" if result.converged else f"Stopped ({result.stop_reason})"
     used = [f"seed {result.options['random_state']}"]
     used += [f"{n} {x:g}" for n in ("smoothing", "dispersion") if (x := result.options.get(n))]
+    for mode, charge in (result.options.get("sparsity") or {}).items():
+        used.append(f"sparsity {charge} in {printable(result.model.mode_names[mode])}")
     return (
         f"{ending} after {counted(result.n_iter, 'sweep')} of {result.options['method']} with "
         f"{' and '.join(used)}: "
@@ -156,9 +165,10 @@ def show_components(
     view = ModelView(model, result)
     stability, bounds = view.stability, view.intervals
     width = max(len(printable(mode.name)) for mode in view.modes)
-    for component in view.is_unstable.argsort(kind="stable")[:most]:
+    for component in sorted(view.order, key=lambda own: (view.is_unstable[own], own))[:most]:
         count = view.events[component]
-        line = f"Component {component}: {events_text(count)} events ({view.shares[component]:.1%})"
+        line = f"Component {printable(view.title(component))}: {events_text(count)} events"
+        line += f" ({view.shares[component]:.1%})"
         if bounds is not None:
             low, high = (events_text(b.weights[component]) for b in (bounds.lower, bounds.upper))
             line += f", likely {low} to {high}"
@@ -171,11 +181,13 @@ def show_components(
             largest = ", ".join(f"{printable(row.label)} ({_percent(row.share)})" for row in rows)
             show(f"  {printable(mode.name):<{width}}  {largest}")
         show()
-    if most is not None and model.rank > most:
-        rest = counted(model.rank - most, "component")
+    if most is not None and len(view.order) > most:
+        rest = counted(len(view.order) - most, "component")
         show(f"The report and dask-cpapr top list the other {rest}.")
+    if model.absent:
+        show(f"Absent ({len(model.absent):,}): {', '.join(map(printable, model.absent))}")
     if stability is not None:
-        show(f"Stable components: {(~view.is_unstable).sum()} of {model.rank}.")
+        show(f"Stable components: {view.stable} of {len(view.order)}.")
 
 
 def _percent(share: float) -> str:

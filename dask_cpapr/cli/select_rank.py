@@ -12,7 +12,7 @@ from dask_cpapr.cli.execution import (
     location,
 )
 from dask_cpapr.cli.ingest import add_reading_arguments
-from dask_cpapr.cli.options import add_options, given_options
+from dask_cpapr.cli.options import add_options, by_mode_name, given_options
 from dask_cpapr.cli.output import show, show_json, show_table
 from dask_cpapr.cli.sources import opened_source
 from dask_cpapr.options import Options
@@ -74,6 +74,7 @@ def run(arguments: argparse.Namespace) -> None:
     check_selection(arguments.ranks, options=options, **split)  # before a long ingest
     options |= split | {"scratch": arguments.scratch}
     with execution_options(arguments) as where, opened_source(arguments, where) as tensor:
+        options |= by_mode_name(options, tensor.mode_names)
         found = select_rank(tensor, arguments.ranks, **options, **where)
     _show(found, arguments)  # first, in case the plot cannot be written
     if plot is not None:

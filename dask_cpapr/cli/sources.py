@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from dask_cpapr.cli.execution import RunKeywords, executor_of, location
+from dask_cpapr.cli.options import modes_named
 from dask_cpapr.errors import InputError
 
 if TYPE_CHECKING:
@@ -100,6 +101,9 @@ def source_of(
         is_word = path in ("diagonal", "none", "svd") and not os.path.exists(path)
         return path if is_word else str(location(arguments, path))
 
+    def mode_name(text: str) -> str:
+        return modes_named([text], tensor.mode_names)[0]
+
     options, init = ReadOptions.among(vars(arguments)), getattr(arguments, "init", None)
     is_store = names_a_store(arguments.source[0], arguments.storage_options)
     options = earlier.completed(options) if earlier and not is_store else options
@@ -115,4 +119,5 @@ def source_of(
         "reading": reading,
         "missing": list(map(place, arguments.missing or ())),
         "init": init and place(init),
+        "known": {mode_name(mode): place(path) for mode, path in arguments.known or ()},
     }

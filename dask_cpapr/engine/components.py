@@ -28,38 +28,45 @@ def random_columns(seed: Seed, mode: int, shape: tuple[int, int]) -> np.ndarray:
     return np.subtract(1, values, out=values)
 
 
-def grown(engine: Engine, point: Point, seed: Seed) -> Point:
-    """`point` with as many random components again. In a fixed mode they repeat its columns."""
-    graph = engine.graph
+def grown(engine: Engine, point: Point, seed: Seed, known: int = 0) -> Point:
+    """`point` with a new random component for each learned one, which follow the `known` ones.
+
+    In a fixed mode they repeat the learned columns.
+    """
+    graph, modes, learned = engine.graph, engine.job.modes, len(point.weights) - known
     factors = [
-        graph.keep(_grown, graph.resident(factor), mode, seed if mode in engine.job.modes else None)
+        graph.keep(_grown, graph.resident(factor), mode, seed if mode in modes else None, learned)
         for mode, factor in enumerate(point.factors)
     ]
     graph.run()
-    new = np.full(len(point.weights), _NEW_SHARE * engine.job.tensor.total / len(point.weights))
+    new = np.full(learned, _NEW_SHARE * engine.job.tensor.total / learned)
     weights = np.concatenate([(1 - _NEW_SHARE) * point.weights, new])
     return Point(weights, [kept[0] for kept in factors])
 
 
-def _grown(_: WorkerState, A: np.ndarray, mode: int, seed: Seed | None) -> np.ndarray:
+def _grown(_: WorkerState, A: np.ndarray, mode: int, seed: Seed | None, more: int) -> np.ndarray:
     if seed is None:
-        return np.hstack([A, A])
-    new = random_columns(seed, mode, A.shape)
+        return np.hstack([A, A[:, -more:]])
+    new = random_columns(seed, mode, (len(A), more))
     normalise_columns(new)
     return np.hstack([A, new])
 
 
 def smoothed(engine: Engine, point: Point, alpha: float) -> Point:
     """`point` with `alpha` more events in every entry of the modes that are fitted."""
-    graph, factors = engine.graph, list(point.factors)
+    graph, factors, least = engine.graph, list(point.factors), np.zeros(len(point.weights))
     for n in engine.job.modes:
-        (factors[n],) = graph.keep(_smoothed, graph.resident(factors[n]), point.weights, alpha)
+        alphas = np.full(len(point.weights), alpha)
+        alphas[list(engine.objective.known.get(n, ()))] = 0
+        (factors[n],) = graph.keep(_smoothed, graph.resident(factors[n]), point.weights, alphas)
+        least = np.maximum(least, alphas)
     graph.run()
-    return Point(np.maximum(point.weights, alpha), factors)
+    return Point(np.maximum(point.weights, least), factors)
 
 
-def _smoothed(_: WorkerState, A: np.ndarray, weights: np.ndarray, alpha: float) -> np.ndarray:
-    return np.asarray((A * weights + alpha) / (weights + alpha * len(A)))
+def _smoothed(_: WorkerState, A: np.ndarray, weights: np.ndarray, alphas: np.ndarray) -> np.ndarray:
+    weights = np.where(alphas > 0, weights, 1)
+    return np.asarray((A * weights + alphas) / (weights + alphas * len(A)))
 
 
 def merged(
@@ -68,14 +75,19 @@ def merged(
     rank: int,
     fixed: Collection[int] = (),
     is_per_event: bool = False,
+    known: int = 0,
 ) -> Point:
-    """`point` with its most similar components merged until `rank` are left."""
+    """`point` with its most similar components merged until `rank` are left.
+
+    The `known` ones, which come first, are never merged.
+    """
     weights, factors = point.weights, [graph.resident(factor) for factor in point.factors]
     if fixed:  # only those with the same fixed columns can merge
-        groups = np.arange(len(weights)) % rank
+        groups = np.arange(len(weights) - known) % (rank - known)
     else:
-        arguments = factors, weights, rank, is_per_event
+        arguments = factors, weights, rank, is_per_event, known
         (groups,) = graph.run(graph.first("choose-merges", merge_groups, *arguments))
+    groups = np.concatenate([np.arange(known), known + groups])
     members = groups[:, np.newaxis] == np.arange(rank)
     mixture = members * np.maximum(weights, np.finfo(float).tiny)[:, np.newaxis]
     normalise_columns(mixture)
@@ -87,10 +99,14 @@ def merged(
     return Point(weights @ members, new)
 
 
-def merged_model(model: KruskalModel, rank: int, *, is_per_event: bool = False) -> KruskalModel:
+def merged_model(
+    model: KruskalModel, rank: int, *, is_per_event: bool = False, known: int = 0
+) -> KruskalModel:
     """`merged` on the driver."""
+    if rank == known:
+        return KruskalModel(model.weights[:rank], [factor[:, :rank] for factor in model.factors])
     graph, point = ThreadGraph(Worker("driver", 1, 0)), Point(model.weights, model.factors)
-    point = merged(graph, point, rank, is_per_event=is_per_event)
+    point = merged(graph, point, rank, is_per_event=is_per_event, known=known)
     return KruskalModel(point.weights, point.factors)
 
 
@@ -104,14 +120,16 @@ def merge_groups(
     weights: np.ndarray,
     rank: int,
     is_per_event: bool = False,
+    known: int = 0,
 ) -> np.ndarray:
-    """For each component, which of `rank` groups it joins. The cheapest pair is merged first.
+    """For each learned component, the group that it joins. The cheapest pair is merged first.
 
     A merge costs the events of both times the Jensen-Shannon divergence of their columns, summed
     over all modes but the one where it is largest: components that differ in one mode alone merge
     without any loss. With `is_per_event`, a cost is a share of the most that it could be, so that
     small components are not merged merely for being small.
     """
+    factors, weights, rank = [A[:, known:] for A in factors], weights[known:], rank - known
     events = [np.multiply(factor.T, weights[:, np.newaxis], order="C") for factor in factors]
     weights, groups = weights.copy(), np.arange(len(weights))
     costs = np.full((len(weights), len(weights)), np.inf)

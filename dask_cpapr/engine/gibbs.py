@@ -5,7 +5,7 @@ Dirichlet of the smoothing plus its rows' events, and each weight from a Gamma. 
 get events from the model. Every worker makes the same draw, and keeps only sums over the draws.
 
 With a dispersion, the bursts behind each count are drawn first. They then take the place of the
-events, in the weights too.
+events, in the weights too. Known columns and the zeros of a sparse mode are not drawn.
 """
 
 from collections.abc import Callable, Sequence
@@ -43,6 +43,16 @@ class Moments(NamedTuple):
     weights: np.ndarray  # shaped (2, rank)
 
 
+class _Prior(NamedTuple):
+    alpha: float
+    keeps_zeros: bool
+    known: list[int]
+
+    def of(self, rows: np.ndarray) -> np.ndarray | float:
+        """The events that it adds to these rows of the last draw."""
+        return self.alpha * (rows > 0) if self.keeps_zeros else self.alpha
+
+
 def next_draw(engine: Engine, chain: Chain, seed: int, number: int, *, counts: bool) -> Chain:
     """Make draw `number` in one round. Unless it `counts`, the moments stay as they are."""
     graph, weights, moments = engine.graph, chain.weights, list(chain.moments)
@@ -55,9 +65,12 @@ def next_draw(engine: Engine, chain: Chain, seed: int, number: int, *, counts: b
         if engine.objective.observed is not None:
             arguments = events, engine.objective_on_workers(), mode, factors, weights, key
             (events,) = graph.keep(_with_missing_events, *arguments)
+        prior = _Prior(
+            alpha, mode in engine.objective.charges, list(engine.objective.known.get(mode, ()))
+        )
         if counts:
-            (moments[mode],) = graph.keep(_moments, events, alpha, moments[mode])
-        factors[mode], weights = graph.keep(_drawn, events, alpha, key, outputs=2)
+            (moments[mode],) = graph.keep(_moments, events, factors[mode], prior, moments[mode])
+        factors[mode], weights = graph.keep(_drawn, events, factors[mode], prior, key, outputs=2)
         graph.drop(events)
     graph.run()
     return Chain(weights, factors, moments)
@@ -105,27 +118,37 @@ def _slices(array: np.ndarray) -> list[slice]:
 
 
 def _drawn(
-    state: WorkerState, events: np.ndarray, alpha: float, key: int
+    state: WorkerState, events: np.ndarray, last: np.ndarray, prior: _Prior, key: int
 ) -> tuple[np.ndarray, np.ndarray]:
     A = aligned_zeros(events.shape)
 
     def draw(rows: slice) -> None:
         random = np.random.default_rng([key, 1, rows.start])
-        random.standard_gamma(events[rows] + alpha, out=A[rows])
+        random.standard_gamma(events[rows] + prior.of(last[rows]), out=A[rows])
+        if prior.keeps_zeros:  # a draw that underflows must not become one of them
+            A[rows] += 1e-200 * (last[rows] > 0)
 
     state.map(draw, _slices(events))
     normalise_columns(A)
+    A[:, prior.known] = last[:, prior.known]
     return A, np.random.default_rng([key, 2]).standard_gamma(np.einsum("ir->r", events) + 1)
 
 
-def _moments(state: WorkerState, events: np.ndarray, alpha: float, old: Moments | None) -> Moments:
+def _moments(
+    state: WorkerState, events: np.ndarray, last: np.ndarray, prior: _Prior, old: Moments | None
+) -> Moments:
     totals, sums = np.einsum("ir->r", events), np.empty((2, *events.shape))
-    whole = totals + alpha * len(events)
+    whole = totals + prior.alpha * (
+        np.count_nonzero(last, axis=0) if prior.keeps_zeros else len(last)
+    )
 
     def add(rows: slice) -> None:
-        part = events[rows] + alpha
+        part = events[rows] + prior.of(last[rows])
         np.divide(part, whole, out=sums[0, rows])
         np.multiply(sums[0, rows], (part + 1) / (whole + 1), out=sums[1, rows])
+        if prior.known:
+            columns = last[rows, prior.known]
+            sums[:, rows, prior.known] = columns, columns**2
         if old is not None:
             sums[:, rows] += old.factor[:, rows]
 

@@ -104,10 +104,12 @@ def assemble(
     pieces: list[NewRows],
     whole: np.ndarray | None,
     split: np.ndarray | None,
-    size: int,
+    old: np.ndarray,
+    old_weights: np.ndarray,
     objective: RowObjective,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, ModeCounts]:
     """The normalised factor, the weights, where Phi was above 1, and the counts of all pieces."""
+    size = len(old)
     pieces = sorted(pieces, key=lambda piece: (piece.group != "whole", piece.runs[0]))
     groups: dict[str, Any] = {"whole": whole, "split": split}
     if objective.smoothing and len(empty := empty_rows(size, whole, split)):
@@ -134,4 +136,6 @@ def assemble(
     state.map(place, pieces, is_small=A.size < SMALL_FACTOR)
     if is_dead.any():
         A[:, is_dead] = 1 / size
+    sums = sums.copy()  # it may be a piece's own
+    objective.keep_fixed_columns(A, sums, old, old_weights)
     return A, sums, mask, ModeCounts.over(pieces)

@@ -14,6 +14,7 @@ from dask_cpapr.engine.placement import Engine, Precision, Share, other_factors
 from dask_cpapr.engine.tree import Partial, join
 from dask_cpapr.kernels.phi import add_phi
 from dask_cpapr.kernels.rowmu import RowOptions, phi_of_steps
+from dask_cpapr.model import normalise_columns
 from dask_cpapr.options import Options
 from dask_cpapr.runtime.worker_state import WorkerState
 
@@ -29,6 +30,11 @@ class PhiOptions(NamedTuple):
 def least_rate(engine: Engine, eps: float | None) -> float:
     """Where a rate is 0, the least divisor that keeps Phi finite."""
     return max(eps or 0.0, 1e-290 * max(engine.job.tensor.total, 1))
+
+
+def least_rate_for_hessians(engine: Engine, eps: float | None) -> float:
+    """A Hessian divides by the square of the rate."""
+    return float(max(least_rate(engine, eps), 1e-150 * max(engine.job.tensor.total, 1) ** 0.5))
 
 
 class Subproblem:
@@ -57,6 +63,7 @@ class Subproblem:
         self._objective = engine.on_driver(
             self._objective_on_workers, lambda: engine.objective.of_mode(mode, factors, weights)
         )
+        self._old = factors[mode], weights
         self._max_inner = options.inner_steps
         self._expected = engine.last_steps.get(mode, self._max_inner)
         self._Phi = np.zeros(factors[mode].shape)
@@ -92,6 +99,12 @@ class Subproblem:
         self._step += 1
         self._engine.last_steps[self._options.mode] = self._step
         return np.asarray(self._objective.multiplier(B, self._Phi))
+
+    def normalised(self, B: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The new factor, which overwrites B, and the new weights."""
+        weights = normalise_columns(B)
+        self._objective.keep_fixed_columns(B, weights, *self._old)
+        return B, weights
 
     def _steps_ahead(self) -> Message:
         """Ask for as many steps as this mode took last time, and then for twice as many."""

@@ -29,6 +29,8 @@ _LIGHT_ROW_BYTES = 16 * MIB
 _AHEAD_BYTES = 256 * MIB
 # The row index, the groups and the spans that are cut from them.
 _BYTES_PER_INDEXED_ROW = 56
+# Few rows are split, since each of those is a large part of one thread's work.
+_MOST_SPLIT_ROWS = 64
 _REMEDY = "Lower the rank, leave out rare labels with min_count, bin dates more coarsely"
 
 
@@ -46,6 +48,7 @@ class Job:
     missing: MissingCells | None = None
     held_out: HeldOutCells | None = None
     has_dispersion: bool = False
+    has_sparsity: bool = False
 
     @property
     def burst_bytes(self) -> int:
@@ -168,10 +171,13 @@ def _longest_whole(job: Job, block_size: int, threads: int) -> int:
 
 def _row_bytes(job: Job, longest_row: int) -> tuple[int, int]:
     """The room in which a thread solves a row, and the Hessians of one mode's heavy rows."""
-    if not job.method.is_newton:
+    if not (job.method.is_newton or job.has_sparsity):
         return min(2 * GATHERED_BYTES, longest_row * (job.row_bytes + 32)), 0
     room = min(job.heavy_row, longest_row) * (job.row_bytes + 32)
-    sizes = (sorted_copy(job.tensor, mode).index.nnz for mode in job.modes)
+    sizes = [sorted_copy(job.tensor, mode).index.nnz for mode in job.modes]
     hessian, heavy_rows = 8 * job.rank**2, max(int((nnz > job.heavy_row).sum()) for nnz in sizes)
+    if job.has_sparsity:  # a row's search holds its sums and two proposals for each entry
+        split = sum(int((nnz > _SMALLEST_BLOCK).sum()) for nnz in sizes)
+        return room + 5 * hessian, 5 * hessian * max(heavy_rows, min(split, _MOST_SPLIT_ROWS))
     has_hessian = heavy_rows or not job.method.is_by_coordinate
     return room + (2 * hessian if has_hessian else 0), heavy_rows * hessian

@@ -15,7 +15,13 @@ from dask_cpapr.engine.graph import Message, Resident
 from dask_cpapr.engine.new_rows import ModeCounts, NewRows, assemble, for_sending
 from dask_cpapr.engine.objective import RowObjective
 from dask_cpapr.engine.partitions import Partition, as_index
-from dask_cpapr.engine.phi import Factors, PhiOptions, least_rate, partial_phi
+from dask_cpapr.engine.phi import (
+    Factors,
+    PhiOptions,
+    least_rate,
+    least_rate_for_hessians,
+    partial_phi,
+)
 from dask_cpapr.engine.placement import Engine, Share, other_factors
 from dask_cpapr.engine.tree import Partial, join
 from dask_cpapr.kernels.layout import Block
@@ -25,8 +31,8 @@ from dask_cpapr.kernels.rowmu import LEAST_ENTRY, RowOptions, rowmu, scooch
 from dask_cpapr.methods import Method
 from dask_cpapr.runtime.worker_state import WorkerState
 
-# A graph holds at most this many inner steps of split rows; then the driver asks if they are done.
-_STEPS_PER_ROUND = 10
+#: A graph holds at most this many inner steps of split rows; then the driver asks if they are done.
+STEPS_PER_ROUND = 10
 
 
 class RowMethod(NamedTuple):
@@ -55,10 +61,10 @@ def solve_mode(
 
     Returns the new factor, weights and mask, and the `ModeCounts`.
     """
-    graph, groups, total = engine.graph, engine.groups[mode], engine.job.tensor.total
+    graph, groups = engine.graph, engine.groups[mode]
     phi = PhiOptions(mode, engine.precision, least_rate(engine, method.eps))
-    if method.kind.is_newton:  # the Hessian divides by the square of the rate
-        phi = PhiOptions(mode, engine.precision.double, max(phi.eps, 1e-150 * max(total, 1) ** 0.5))
+    if method.kind.is_newton:
+        phi = PhiOptions(mode, engine.precision.double, least_rate_for_hessians(engine, method.eps))
     options = _ModeOptions(method, phi, engine.job.heavy_row, len(graph.addresses) > 1)
     factors = [graph.resident(factor) for factor in factors]
     objective = engine.row_objective(mode, factors, weights)
@@ -70,9 +76,8 @@ def solve_mode(
     solved = graph.send("solve-rows", _solve_whole_rows, share, *start, options)
     if share is not engine.share:  # it keeps the old factors alive
         graph.drop(share)
-    size = engine.job.tensor.shape[mode]
-    arguments = graph.all_gather(solved), split, rows.get("whole"), rows.get("split"), size
-    made = graph.keep(_assemble, *arguments, objective, outputs=4)
+    arguments = graph.all_gather(solved), split, rows.get("whole"), rows.get("split")
+    made = graph.keep(_assemble, *arguments, factors[mode], weights, objective, outputs=4)
     graph.drop(objective)
     return made
 
@@ -178,14 +183,15 @@ def _newton_step(
         newton_update(B, Phi, Hessians, least)
         return
     # In the variables exposure x B the problem has the plain form, with smoothing as more counts.
-    (alpha, exposure), rank = objective, B.shape[1]
+    (alpha, exposure, _), rank = objective, B.shape[1]
     if alpha:
         Hessians[:, :: rank + 1] += alpha / np.maximum(B, LEAST_ENTRY) ** 2
         least = np.minimum(least, alpha)
     Hessians /= (exposure[:, :, np.newaxis] * exposure[:, np.newaxis]).reshape(-1, rank * rank)
-    B *= exposure
-    newton_update(B, Phi, Hessians, least)
-    np.divide(np.maximum(B, alpha), exposure, out=B)
+    is_free = ~objective.is_fixed(B)
+    scaled = B * exposure * is_free  # a fixed entry then rests at 0, since its multiplier is 1
+    newton_update(scaled, Phi, Hessians, least)
+    np.divide(np.maximum(scaled, alpha), exposure, out=B, where=is_free)
 
 
 def _derivatives(blocks: Any, others: Any, B: np.ndarray, eps: float) -> tuple[np.ndarray, ...]:
@@ -206,7 +212,7 @@ def _solve_split_rows(
     partitions = engine.split_rows(share, options.phi.mode)
     heavy: Any = graph.first("start-split-rows", _start_split_rows, *start, rows, options)
     for step in range(options.method.max_inner):
-        if step and not step % _STEPS_PER_ROUND:
+        if step and not step % STEPS_PER_ROUND:
             (heavy,) = graph.run(heavy)
             if heavy.is_done:
                 break

@@ -68,7 +68,8 @@ def _log_scores(
     if number == 0:
         expected = objective.expected_events(weights, factors)
         likelihood, rest = likelihood - expected, rest + objective.burst_terms(events, expected)
-    rest += objective.log_prior(np.array_split(factors[n], workers)[number] for n in modes)
+    own_rows = {n: np.array_split(factors[n], workers)[number] for n in modes}
+    rest += objective.factor_terms(own_rows, weights)
     return Partial(total=np.array([likelihood, rest]))
 
 

@@ -10,19 +10,18 @@ from dask_cpapr.errors import InputError, warn
 from dask_cpapr.io.context import ReadContext
 from dask_cpapr.io.listing import find_files
 from dask_cpapr.io.options import EveryColumn
-from dask_cpapr.io.sources import is_frame, read_files
+from dask_cpapr.io.sources import as_pandas, is_frame, read_files
 from dask_cpapr.runtime.executor import ThreadExecutor
 from dask_cpapr.store.scratch import TemporaryStore, read_all
-from dask_cpapr.utils.bins import BINS
 from dask_cpapr.utils.checks import StorageOptions, brief
 from dask_cpapr.utils.display import counted
 from dask_cpapr.utils.labels import (
     UNKNOWN,
     Labelled,
     Matcher,
-    label_array,
     modes_share_rows,
     rows_of_labels,
+    spellings,
 )
 from dask_cpapr.utils.missing import MissingCells, diagonal, simplest_tables
 
@@ -90,13 +89,7 @@ def _checked(item: Any, storage_options: StorageOptions) -> Any:
             "missing must be a DataFrame or a table's file whose columns are some of the modes, "
             f"'diagonal', or a list of these, not {brief(item)}."
         )
-    import pandas as pd
-    import pyarrow as pa
-
-    item = item.compute() if hasattr(item, "__dask_graph__") else item
-    if not isinstance(item, pd.DataFrame | pd.Series):
-        item = pa.table(item).to_pandas()
-    return pd.DataFrame(item)
+    return as_pandas(item)
 
 
 def _read_file(path: Any, storage_options: StorageOptions) -> "pd.DataFrame":
@@ -167,7 +160,7 @@ def _rows(column: "pd.Series", target: Labelled, mode: int) -> np.ndarray:
     if not len(codes):
         return np.zeros(0, np.int64)
     if labels is not None:
-        tries = (rows_of_labels(labels, wanted) for wanted in _spellings(values))
+        tries = (rows_of_labels(labels, wanted) for wanted in spellings(values))
         return np.asarray(max(tries, key=lambda rows: (rows != UNKNOWN).sum())[codes])
     numbers = np.asarray(pd.to_numeric(np.asarray(values, object), errors="coerce"), np.float64)
     if not (is_row := (numbers >= 0) & (numbers < size) & (numbers % 1 == 0)).all():
@@ -176,19 +169,6 @@ def _rows(column: "pd.Series", target: Labelled, mode: int) -> np.ndarray:
             f"{size - 1}, not {brief(values.tolist()[is_row.argmin()])}."
         )
     return np.asarray(numbers.astype(np.int64)[codes])
-
-
-def _spellings(values: "pd.Index") -> Iterator[np.ndarray]:
-    """The labels that `values` could be. A date stands for the period that holds it."""
-    import pandas as pd
-
-    values = pd.Index(values.tolist())  # without categories, and with the type of its objects
-    yield label_array(values.map(str) if values.dtype.kind in "Mb" else values)
-    if isinstance(values, pd.PeriodIndex):
-        values = values.to_timestamp()
-    if values.inferred_type in ("datetime64", "datetime", "date"):
-        seconds = pd.DatetimeIndex(values).tz_localize(None).to_numpy().astype("M8[s]").view("i8")
-        yield from (bin.labels(bin.period(seconds)) for bin in BINS.values() if not bin.cycle)
 
 
 def _renumbered(cells: MissingCells, target: Labelled) -> Iterator[_Table]:

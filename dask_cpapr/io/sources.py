@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from dask_cpapr.errors import InputError, NoEventsError
 from dask_cpapr.io.arrays import (
@@ -25,11 +25,13 @@ from dask_cpapr.io.growing import read_whole_lines
 from dask_cpapr.io.labelled_arrays import is_labelled_array, read_labelled_array
 from dask_cpapr.io.listing import find_files
 from dask_cpapr.io.number_lines import HeaderLines
-from dask_cpapr.io.options import TABLE_OPTIONS
+from dask_cpapr.io.options import TABLE_OPTIONS, EveryColumn
 from dask_cpapr.io.text import TextFile
 from dask_cpapr.io.undirected import with_both_orders
+from dask_cpapr.runtime.executor import ThreadExecutor
 from dask_cpapr.store.container import is_store, names_a_store
 from dask_cpapr.store.location import Location
+from dask_cpapr.store.scratch import TemporaryStore
 from dask_cpapr.tensor import (
     CountTensor,
     container_of,
@@ -39,6 +41,9 @@ from dask_cpapr.tensor import (
     undirected_modes,
 )
 from dask_cpapr.utils.checks import StorageOptions
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _TEXT_OPTIONS = ("header", "encoding", "delimiter", "decimal")
 
@@ -105,6 +110,36 @@ def is_frame(source: Any) -> bool:
         is_instance(source, library, "DataFrame", "Series")
         for library in ("pandas", "dask.dataframe")
     )
+
+
+def as_pandas(frame: Any) -> "pd.DataFrame":
+    import pandas as pd
+    import pyarrow as pa
+
+    frame = frame.compute() if hasattr(frame, "__dask_graph__") else frame
+    if not isinstance(frame, pd.DataFrame | pd.Series):
+        frame = pa.table(frame).to_pandas()
+    return pd.DataFrame(frame)
+
+
+def read_frame(path: Any, storage_options: StorageOptions, what: str) -> "pd.DataFrame":
+    """All columns of a small table's file, with missing values for its empty cells."""
+    import pandas as pd
+
+    folder = TemporaryStore()
+    try:
+        executor = ThreadExecutor(None, progress=False)  # workers may not see the file
+        context = ReadContext(executor, folder.location.parent, EveryColumn())
+        file = _found_files(find_files([path], storage_options), context).data[0]
+        format = FORMATS[detect_format(file, context) or "csv"]
+        table = format.function(format.reader)(file, context)
+        parts = [cells.columns for part in table.parts for cells in part()]
+    finally:
+        folder.remove()
+    frame = pd.concat(
+        pd.DataFrame({at: own.to_pandas() for at, own in part.items()}) for part in parts
+    )
+    return frame.rename(columns=dict(enumerate(table.selection.names))).reset_index(drop=True)
 
 
 def read_object(source: Any, context: ReadContext) -> ParsedTensor:

@@ -10,7 +10,7 @@ from typing import IO, TYPE_CHECKING
 
 import numpy as np
 
-from dask_cpapr.model import KruskalModel
+from dask_cpapr.model import KruskalModel, given_names
 from dask_cpapr.runtime import Executor
 from dask_cpapr.store.copies import Span
 from dask_cpapr.tensor import CountTensor, has_whole_counts, spans_for
@@ -81,6 +81,7 @@ def model_tables(model: KruskalModel) -> Iterator["pa.Table"]:
     """A row for each entry of each factor."""
     import pyarrow as pa
 
+    named = pa.array(model.names) if any(given_names(model)) else None
     for name, factor, labels in zip(model.mode_names, model.factors, model.labels, strict=True):
         for rows in row_blocks(factor):
             names = pa.array(rows if labels is None else labels[rows]).cast(pa.string())
@@ -93,6 +94,7 @@ def model_tables(model: KruskalModel) -> Iterator["pa.Table"]:
                     "index": rows[row],
                     "label": names.take(row),
                     "value": factor[rows].ravel(),
+                    **({} if named is None else {"name": named.take(component)}),
                 }
             )
 

@@ -28,8 +28,8 @@ from dask_cpapr.kernels.phi import (
 from dask_cpapr.kernels.vectors import load, total, zeros
 
 _AT_ONCE = 512
-# Beyond these limits neither sum changes, and products of six terms could overflow.
-_LEAST_R, _MOST_R = 1e-290, 1e30
+#: Beyond these limits neither sum changes, and products of six terms could overflow.
+LEAST_R, MOST_R = 1e-290, 1e30
 _BITS_OF_SQRT_HALF = 0x3FE6A09E667F3BCD
 _LOG_2 = math.log(2)
 
@@ -56,9 +56,19 @@ def _sums(
 
 
 @inlined
+def logarithm(z: float) -> float:
+    return _log(z, z - 1)
+
+
+@inlined
 def _log1p(t: float) -> float:
-    """log(1 + t) for t >= 0, from the exponent and the series of atanh."""
-    bits = np.float64(1 + t).view(np.int64)
+    return _log(1 + t, t)
+
+
+@inlined
+def _log(value: float, t: float) -> float:
+    """log(value), from the exponent and the series of atanh. Near 1 it uses t = value - 1."""
+    bits = np.float64(value).view(np.int64)
     exponent = (bits - _BITS_OF_SQRT_HALF) >> 52
     rest = np.int64(bits - (exponent << 52)).view(np.float64) - 1 if exponent else t
     s = rest / (2 + rest)
@@ -105,7 +115,7 @@ def expected_bursts(x: float, r: float) -> float:
 
 
 @inlined
-def _excess(x: float, r: float) -> float:
+def excess(x: float, r: float) -> float:
     logs = (r + x + 5.5) * _log1p((x - 1) / (r + 7)) + (x - 1) * (_log1p(7 / r) - 1)
     steps = _log1p(max(_rising(r + x) / _rising(r + 1) - 1, 0.0))
     return logs + _stirling(r + x + 6) - _stirling(r + 7) - steps
@@ -151,10 +161,10 @@ def _kernel(*kinds: Any) -> Any:
                 for column in range(0, stride, NARROW_PANEL):
                     row = load(like, pointer(b, column))
                     terms = terms + pi_at(like, tables, stride, indices, p, column) * row
-                x[n], r[n] = counts[p], min(max(total(terms), _LEAST_R), _MOST_R)
+                x[n], r[n] = counts[p], min(max(total(terms), LEAST_R), MOST_R)
             if is_excess:
                 for n in range(size):
-                    values[n] = _excess(x[n], r[n])
+                    values[n] = excess(x[n], r[n])
             else:
                 for n in range(size):
                     values[n] = scale * expected_bursts(x[n], r[n])

@@ -8,6 +8,8 @@ import numpy as np
 from dask_cpapr.kernels.jit import inlined, reads, shared, writes
 from dask_cpapr.kernels.machine import Pointer, pointer
 
+#: Past this violation a rate is near 0, where the quadratic model is useless.
+NEAR_A_POLE = 2.0
 _VECTORS = 8
 #: The types of what `newton_room` returns.
 ROOM_TYPES = (writes(np.float64, 2), writes(np.intp, 2))
@@ -118,6 +120,35 @@ def take_step(
         length = min(1.0, descent / (curvature + descent * shrinkage))
     for r in range(rank):
         b[r] = max(0.0, b[r] + length * work.step[r])
+
+
+@shared
+def step_from_sums(
+    work: Newton, b: Pointer, rank: int, hessian: Pointer, least_count: float, most_damping: float
+) -> float:
+    """Take a step from `work.phi` and the rank x rank `hessian`, without the row's nonzeros.
+
+    Returns the rate of descent along it, which is infinite near a pole.
+    """
+    top = 0
+    for r in range(rank):
+        top = r if work.phi[r] > work.phi[top] else top
+    if work.phi[top] - 1 > NEAR_A_POLE:  # the step of `coordinate_pass`
+        b[top] += work.phi[top] / hessian[top * rank + top] * (work.phi[top] - 1)
+        return math.inf
+    count, violation = choose(work, b, rank)
+    for i in range(count):
+        for j in range(count):
+            work.hessian[i * count + j] = hessian[work.chosen[i] * rank + work.chosen[j]]
+    descent, curvature = find_step(work, count, rank, min(violation, most_damping))
+    # No rate shrinks by more than an entry of b does, nor than the curvature allows.
+    shrinkage = 0.0
+    for r in range(rank):
+        if work.step[r] < 0:
+            shrinkage = max(shrinkage, -work.step[r] / b[r])
+    shrinkage = min(shrinkage, math.sqrt(curvature / least_count))
+    take_step(work, b, rank, descent, curvature, shrinkage)
+    return descent
 
 
 @shared

@@ -4,7 +4,6 @@
 A light row's Pi is gathered once. A heavy row takes its steps from sums of its derivatives.
 """
 
-import math
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -16,11 +15,13 @@ from dask_cpapr.kernels.layout import Block
 from dask_cpapr.kernels.machine import Pointer, flush_denormals, pointer, restore_denormals
 from dask_cpapr.kernels.newton import (
     MATRIX,
+    NEAR_A_POLE,
     ROOM_TYPES,
     choose,
     find_step,
     newton_in,
     newton_room,
+    step_from_sums,
     take_step,
 )
 from dask_cpapr.kernels.phi import Factors
@@ -39,8 +40,6 @@ from dask_cpapr.kernels.transposed import (
 )
 from dask_cpapr.methods import Method
 
-# Past this violation a rate is near 0, where the quadratic model is useless.
-_NEAR_A_POLE = 2.0
 _NONZEROS_AT_ONCE = 1024
 
 
@@ -49,6 +48,7 @@ class _Terms(NamedTuple):
 
     smoothing: float
     exposure: Pointer
+    fixed_up_to: Pointer
 
 
 def newton_rows(
@@ -67,6 +67,8 @@ def newton_rows(
     room = newton_room(1 if method.is_by_coordinate else B.shape[1])
     if not len(options.exposure):
         options = options._replace(exposure=np.ones((1, B.shape[1])))
+    if not len(options.fixed_up_to):
+        options = options._replace(fixed_up_to=np.full(B.shape[1], -1.0))
     solve = _light_kernel(method.is_by_coordinate, *block.dtypes)
     return tuple(solve(*arguments, *room, B, heavy_row, *options))
 
@@ -96,6 +98,8 @@ def coordinate_pass(
     """
     worst, alpha = 0.0, terms.smoothing
     for r in range(rank):
+        if b[r] <= terms.fixed_up_to[r]:
+            continue
         phi, curvature, steepest = along(row, pointer(row.Pi, r * row.pitch))
         c = terms.exposure[r]
         if alpha:
@@ -127,10 +131,13 @@ def _whole_step(
     row_phi(row, rank, work.phi)
     alpha, c, is_near_a_pole = terms.smoothing, terms.exposure, False
     for r in range(rank):
+        is_fixed = b[r] <= terms.fixed_up_to[r]
         phi = work.phi[r] + alpha / max(b[r], LEAST_ENTRY)
-        is_near_a_pole |= phi - c[r] > _NEAR_A_POLE * c[r]
-        work.phi[r] = phi + (1 - c[r])  # so that the gradient is 1 less this
-    count, violation = choose(work, b, rank)
+        is_near_a_pole |= phi - c[r] > NEAR_A_POLE * c[r] and not is_fixed
+        # The gradient is 1 less this. A fixed entry is shown as one that rests at 0.
+        work.phi[r] = 1.0 if is_fixed else phi + (1 - c[r])
+        work.target[r] = 0.0 if is_fixed else b[r]
+    count, violation = choose(work, work.target, rank)
     if violation >= tol and is_near_a_pole:
         coordinate_pass(row, terms, b, rank, tol, eps)
     elif violation >= tol:
@@ -146,7 +153,7 @@ def _whole_step(
             shrinkage = max(shrinkage, work.trial[r] / max(b[r], LEAST_ENTRY))
         take_step(work, b, rank, descent, curvature, shrinkage)
         for r in range(rank if alpha else 0):
-            b[r] = max(b[r], alpha / c[r])
+            b[r] = b[r] if b[r] <= terms.fixed_up_to[r] else max(b[r], alpha / c[r])
     return violation
 
 
@@ -168,6 +175,7 @@ def _light_kernel(is_cd: bool, *dtypes: np.dtype) -> Any:
         eps: float,
         smoothing: float,
         exposure: Any,
+        fixed_up_to: Any,
     ) -> tuple[float, int]:
         mode = flush_denormals()
         work, rank, worst, most_steps = newton_in(numbers, places), B.shape[1], 0.0, 0
@@ -177,7 +185,8 @@ def _light_kernel(is_cd: bool, *dtypes: np.dtype) -> Any:
                 continue
             row = gather(others, counts, start, stop, addresses, room)
             b = pointer(B, rows[segment] * rank)
-            terms = _Terms(smoothing, exposure_of(exposure, np.intp(rows[segment])))
+            own = exposure_of(exposure, np.intp(rows[segment]))
+            terms = _Terms(smoothing, own, pointer(fixed_up_to, 0))
             for step in range(max_inner):
                 set_rates(row, b, rank, eps)
                 if is_cd:
@@ -248,26 +257,10 @@ def _heavy_kernel() -> Any:
     ) -> None:
         work, rank = newton_in(numbers, places), B.shape[1]
         for row in range(len(B)):
-            b, top = pointer(B, row * rank), 0
             for r in range(rank):
                 work.phi[r] = Phi[row, r]
-                top = r if work.phi[r] > work.phi[top] else top
-            if work.phi[top] - 1 > _NEAR_A_POLE:  # the step of `coordinate_pass`
-                b[top] += work.phi[top] / Hessians[row, top * rank + top] * (work.phi[top] - 1)
-                continue
-            count, violation = choose(work, b, rank)
-            for i in range(count):
-                for j in range(count):
-                    entry = work.chosen[i] * rank + work.chosen[j]
-                    work.hessian[i * count + j] = Hessians[row, entry]
-            descent, curvature = find_step(work, count, rank, violation)
-            # No rate shrinks by more than an entry of b does, nor than the curvature allows.
-            shrinkage = 0.0
-            for r in range(rank):
-                if work.step[r] < 0:
-                    shrinkage = max(shrinkage, -work.step[r] / b[r])
-            shrinkage = min(shrinkage, math.sqrt(curvature / least_counts[row]))
-            take_step(work, b, rank, descent, curvature, shrinkage)
+            hessian = pointer(Hessians, row * rank * rank)
+            step_from_sums(work, pointer(B, row * rank), rank, hessian, least_counts[row], 1.0)
 
     matrices = writes(np.float64, 2), MATRIX, reads(np.float64, 2)
     return kernel(newton_steps, *ROOM_TYPES, *matrices, reads(np.float64, 1))

@@ -33,7 +33,7 @@ from dask_cpapr.kernels.vectors import store, zeros
 GATHERED_BYTES = 2**22
 #: Smoothing is divided by no entry of B that is smaller.
 LEAST_ENTRY = 1e-150
-NO_EXPOSURE = np.zeros((0, 0))
+NO_EXPOSURE, NONE_FIXED = np.zeros((0, 0)), np.zeros(0)
 _NO_MASK, _NO_STEPS = np.zeros((0, 0), bool), np.zeros((0, 0, 0))
 
 
@@ -44,10 +44,11 @@ class RowOptions(NamedTuple):
     # The fields of a `RowObjective`.
     smoothing: float = 0.0
     exposure: np.ndarray = NO_EXPOSURE
+    fixed_up_to: np.ndarray = NONE_FIXED
 
 
 #: The types of the fields of `RowOptions`.
-OPTION_TYPES = types.intp, types.float64, types.float64, types.float64, reads(np.float64, 2)
+OPTION_TYPES = types.intp, *[types.float64] * 3, reads(np.float64, 2), reads(np.float64, 1)
 
 
 @inlined
@@ -128,6 +129,7 @@ def _kernel(is_wide: bool, width: int, *kinds: Any) -> Any:
         eps: float,
         smoothing: float,
         exposure: Any,
+        fixed_up_to: Any,
     ) -> tuple[float, int]:
         mode = flush_denormals()
         like, tables, rank = zeros(Pi, width), pointers(factors), B.shape[1]
@@ -169,6 +171,8 @@ def _kernel(is_wide: bool, width: int, *kinds: Any) -> Any:
                     c = exposure_of(exposure, np.intp(rows[segment]))
                     for r in range(rank):
                         phi[r] = (phi[r] + smoothing / max(b[r], LEAST_ENTRY)) / c[r]
+                for r in range(len(fixed_up_to)):
+                    phi[r] = 1.0 if b[r] <= fixed_up_to[r] else phi[r]
                 violation = violation_of(like, b, phi, stride)
                 worst = max(worst, violation) if step == 0 else worst
                 most_steps = max(most_steps, step + 1)

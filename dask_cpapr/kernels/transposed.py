@@ -127,7 +127,7 @@ def along(row: RowProblem, line: Pointer) -> tuple[float, float, float]:
 
 
 @inlined
-def _dot(first: Pointer, second: Pointer, size: int) -> float:
+def dot(first: Pointer, second: Pointer, size: int) -> float:
     like = zeros(first, LANES)
     terms = like
     for p in range(0, size, LANES):
@@ -142,19 +142,24 @@ def row_phi(row: RowProblem, rank: int, phi: Pointer) -> None:
         ratios = load(like, pointer(row.x, p)) * load(like, pointer(row.inverse, p))
         store(ratios, pointer(row.spare, p))
     for r in range(rank):
-        phi[r] = _dot(row.spare, pointer(row.Pi, r * row.pitch), row.size)
+        phi[r] = dot(row.spare, pointer(row.Pi, r * row.pitch), row.size)
+
+
+@inlined
+def weigh_line(row: RowProblem, line: Pointer) -> None:
+    """spare = x line / rates^2, whose product with another line is an entry of the Hessian."""
+    like = zeros(line, LANES)
+    for p in range(0, row.size, LANES):
+        inverse = load(like, pointer(row.inverse, p))
+        ratios = load(like, pointer(row.x, p)) * inverse
+        store(load(like, pointer(line, p)) * inverse * ratios, pointer(row.spare, p))
 
 
 @shared
 def row_hessian(row: RowProblem, chosen: Pointer, count: int, hessian: Pointer) -> None:
     """The count x count Hessian in the components `chosen`."""
-    like = zeros(hessian, LANES)
     for i in range(count):
-        line = pointer(row.Pi, chosen[i] * row.pitch)
-        for p in range(0, row.size, LANES):
-            inverse = load(like, pointer(row.inverse, p))
-            ratios = load(like, pointer(row.x, p)) * inverse
-            store(load(like, pointer(line, p)) * inverse * ratios, pointer(row.spare, p))
+        weigh_line(row, pointer(row.Pi, chosen[i] * row.pitch))
         for j in range(i + 1):
-            entry = _dot(row.spare, pointer(row.Pi, chosen[j] * row.pitch), row.size)
+            entry = dot(row.spare, pointer(row.Pi, chosen[j] * row.pitch), row.size)
             hessian[i * count + j] = hessian[j * count + i] = entry

@@ -31,7 +31,7 @@ _MOST_LETTERS = 200
 
 _MOST_COMPONENTS = 100
 _MOST_POINTS = 2000
-_SMALL, _LARGE = 8.5, 11  # points
+_SMALL, _HEADING, _LARGE = 8.5, 9.5, 11  # points
 # In inches. A layout engine would take minutes over hundreds of panels.
 _LINE_PANEL, _NARROWEST, _WIDEST, _SHARE = 2.8, 1.6, 5.5, 0.75
 _BAR, _GAP_ACROSS, _GAP_DOWN = 0.19, 0.55, 0.5
@@ -129,7 +129,7 @@ def plot_components(
         The model. A pyttb or TensorLy model works too.
     components : int or list of int, optional
         The components to show, counted from 0. The default is up to 100, by weight, with the
-        unstable ones last.
+        unstable ones last and without the absent ones.
     modes : str, int or list, optional
         The modes to show, by name or number. The default is all.
     k : int, default 6
@@ -154,7 +154,7 @@ def plot_components(
         columns = list(dict.fromkeys(c for n in chosen for c in view.modes if n in c.numbers))
     top_rows = {(r, c): c.top_rows(r, k) for r in rows for c in columns if c.places is None}
     labels = [top_row.label for found in top_rows.values() for top_row in found]
-    fonts = Fonts([*model.mode_names, *labels])
+    fonts = Fonts([*model.mode_names, *labels, *filter(None, view.given_names)])
     bars = max([5, *map(len, top_rows.values())])
     widths = []
     for mode in columns:
@@ -169,9 +169,12 @@ def plot_components(
                 _draw_bars(axes, top_rows[component, mode], bars, width, fonts)
             else:
                 _draw_line(axes, mode, component)
-        heading = f"Component {component}\n{share_text(view.shares[component])} of events"
+        heading = f"Component {component}"
+        if name := view.given_names[component]:
+            heading += f"\n{fonts.fitted(name, _HEADING, _LEFT - 0.5)}"
+        heading += f"\n{share_text(view.shares[component])} of events"
         heading += "\nunstable" if view.is_unstable[component] else ""
-        row[0].set_ylabel(heading, rotation=0, ha="left", va="top", size=9.5, usetex=False)
+        row[0].set_ylabel(heading, rotation=0, ha="left", va="top", **fonts.style(_HEADING))
         row[0].yaxis.set_label_coords((0.1 - _LEFT) / widths[0], 1)
     for mode, axes in zip(columns, panels[0], strict=True):
         title = fonts.fitted(mode.name, _LARGE, _WIDEST)
@@ -247,12 +250,12 @@ def _listed(name: str, given: Any) -> list[Any]:
 
 
 def _chosen_components(components: Any, view: ModelView) -> list[int]:
-    rank = len(view.order)
+    rank = len(view.events)
     if components is None:
-        if rank > _MOST_COMPONENTS:
+        if len(view.order) > _MOST_COMPONENTS:
             warn(
-                f"Only the {_MOST_COMPONENTS} largest of {rank:,} components are plotted. "
-                "Choose others with components=."
+                f"Only the {_MOST_COMPONENTS} largest of {len(view.order):,} components are "
+                "plotted. Choose others with components=."
             )
         return view.order[:_MOST_COMPONENTS]
     chosen = [whole_number("A component", c, least=0) for c in _listed("components", components)]

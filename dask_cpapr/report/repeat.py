@@ -10,7 +10,16 @@ from dask_cpapr.store.scratch import is_temporary
 from dask_cpapr.tensor import CountTensor, container_of
 from dask_cpapr.utils.missing import MissingCells
 
-_REPEATED_FLAGS = ("modes", "same_labels", "between", "split", "missing", "fixed")
+_REPEATED_FLAGS = (
+    "modes",
+    "same_labels",
+    "between",
+    "split",
+    "missing",
+    "fixed",
+    "known",
+    "sparsity",
+)
 _OFF_AT_0 = ("search", "smoothing", "dispersion")
 
 
@@ -38,7 +47,8 @@ def python_call(result: FitResult, source: dict[str, Any]) -> list[str]:
             return f"dask_cpapr.load_model({value!r})"
         if key == "missing" and value == ["none"]:
             return "[]"
-        return f"result.options[{key!r}]" if _is_object(value) else repr(value)
+        kept = "explore_options" if result.explore_options and key == "known" else "options"
+        return f"result.{kept}[{key!r}]" if _is_object(value) else repr(value)
 
     words = ["tensor", *(f"{key}={text(key, value)}" for key, value in options.items())]
     return lines + _python_lines(f"dask_cpapr.{name}", words)
@@ -49,6 +59,8 @@ def command_line(result: FitResult, source: dict[str, Any]) -> list[str]:
     name, options = _call(result, source)
     if source.get("init") and not source.get("missing"):
         options.pop("missing", None)  # --init brings them
+    if source.get("init") and not source.get("known"):
+        options.pop("known", None)
     if any(map(_is_object, options.values())):
         return []
     command = "fit" if name == "cp_apr" else name
@@ -63,9 +75,11 @@ def command_line(result: FitResult, source: dict[str, Any]) -> list[str]:
 def _call(result: FitResult, source: dict[str, Any]) -> tuple[str, dict[str, Any]]:
     """The function that made the result, and its keywords, with files in place of objects."""
     options = dict(result.explore_options or result.options)
-    options |= {key: source[key] for key in ("init", "missing") if source.get(key)}
+    options |= {key: source[key] for key in ("init", "missing", "known") if source.get(key)}
     if options.get("fixed"):
         options["fixed"] = [result.model.mode_names[mode] for mode in options["fixed"]]
+    if charges := options.get("sparsity"):
+        options["sparsity"] = {result.model.mode_names[mode]: x for mode, x in charges.items()}
     given = [(key, value) for key, value in options.items() if value is not None]
     if not result.explore_options:  # where 0 is not the default
         given = [(key, value) for key, value in given if value or key not in _OFF_AT_0]
@@ -74,6 +88,8 @@ def _call(result: FitResult, source: dict[str, Any]) -> tuple[str, dict[str, Any
 
 
 def _is_object(value: Any) -> bool:
+    if isinstance(value, dict):
+        return any(hasattr(item, "columns") for item in value.values())
     return isinstance(value, KruskalModel | MissingCells)
 
 
@@ -81,9 +97,9 @@ def _python_lines(call: str, words: list[str]) -> list[str]:
     return [f"{call}(", *(f"    {word}," for word in words), ")"]
 
 
-def _entry(value: str | list[str | None]) -> str:
-    """A column's separator, or its range of dates."""
-    return value if isinstance(value, str) else ",".join(end or "" for end in value)
+def _entry(value: Any) -> str:
+    """What a flag has after its column or mode and "="."""
+    return ",".join(end or "" for end in value) if isinstance(value, list) else str(value)
 
 
 def _flag(key: str, value: Any) -> str:

@@ -5,9 +5,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from dask_cpapr.model import is_dead
+from dask_cpapr.analysis.matching import nearest_mixes
+from dask_cpapr.model import is_absent, is_dead
 from dask_cpapr.report.views import ModelView, share_text
-from dask_cpapr.result import FitResult, fitted_dispersion
+from dask_cpapr.result import FitResult, fitted_charges, fitted_dispersion, known_tables
 from dask_cpapr.tensor import CountTensor, thin_rows
 from dask_cpapr.utils.display import count_text, counted, events_text
 from dask_cpapr.utils.labels import Matcher
@@ -29,6 +30,14 @@ def what_was_fitted(result: FitResult, view: ModelView, tensor: CountTensor | No
         data = f"{count_text(tensor.total)} events in {counted(tensor.nnz, 'nonzero cell')}"
     kind = "negative binomial" if fitted_dispersion(result) else "Poisson"
     text = f"A {kind} model with {counted(result.model.rank, 'component')} was fitted to {data}."
+    if known := sum(name is not None for name in view.given_names):
+        absent = len(result.model.absent)
+        text += f" The catalogue gave {known:,} of the components, with {absent or 'none'} absent."
+    for mode, charge in fitted_charges(result).items():
+        text += (
+            f" In {result.model.mode_names[mode]}, a label is in a component only if that gains "
+            f"{charge} in log-likelihood."
+        )
     if view.pair is not None:
         names = view.modes[view.pair[0]].name
         text += (
@@ -69,7 +78,7 @@ def cautions(
 ) -> list[tuple[str, str]]:
     """A heading and a paragraph for each reason to be careful with the model."""
     found = list(_row_cautions(view, result, tensor))
-    if dead := np.flatnonzero(is_dead(view.events)).tolist():
+    if dead := np.flatnonzero(is_dead(view.events) & ~is_absent(result.model)).tolist():
         which = f"Component {dead[0]} explains"
         if len(dead) > 1:
             which = f"Components {_listed(dead, _MOST_NAMED)} explain"
@@ -81,6 +90,9 @@ def cautions(
         advice = "Read each pair as one pattern, or try a lower rank."
         text = f"These are almost the same in every mode: {named}{more}. {advice}"
         found.append(("Nearly duplicate components", text))
+    if mixes := _mixes_of_known(result, view):
+        text = f"{'; '.join(mixes[:_MOST_NAMED])}. Such a component may be nothing new."
+        found.append(("Mixes of known components", text))
     if not math.isfinite(result.log_likelihood):
         text = (
             "The model gives a rate of 0 to a cell that holds events, so its log-likelihood is "
@@ -94,7 +106,7 @@ def what_was_found(result: FitResult, view: ModelView) -> str | None:
     """How many components are stable; None if that was not measured."""
     if view.stability is None:
         return None
-    stable, rank = int((~view.is_unstable).sum()), result.model.rank
+    stable, rank = view.stable, len(view.order)
     if not stable:
         return (
             "No component is stable: independent fits found other patterns. Rely on none of them."
@@ -128,7 +140,7 @@ def how_the_rank_was_chosen(result: FitResult) -> str | None:
 def _row_cautions(
     view: ModelView, result: FitResult, tensor: CountTensor | None
 ) -> Iterator[tuple[str, str]]:
-    empty, thin, model, rank = [], [], result.model, result.model.rank
+    empty, thin, model, rank = [], [], result.model, len(view.order)
     for mode in view.modes:
         if tensor is not None:
             own = Matcher(tensor, model).modes().index(mode.numbers[0])
@@ -151,6 +163,16 @@ def _row_cautions(
     if empty:
         rate = "comes from smoothing alone" if result.options.get("smoothing") else "is 0"
         yield "Empty rows", f"Some labels have no events: {_listed(empty)}. Their rate {rate}."
+
+
+def _mixes_of_known(result: FitResult, view: ModelView) -> list[str]:
+    learned, found = [r for r in view.order if view.given_names[r] is None], []
+    for name, table in known_tables(result).items() if learned else ():
+        columns = result.model.factors[result.model.mode_names.index(name)][:, learned]
+        for r, mix in zip(learned, nearest_mixes([columns], [table.to_numpy()]), strict=True):
+            if mix is not None:
+                found.append(f"In {name}, component {r} is nearly {mix.text(list(table))}")
+    return found
 
 
 def _alike(view: ModelView, components: list[int]) -> list[tuple[int, int]]:

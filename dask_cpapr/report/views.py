@@ -5,13 +5,20 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from datetime import date
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dask_cpapr.errors import InputError
-from dask_cpapr.model import KruskalModel, component_totals, top_rows
+from dask_cpapr.model import (
+    KruskalModel,
+    component_totals,
+    given_names,
+    is_absent,
+    title_of,
+    top_rows,
+)
 from dask_cpapr.result import STABLE, FitResult, Intervals, undirected_in
 from dask_cpapr.utils.checks import brief
 
@@ -176,9 +183,12 @@ class ModelView:
         self.shares = self.events / (self.total or 1)
         self.is_unstable = np.zeros(model.rank, bool)
         if self.stability is not None:
-            self.is_unstable = self.stability < STABLE
-        #: The components by falling weight, the stable ones first.
-        self.order: list[int] = np.lexsort((-self.events, self.is_unstable)).tolist()
+            self.is_unstable = (self.stability < STABLE) & ~is_absent(model)
+        #: The components by falling weight, the stable ones first, without the absent ones.
+        order = np.lexsort((-self.events, self.is_unstable))
+        self.order: list[int] = order[~is_absent(model)[order]].tolist()
+        self.stable = len(self.order) - int(self.is_unstable.sum())
+        self.given_names, self.title = given_names(model), partial(title_of, model)
         self.pair = undirected_in(result.reading) if result else None
         pair = self.pair or ()
         groups = [pair if n in pair else (n,) for n in range(len(model.shape)) if n not in pair[1:]]

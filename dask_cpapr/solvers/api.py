@@ -1,15 +1,18 @@
 """`cp_apr`, which checks its arguments so that the solvers need not."""
 
 import time
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 from dask_cpapr.engine.plan import require_room_for_model
 from dask_cpapr.errors import InputError
+from dask_cpapr.io.catalogues import read_catalogues
 from dask_cpapr.io.opening import check_tensor_first
 from dask_cpapr.model import KruskalModel
 from dask_cpapr.options import CHECKPOINT_SECONDS, Options
 from dask_cpapr.problem import Problem, Resources
+from dask_cpapr.problem.known import known_of, matched_options, without_unexplained
 from dask_cpapr.problem.observed import warn_of_unobserved_rows
 from dask_cpapr.result import FitResult
 from dask_cpapr.solvers.checkpoint import Checkpoint
@@ -21,8 +24,8 @@ from dask_cpapr.solvers.starts import matched_init
 from dask_cpapr.solvers.warm_start import with_rates
 from dask_cpapr.store.container import check_writable
 from dask_cpapr.store.location import Location
-from dask_cpapr.tensor import CountTensor, require_whole_counts
-from dask_cpapr.utils.checks import PathLike, StorageOptions, brief, mode_number, nonnegative
+from dask_cpapr.tensor import require_whole_counts
+from dask_cpapr.utils.checks import PathLike, StorageOptions, brief, nonnegative
 
 
 def cp_apr(
@@ -38,6 +41,8 @@ def cp_apr(
     missing: Any = None,
     fixed: Any = None,
     dispersion: float | str = Options.dispersion,
+    known: Mapping[Any, Any] | None = None,
+    sparsity: Mapping[Any, float | str] | None = None,
     max_iter: int = Options.max_iter,
     max_inner: int | None = None,
     tol: float = Options.tol,
@@ -94,6 +99,14 @@ def cp_apr(
         For events that come in bursts: theta, where a count's variance is 1 + theta times its mean.
         The counts are then negative binomial, so one large burst weighs little more than a small
         one. "auto" fits theta too, and ``result.options`` has its value. Counts must be whole.
+    known : dict, optional
+        For a mode, by name or number, a catalogue: a DataFrame or a table's file, with a row for
+        each label and a column for each named component. Those columns stay as they are, and the
+        rest of the model is fitted. `rank` counts the known components too. If `init` is a
+        FitResult, the default is its catalogue.
+    sparsity : dict, optional
+        For a mode, the log-likelihood that each nonzero entry of its factor must earn, such as 5.
+        The other entries are exactly 0. "auto" chooses the charge, and ``result.options`` has it.
     max_iter : int, default 1000
         The most sweeps, counting those made before a checkpoint was resumed. A sweep updates each
         mode once.
@@ -178,6 +191,8 @@ def cp_apr(
         dispersion=dispersion,
         missing=missing,
         fixed=fixed,
+        known=known,
+        sparsity=sparsity,
     )
     resources = Resources(client, memory_limit, storage_options, progress, scratch)
     return fit_since(began, tensor, options, resources, checkpoint, checkpoint_every, callback)
@@ -197,6 +212,7 @@ def fit_since(
     check_callback(callback)
     if (place := Location.optional(checkpoint, resources.storage_options)) is not None:
         check_writable(place, "checkpoint", overwrite=True)
+    tables = options.known and read_catalogues(options.known, resources.storage_options)
     problem = Problem.prepare(
         tensor, resources, model=given.init, missing=given.missing, may_grow=True
     )
@@ -205,13 +221,17 @@ def fit_since(
         require_whole_counts(tensor, "dispersion")
     if given.missing is not None:  # which takes work before the fit is planned
         require_room_for_model(tensor, options.rank, problem.executor)
-    options = replace(options, missing=problem.missing, fixed=_fixed(tensor, options))
+    options = matched_options(options, tensor, known_of(problem, tables))
+    problem = without_unexplained(problem, options.known, options.rank)
+    options = replace(options, missing=problem.missing)
     with problem.observed() as observed, engine_for(observed, options) as engine:
         _ = tensor.labels  # read now, since a failure to read them at the end would lose the fit
         warn_of_unobserved_rows(problem.missing, engine.job.modes, bool(options.smoothing))
         matched, saver, state = None, None, None
         if isinstance(init := options.init, KruskalModel):
             start = matched = matched_init(observed.tensor, init, options.fixed or ())
+            if options.known:
+                start = matched = options.known.in_front(matched)
             # Multiplicative updates from bare factors are Algorithm 3 as the paper has it.
             if options.solver.is_newton or any(own is not None for own in init.labels):
                 start = with_rates(observed.tensor, matched, options.fixed or (), problem.executor)
@@ -230,13 +250,3 @@ def fit_since(
 def check_callback(callback: Any) -> None:
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of a sweep's record, not {brief(callback)}.")
-
-
-def _fixed(tensor: CountTensor, options: Options) -> list[int] | None:
-    modes = sorted({mode_number(mode, tensor.mode_names) for mode in options.fixed or ()})
-    if len(modes) == tensor.ndim:
-        raise InputError(
-            "Every mode is fixed, so nothing is left to fit. Leave one out of fixed (--fixed), or "
-            "score the model with log_likelihood."
-        )
-    return modes or None

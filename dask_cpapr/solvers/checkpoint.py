@@ -22,7 +22,7 @@ from dask_cpapr.store.models import put_checkpoint, read_options, read_state
 from dask_cpapr.tensor import CountTensor, identity
 from dask_cpapr.utils.display import shape_text
 
-_OTHER = {"init": "another init", "missing": "other missing cells"}
+_OTHER = {"init": "another init", "missing": "other missing cells", "known": "another catalogue"}
 
 
 class Checkpoint:
@@ -123,4 +123,6 @@ def _is_same(saved: Any, given: Any) -> bool:
     if isinstance(saved, KruskalModel) and isinstance(given, KruskalModel):
         arrays = [saved.weights, *saved.factors], [given.weights, *given.factors]
         return all(map(np.array_equal, *arrays))
-    return bool(saved == given)
+    if isinstance(saved, dict) and isinstance(given, dict):
+        return saved.keys() == given.keys() and all(_is_same(saved[n], given[n]) for n in saved)
+    return bool(saved.equals(given) if hasattr(saved, "equals") else saved == given)

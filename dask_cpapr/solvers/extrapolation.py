@@ -9,7 +9,7 @@ from dask_cpapr.engine.extrapolation import beyond, extrapolated
 from dask_cpapr.engine.placement import Engine
 from dask_cpapr.options import Options
 from dask_cpapr.result import SweepRecord
-from dask_cpapr.solvers import dispersion
+from dask_cpapr.solvers import dispersion, sparsity
 from dask_cpapr.solvers.mu import mu_sweep
 from dask_cpapr.solvers.rows import WARM_UP_SWEEPS, row_sweep
 from dask_cpapr.solvers.sweep import Sweep, scored, use_dispersion_of
@@ -31,6 +31,11 @@ def next_sweep(engine: Engine, start: Start, options: Options, clock: Callable[[
         point = _extrapolated(engine, start, options.tol) if is_extrapolated else start.point
         own = options
         if engine.objective.forbids_zeros:
+            if options.known:  # under the prior, an absent component would only approach 0
+                is_absent = (point.weights < options.tol) & (
+                    np.arange(len(point.weights)) < len(options.known)
+                )
+                point = replace(point, weights=np.where(is_absent, 0, point.weights))
             # No entry is 0, so none is scooched. Updates measure the gradient over the exposure.
             rows = max(engine.job.tensor.shape[mode] for mode in engine.job.modes)
             tol = options.tol / engine.objective.largest_exposure(rows, point.weights)
@@ -53,6 +58,8 @@ def next_sweep(engine: Engine, start: Start, options: Options, clock: Callable[[
             after = replace(after, point=scored(engine, after.point))
             if after.better is not None and not _is_worse(after.point, after.better):
                 after = replace(after, better=None)
+    if engine.objective.charges and sparsity.is_due(after, sweep, options):
+        after = sparsity.with_supports(engine, after, options)
     counts = sweep.kkt_violation, sweep.inner_steps, sweep.scooches
     record = SweepRecord(start.sweeps + 1, clock(), *counts, after.point.log_likelihood)
     start.records[start.sweeps :] = [record]

@@ -12,17 +12,22 @@ from dask_cpapr.engine.graph import ModelLost, is_on_driver
 from dask_cpapr.engine.placement import Engine
 from dask_cpapr.errors import CPAPRError, logger
 from dask_cpapr.kernels.jit import compile_seconds
-from dask_cpapr.model import KruskalModel
+from dask_cpapr.model import KruskalModel, is_dead
 from dask_cpapr.options import Options
 from dask_cpapr.result import FitResult
 from dask_cpapr.solvers.extrapolation import next_sweep
 from dask_cpapr.solvers.rows import WARM_UP_SWEEPS
+from dask_cpapr.solvers.sparsity import charges_for, with_supports
 from dask_cpapr.solvers.stages import Stage, new_start, stages_of
+from dask_cpapr.solvers.starts import revived, start_at
 from dask_cpapr.solvers.sweep import kkt_violation_of, scored
+from dask_cpapr.solvers.unmixing import unmixed
 from dask_cpapr.state import FitState, Point, Start
 from dask_cpapr.tensor import reading_of
 
 _MOST_LOSSES = 8
+# A stage that a sequel follows ends once a sweep gains this for each nonzero.
+_LEAST_GAIN_BEFORE_SEQUEL = 5e-5
 
 
 class Fit:
@@ -90,12 +95,14 @@ class Fit:
     def _sweep_until_stop(self, after_sweep: Callable[["Fit"], bool]) -> str:
         has_swept = False
         while True:
-            self.engine.objective = self.stage.objective(self.engine, self.options)
+            self._use_objective_of(self.stage)
             reason = self._reason_to_end_start()
             if reason is not None and self.stage is self._stages[-1]:
                 return reason
             limit = self.options.max_time
             if has_swept and limit is not None and time.monotonic() - self._called_at >= limit:
+                if self.options.sparsity and not self.state.charges:  # the model needs its zeros
+                    self._begin_sequel([stage.source for stage in self._stages].index("sparse"))
                 return "max_time"
             if reason is not None:
                 self._end_stage()
@@ -107,6 +114,9 @@ class Fit:
                 return "callback"
             if self._may_lose_model and self.is_backup_due:
                 self.back_up()
+
+    def _use_objective_of(self, stage: Stage) -> None:
+        self.engine.objective = stage.objective(self.engine, self.options, self.state.charges)
 
     def back_up(self) -> FitState:
         """The state with all its arrays on the driver. The fit goes back to it if it must."""
@@ -146,9 +156,12 @@ class Fit:
         """The best model so far. Unless `is_scored`, the workers are not asked, and what
         is not yet known of it is NaN."""
         start, point = self.best_so_far(is_scored=is_scored)
+        if self.options.known and is_scored:
+            point = self._without_unused(point)
         likelihood = math.nan if point.log_likelihood is None else point.log_likelihood
         violation = self._violation(point) if is_scored else math.nan
         used = {"missing": self.engine.job.missing, "dispersion": point.dispersion}
+        options = replace(self.options, sparsity=self.state.charges or self.options.sparsity)
         return FitResult(
             model=self.model_at(point, np.argsort(-point.weights, kind="stable")),
             converged=stop_reason == "converged",
@@ -157,15 +170,29 @@ class Fit:
             log_likelihood=likelihood,
             kkt_violation=violation,
             history=start.history,
-            options=self.options.keywords() | used,
+            options=options.keywords() | used,
             start_scores=list(self.state.start_scores),
             reading=reading_of(self.engine.job.tensor),
         )
 
+    def _without_unused(self, point: Point) -> Point:
+        """`point` with a weight of exactly 0 for the known components that tend to it."""
+        is_unused = is_dead(point.weights) & (point.weights > 0)
+        is_unused[self.options.rank - self.options.learned :] = False
+        if not is_unused.any():
+            return point
+        weights = np.where(is_unused, 0, point.weights)
+        trial = scored(self.engine, Point(weights, point.factors, dispersion=point.dispersion))
+        assert trial.log_likelihood is not None
+        assert point.log_likelihood is not None
+        # With counts far below 1, a component that small may be needed.
+        is_needed = trial.log_likelihood < point.log_likelihood - point.weights[is_unused].sum() / 2
+        return point if is_needed else trial
+
     def best_so_far(self, *, is_scored: bool = True) -> tuple[Start, Point]:
         """The best start of the wanted rank, and its best point."""
         start, best_start = self.state.start, self.state.best_start
-        self.engine.objective = self._stages[-1].objective(self.engine, self.options)
+        self._use_objective_of(self._stages[-1])
         point = scored(self.engine, start.best) if is_scored else start.best
         if best_start is not None and not self._beats_earlier_starts(point):
             start = best_start
@@ -186,9 +213,10 @@ class Fit:
         """The components of `point` in this `order`, with the tensor's names and labels."""
         tensor = self.engine.job.tensor
         factors = (factor.take(order, axis=1) for factor in self._fetched(point.factors))
-        return KruskalModel(
-            point.weights[order], factors, mode_names=tensor.mode_names, labels=tensor.labels
-        )
+        known = self.options.known
+        names = known and [known.given_names(len(point.weights))[r] for r in order]
+        named: dict[str, Any] = {"mode_names": tensor.mode_names, "labels": tensor.labels}
+        return KruskalModel(point.weights[order], factors, names=names, **named)
 
     def _reason_to_end_start(self) -> str | None:
         start, options = self.state.start, self.options
@@ -204,11 +232,16 @@ class Fit:
         if start.gain is not None:
             assert start.point.log_likelihood is not None
             least = (options.ftol or 0) * abs(start.point.log_likelihood)
+            if any(stage.is_sequel for stage in self._stages[self.state.stage + 1 :][:1]):
+                least = max(least, _LEAST_GAIN_BEFORE_SEQUEL * self.engine.job.tensor.nnz)
             if abs(start.gain) < max(least, self._least_gain):
                 return "ftol"
         return "max_iter" if start.sweeps >= self.stage.sweeps else None
 
     def _end_stage(self) -> None:
+        if self._stages[self.state.stage + 1].is_sequel:
+            self._begin_sequel(self.state.stage + 1)
+            return
         state, best_start, scores = self.state, self.state.best_start, self.state.start_scores
         if self._can_be_best:
             start = replace(state.start, point=scored(self.engine, state.start.point))
@@ -220,6 +253,30 @@ class Fit:
         start = new_start(self.engine, self.options, stage, state.start, best_start)
         best_start = None if stage.source == "best" else best_start
         self.state = FitState(start, scores, best_start, state.seconds, state.stage + 1)
+
+    def _begin_sequel(self, number: int) -> None:
+        engine, options, stage, charges = (
+            self.engine,
+            self.options,
+            self._stages[number],
+            self.state.charges,
+        )
+        last, point = self.best_so_far()
+        start = Start(point, last.phi_above_one)
+        if stage.source == "sparse":
+            charges = charges_for(engine, point, options)
+        else:
+            fetched = replace(point, factors=self._fetched(point.factors))
+            start = start_at((revived if stage.source == "revive" else unmixed)(fetched, options))
+        engine.objective = stage.objective(engine, options, charges)
+        start = replace(start, sweeps=last.sweeps, records=last.records)
+        if charges:
+            start = with_supports(engine, start, options)
+        elif options.is_scored:
+            start = replace(start, point=scored(engine, start.point))
+        self.state = replace(
+            self.state, start=start, best_start=None, stage=number, charges=charges
+        )
 
     def _violation(self, point: Point) -> float:
         if self._checked is None or self._checked[0] is not point.weights:

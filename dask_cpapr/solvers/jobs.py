@@ -27,7 +27,7 @@ def job_for(problem: Problem, options: Options) -> Job:
     models += isinstance(options.init, KruskalModel)
     models += 3 if options.init == "svd" else 0  # the singular vectors, and their parts on the way
     tensor = problem.tensor
-    modes = [mode for mode in range(tensor.ndim) if mode not in (options.fixed or ())]
+    modes = [mode for mode in range(tensor.ndim) if mode not in options.unfitted_modes]
     rank, method, steps = widest_rank(options), options.solver, options.inner_steps
     return Job(
         tensor,
@@ -38,7 +38,8 @@ def job_for(problem: Problem, options: Options) -> Job:
         steps,
         missing=problem.missing,
         held_out=problem.held_out,
-        has_dispersion=bool(options.dispersion),
+        has_dispersion=bool(options.dispersion or options.sparsity),
+        has_sparsity=bool(options.sparsity),
     )
 
 

@@ -6,7 +6,6 @@ from dask_cpapr.engine.phi import Subproblem
 from dask_cpapr.engine.placement import Engine
 from dask_cpapr.kernels.phi import kkt_violation, multiply
 from dask_cpapr.kernels.rowmu import scooch
-from dask_cpapr.model import normalise_columns
 from dask_cpapr.options import Options
 from dask_cpapr.solvers.sweep import Sweep
 from dask_cpapr.state import Masks, Point
@@ -27,7 +26,7 @@ def mu_sweep(engine: Engine, start: Point, last_masks: Masks, options: Options) 
             if violation < options.inner_tol:
                 break
             multiply(B, Phi)
-        weights = normalise_columns(B)
-        A[n], phi_above_one[n] = B, Phi > 1
+        A[n], weights = Pi.normalised(B)
+        phi_above_one[n] = Phi > 1
         scooches += 0 if S is None else int(np.count_nonzero(S))
     return Sweep(Point(weights, A), phi_above_one, worst, steps, scooches)

@@ -36,6 +36,7 @@ def best_smoothing(split: Split, options: Options, deadline: float = math.inf) -
     """The amount under which short fits to the training data predict the rest best."""
     quick = Options(options.rank, CD.name, options.init, max_iter=50, ftol=1e-5)
     quick = replace(quick, random_state=options.random_state, fixed=options.fixed)
+    quick = replace(quick, known=options.known)
     quick, training = replace(quick, dispersion=options.dispersion), split.training
     with (
         engine_for(training, quick) as engine,

@@ -81,19 +81,48 @@ def _identical_components(model: KruskalModel) -> tuple[int, int] | None:
 
 
 def random_start(tensor: CountTensor, options: Options, rank: int, number: int) -> Start:
-    """Start `number` of a fit. Its fixed modes repeat the columns of `init` up to `rank`."""
+    """Start `number` of a fit. Its fixed modes repeat the learned columns of `init`."""
     random = np.random.default_rng(np.random.SeedSequence(options.random_state, spawn_key=[number]))
     factors = []
     for mode, size in enumerate(tensor.shape):
         if mode in (options.fixed or ()):
             assert isinstance(options.init, KruskalModel)
-            factor = options.init.factors[mode].take(np.arange(rank), axis=1, mode="wrap")
+            columns = np.arange(rank)
+            columns[options.rank :] -= options.learned
+            factor = options.init.factors[mode][:, columns]
         else:
             factor = random.random((size, rank))
             np.subtract(1, factor, out=factor)  # never 0
         normalise_columns(factor)
         factors.append(factor)
-    return start_at(Point(np.full(rank, tensor.total / rank), factors))
+    weights = np.full(rank, tensor.total / rank)
+    if options.known:
+        options.known.impose(weights, factors)
+    return start_at(Point(weights, factors))
+
+
+def after_known(learned: Point, tensor: CountTensor, options: Options) -> Start:
+    """A random start of the known components, and then these learned ones."""
+    point, count = random_start(tensor, options, options.rank, 0).point, len(learned.weights)
+    point.weights[-count:] = learned.weights * count / options.rank
+    for factor, columns in zip(point.factors, learned.factors, strict=True):
+        factor[:, -count:] = columns
+    return start_at(point)
+
+
+def revived(point: Point, options: Options) -> Point:
+    """`point` with new events for the known components that smoothing has nearly emptied.
+
+    The prior keeps those down, and it is strongest in the first sweeps, while theta is large.
+    """
+    weights, factors = point.weights.copy(), [factor.copy() for factor in point.factors]
+    added = float(options.smoothing) * sum(map(len, factors))
+    for r in np.flatnonzero(weights[: len(options.known)] < added).tolist():
+        weights[r] = point.weights.mean() / 10
+        for mode in set(range(len(factors))) - set(options.fixed or ()):
+            factors[mode][:, r] = 1 / len(factors[mode])
+    options.known.impose(weights, factors)
+    return Point(weights, factors, dispersion=point.dispersion)
 
 
 def given_start(options: Options) -> Start:
@@ -104,6 +133,8 @@ def given_start(options: Options) -> Start:
         for mode, factor in enumerate(model.factors):
             if mode not in (options.fixed or ()):
                 raise_entries(factor, 0.5 * alpha / (model.weights + alpha * len(factor)))
+    if options.known:
+        options.known.impose(model.weights, model.factors)
     return start_at(Point(model.weights, model.factors))
 
 

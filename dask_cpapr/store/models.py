@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_cpapr.model import KruskalModel
+from dask_cpapr.model import KruskalModel, given_names, with_values
 from dask_cpapr.result import FitResult, Intervals, SweepRecord
 from dask_cpapr.state import FitState, Point, Start
 from dask_cpapr.store.container import (
@@ -46,14 +46,24 @@ def put_model(writer: ContainerWriter, model: KruskalModel) -> dict[str, Any]:
     """Write a model's arrays, and return the attributes that go with them."""
     put_factors(writer, model.weights, model.factors)
     put_labels(writer, model.labels)
-    return {"shape": list(model.shape), "rank": model.rank, "mode_names": list(model.mode_names)}
+    names = {"names": list(given_names(model))} if any(given_names(model)) else {}
+    return {
+        "shape": list(model.shape),
+        "rank": model.rank,
+        "mode_names": list(model.mode_names),
+    } | names
 
 
 def read_model(container: Container) -> KruskalModel:
     """The model in a saved model, result or checkpoint."""
     prefix = _best_in_checkpoint(container) if container.kind == "checkpoint" else ""
-    names, labels = container.attributes["mode_names"], read_labels(container)
-    return KruskalModel(*read_factors(container, prefix), mode_names=names, labels=labels)
+    attributes = container.attributes
+    named = {"mode_names": attributes["mode_names"], "labels": read_labels(container)}
+    weights, factors = read_factors(container, prefix)
+    names = attributes.get("names")
+    return KruskalModel(
+        weights, factors, names=names and names + [None] * (len(weights) - len(names)), **named
+    )
 
 
 def _best_in_checkpoint(container: Container) -> str:
@@ -103,7 +113,8 @@ def _put_exploration(writer: ContainerWriter, result: FitResult) -> dict[str, An
         attributes["ranks"] = result.ranks.replace({math.nan: None}).to_dict("list")
         attributes["rank_reason"] = result.rank_reason
     if result.explore_options is not None:  # its missing cells are those of `options`
-        attributes["explore_options"] = result.explore_options | {"missing": None}
+        plain = _put_by_mode(writer, result.explore_options, "catalogue")
+        attributes["explore_options"] = plain | {"missing": None}
     return attributes
 
 
@@ -113,8 +124,7 @@ def _read_exploration(container: Container, model: KruskalModel, missing: Any) -
     if "stability" in container:
         found["stability"] = container.read("stability")
     if "intervals" in attributes:
-        names: dict[str, Any] = {"mode_names": model.mode_names, "labels": model.labels}
-        bounds = (KruskalModel(*read_factors(container, f"{n}-"), **names) for n in _BOUNDS)
+        bounds = (with_values(model, *read_factors(container, f"{n}-")) for n in _BOUNDS)
         found["intervals"] = Intervals(
             next(bounds), next(bounds), next(bounds), **attributes["intervals"]
         )
@@ -124,7 +134,8 @@ def _read_exploration(container: Container, model: KruskalModel, missing: Any) -
         found["ranks"] = pd.DataFrame(attributes["ranks"], dtype=float).astype({"rank": int})
         found["rank_reason"] = attributes.get("rank_reason")
     if "explore_options" in attributes:
-        found["explore_options"] = attributes["explore_options"] | {"missing": missing}
+        given = _read_by_mode(container, attributes["explore_options"], "catalogue")
+        found["explore_options"] = given | {"missing": missing}
     return found
 
 
@@ -185,7 +196,7 @@ def read_history(container: Container, name: str = "history") -> list[SweepRecor
 
 def put_options(writer: ContainerWriter, options: dict[str, Any]) -> dict[str, Any]:
     """Write the starting model and the missing cells, and return the rest as attributes."""
-    plain = dict(options)
+    plain = _put_by_mode(writer, options, "known")
     if isinstance(init := plain.get("init"), KruskalModel):
         put_factors(writer, init.weights, init.factors, "init-")
         del plain["init"]
@@ -196,9 +207,36 @@ def put_options(writer: ContainerWriter, options: dict[str, Any]) -> dict[str, A
     return {"options": plain}
 
 
+def _put_by_mode(writer: ContainerWriter, options: dict[str, Any], prefix: str) -> dict[str, Any]:
+    """Write the catalogues. JSON has no numbers as keys, so the options by mode become lists."""
+    plain = dict(options)
+    if tables := options.get("known"):
+        plain["known"] = [[mode, list(table.columns)] for mode, table in tables.items()]
+        for number, table in enumerate(tables.values()):
+            writer.put(f"{prefix}-{number}", np.ascontiguousarray(table))
+    if charges := options.get("sparsity"):
+        plain["sparsity"] = [list(pair) for pair in charges.items()]
+    return plain
+
+
+def _read_by_mode(container: Container, plain: dict[str, Any], prefix: str) -> dict[str, Any]:
+    options = dict(plain)
+    if listed := plain.get("known"):
+        import pandas as pd
+
+        labels = dict(zip(container.attributes["mode_names"], read_labels(container), strict=True))
+        options["known"] = {
+            mode: pd.DataFrame(container.read(f"{prefix}-{number}"), labels[mode], names)
+            for number, (mode, names) in enumerate(listed)
+        }
+    if charges := plain.get("sparsity"):
+        options["sparsity"] = dict(charges)
+    return options
+
+
 def read_options(container: Container) -> dict[str, Any]:
     attributes = container.attributes
-    options = {"init": None, **attributes["options"]}
+    options = {"init": None} | _read_by_mode(container, attributes["options"], "known")
     if "init-weights" in container:
         options["init"] = KruskalModel(*read_factors(container, "init-"))
     if listed := options.get("missing"):
@@ -228,6 +266,11 @@ def put_checkpoint(
         "n_iter": state.start.sweeps,
         "seconds": state.seconds,
         "stage": state.stage,
+        "charges": [list(pair) for pair in state.charges.items()],
+        "names": list(
+            dict.fromkeys(n for table in (options["known"] or {}).values() for n in table)
+        )
+        or None,
     }
 
 
@@ -239,6 +282,7 @@ def read_state(container: Container) -> FitState:
         _read_start(container, "leader-") if "leader-weights" in container else None,
         container.attributes["seconds"],
         container.attributes.get("stage", len(scores)),  # in release 0.1, each stage had a score
+        dict(container.attributes.get("charges", ())),
     )
 
 

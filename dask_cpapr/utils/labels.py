@@ -5,15 +5,19 @@ if both have labels in that mode, and otherwise by position.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
 from dask_cpapr.errors import InputError
+from dask_cpapr.utils.bins import BINS
 from dask_cpapr.utils.checks import brief, mode_number
 from dask_cpapr.utils.display import shape_text
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Labels = tuple[np.ndarray | None, ...]
 
@@ -54,6 +58,24 @@ def label_array(given: Any) -> np.ndarray:
         return array
     source = array if array.dtype.kind == "M" else np.asarray(given, dtype=object)
     return np.array([str(label) for label in source.flat], dtype=object).reshape(array.shape)
+
+
+def spellings(values: "pd.Index") -> Iterator[np.ndarray]:
+    """The labels that `values` could be. A date stands for the period that holds it."""
+    import pandas as pd
+
+    values = pd.Index(values.tolist())  # without categories, and with the type of its objects
+    yield label_array(values.map(str) if values.dtype.kind in "Mb" else values)
+    if isinstance(values, pd.PeriodIndex):
+        values = values.to_timestamp()
+    if values.inferred_type in ("datetime64", "datetime", "date"):
+        seconds = pd.DatetimeIndex(values).tz_localize(None).to_numpy().astype("M8[s]").view("i8")
+        yield from (bin.labels(bin.period(seconds)) for bin in BINS.values() if not bin.cycle)
+
+
+def joined_labels(columns: Sequence[Iterable[object]]) -> np.ndarray:
+    """One label for each row, from the several columns that name it."""
+    return np.array([" ".join(map(str, parts)) for parts in zip(*columns, strict=True)], object)
 
 
 def typed_labels(lines: Sequence[str]) -> np.ndarray:
@@ -173,6 +195,13 @@ class Matcher:
             return None
         return rows_of_labels(theirs, ours, f"{_sentence(self.model_name)}, in mode {name!r},")
 
+    def shared_rows(self, mode: int, model_mode: int) -> np.ndarray | None:
+        """As `rows`, for a mode that must have a label in common."""
+        rows = self.rows(mode, model_mode)
+        if rows is not None and rows.max() == UNKNOWN:
+            raise self._no_common_label(mode, model_mode)
+        return rows
+
     def _no_common_label(self, mode: int, model_mode: int) -> InputError:
         ours, theirs = self.target.labels[mode], self.model.labels[model_mode]
         assert ours is not None
@@ -185,6 +214,17 @@ class Matcher:
             f"fold_in(tensor, model, {self.model.mode_names[model_mode]!r}). To match rows by "
             "position, pass (model.weights, model.factors)."
         )
+
+
+def in_common_rows(
+    ours: np.ndarray, theirs: np.ndarray, rows: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Two factors in the rows of both, where `rows` has the place of each of ours in theirs."""
+    if rows is None:
+        return ours, theirs
+    only_theirs = np.delete(theirs, rows[rows != UNKNOWN], axis=0)
+    shared = np.where(rows[:, np.newaxis] == UNKNOWN, 0.0, theirs[rows])
+    return np.pad(ours, ((0, len(only_theirs)), (0, 0))), np.concatenate([shared, only_theirs])
 
 
 def modes_share_rows(owner: Labelled, first: int, second: int) -> bool:

@@ -8,10 +8,13 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from dask_cpapr.analysis.rank.presence import drop_unneeded
 from dask_cpapr.analysis.rank.search import LEAST_GAIN, Models, RankSearch
 from dask_cpapr.analysis.trials import Trials, stability
-from dask_cpapr.model import KruskalModel, is_dead
+from dask_cpapr.model import KruskalModel, given_names, is_dead
 from dask_cpapr.result import STABLE
+from dask_cpapr.state import Charges
+from dask_cpapr.utils.display import counted
 
 # Lower ranks are tried, in steps of about this ratio, until this share is found again.
 _STEP_DOWN, _ENOUGH_STABLE = 0.85, 0.9
@@ -22,15 +25,16 @@ _MOST_SPLITS, _MOST_NONZEROS = 8, 500_000
 
 
 class RankChoice:
-    """Call `take` or `choose` first."""
+    """Call `take` or `choose` first. As in `Trials`, a rank counts only learned components."""
 
     rank: int
     decided_by: Literal["user", "score", "dead", "stability", "limit", "time"]
     #: A model of this rank, fitted to the first split.
     start: KruskalModel
 
-    def __init__(self, trials: Trials) -> None:
-        self._trials, self._schedule = trials, trials.schedule
+    def __init__(self, trials: Trials, least: int = 1) -> None:
+        self._trials, self._schedule, self._least = trials, trials.schedule, least
+        self._known = len(trials.known or ())  # the absent ones too
         self.scores: dict[int, float] = {}
         self._found_again: dict[int, int] = {}
         self._independent: dict[int, list[KruskalModel]] = {}
@@ -44,7 +48,7 @@ class RankChoice:
         self._adopt(search)
         self._schedule.begin("stable rank")
         self.decided_by = "time" if not is_whole else "limit" if self.rank == most else "score"
-        if not is_whole or self.rank == 1:
+        if not is_whole or self.rank == self._least:
             return
         if not search.has_clear_peak:
             self._lower_to_stable(least=search.rank_with_half_the_gain)
@@ -58,46 +62,61 @@ class RankChoice:
 
     def drop_dead(self, model: KruskalModel) -> bool:
         """Lower the rank by the components that died in a fit to all cells, if any did."""
-        live = int((~is_dead(model.weights)).sum())
+        live = max(int((~is_dead(model.weights) & _is_learned(model)).sum()), self._least)
         if self.decided_by in ("user", "time") or live == self.rank:
             return False
         self.rank, self.decided_by = live, "dead"
         self.start = self._score(live)
         return True
 
-    def independent_fits(self, alpha: float) -> list[KruskalModel]:
-        return self._trials.independent_fits(self.rank, alpha, self._independent.get(self.rank, ()))
+    def drop_absent(self) -> None:
+        """Go on without the known components that the data does not need."""
+        self._schedule.begin("absent")
+        drop_unneeded(self._trials, self.start)
+        with self._trials.split(0) as split:
+            self.start = self._trials.scored(split, self.rank, None, None, rounds=1)[0]
+        self._independent = {}
 
-    def record(self, stabilities: np.ndarray) -> int:
-        """Note how many components of a model were found again."""
+    def independent_fits(self, alpha: float, charges: Charges | None) -> list[KruskalModel]:
+        starts = self._independent.get(self.rank, ())
+        return self._trials.independent_fits(self.rank, alpha, starts, charges)
+
+    def record(self, model: KruskalModel, stabilities: np.ndarray) -> int:
+        """Note how many learned components of a model were found again."""
+        stabilities = stabilities[_is_learned(model)]
         self._found_again[len(stabilities)] = found = int((stabilities >= STABLE).sum())
         return found
 
     def table(self) -> pd.DataFrame:
         rows = [
-            (rank, score, self._found_again.get(rank, np.nan) / rank)
+            (self._known + rank, score, self._found_again.get(rank, np.nan) / (rank or np.nan))
             for rank, score in sorted(self.scores.items())
         ]
         return pd.DataFrame(rows, columns=["rank", "held_out_log_likelihood", "stable"])
 
     def reason(self) -> str:
         held_out = f"held-out {self._trials.split_by}"
+        rank, learned = self._known + self.rank, ""
+        if self._known and self.decided_by != "user":
+            learned = (
+                f" Beside the catalogue, the data needs {counted(self.rank, 'new component')}."
+            )
         if self.decided_by == "stability":
             above = min(rank for rank in self._found_again if rank > self.rank)
             return (
-                f"Stability decided the rank. More than {self.rank} components predict {held_out} "
-                f"better, but independent fits do not find them all again: at rank {above} they "
-                f"miss {above - self._found_again[above]}."
+                f"Stability decided the rank. More than {rank} components predict {held_out} "
+                f"better, but independent fits do not find them all again: at rank "
+                f"{self._known + above} they miss {above - self._found_again[above]}.{learned}"
             )
         return {
             "user": "The rank was given.",
-            "score": f"The held-out score decided the rank: above rank {self.rank}, {held_out} "
+            "score": f"The held-out score decided the rank: above rank {rank}, {held_out} "
             "are predicted no better.",
-            "dead": f"The held-out score decided the rank: it is flat above rank {self.rank}, "
+            "dead": f"The held-out score decided the rank: it is flat above rank {rank}, "
             "where further components get no events.",
             "limit": f"The rank is the highest that was allowed, and it predicts {held_out} best.",
             "time": f"Time ran out, so the rank is the best on {held_out} of those tried.",
-        }[self.decided_by]
+        }[self.decided_by] + learned
 
     def _search(self, most: int, splits: int) -> tuple[RankSearch, bool]:
         """A search by the mean score of several splits, and whether it ended in time."""
@@ -107,14 +126,15 @@ class RankChoice:
             parts = [stack.enter_context(self._trials.split(number)) for number in range(splits)]
 
             def trial(rank: int, starts: Models | None) -> tuple[Models, float]:
-                self._schedule.say(f"trying rank {rank}")
+                self._schedule.say(f"trying rank {self._known + rank}")
                 fits = [
                     scored(split, rank, None, starts[n] if starts else None)
                     for n, split in enumerate(parts)
                 ]
                 return [model for model, _ in fits], float(np.mean([score for _, score in fits]))
 
-            search = RankSearch(trial, most, LEAST_GAIN / math.sqrt(splits))
+            gain = LEAST_GAIN / math.sqrt(splits)
+            search = RankSearch(trial, most, gain, least=self._least, known=self._known)
             return search, search.run(self._schedule.is_late) and not self._schedule.has_run_late
 
     def _adopt(self, search: RankSearch) -> None:
@@ -137,12 +157,12 @@ class RankChoice:
         if self._schedule.has_run_late:
             return None
         self._independent[rank] = others
-        return self.record(stability(model, others))
+        return self.record(model, stability(model, others))
 
     def _lower_to_stable(self, least: float) -> None:
         """Where no rank down to `least` is mostly stable, the held-out score's rank stands."""
         rank, top, best = self.rank, self.rank, 0
-        while rank >= max(least, 2) and rank > best:
+        while rank >= max(least, self._least + 1) and rank > best:
             if (found := self._measure(rank)) is None:
                 self.decided_by = "time"
                 return
@@ -155,3 +175,7 @@ class RankChoice:
                 return
             # A lower rank seldom has more stable components than this one.
             rank = max(rank // 2, min(int(_STEP_DOWN * rank), math.ceil(found / _ENOUGH_STABLE)))
+
+
+def _is_learned(model: KruskalModel) -> np.ndarray:
+    return np.array([name is None for name in given_names(model)])

@@ -23,9 +23,20 @@ class RankSearch:
     best is halved again and again. Those ranks start from the next larger model, merged down, which
     seldom ends at a poor optimum. Merging can lose a small component, so last the rank above the
     best is tried once more, merged in a way that spares small ones.
+
+    A rank counts only the learned components, which follow the `known` ones in each model.
     """
 
-    def __init__(self, trial: Trial, max_rank: int, least_gain: float = LEAST_GAIN) -> None:
+    def __init__(
+        self,
+        trial: Trial,
+        max_rank: int,
+        least_gain: float = LEAST_GAIN,
+        *,
+        least: int = 1,
+        known: int = 0,
+    ) -> None:
+        self._least, self._known = least, known
         self._trial, self._max_rank, self._least_gain = trial, max_rank, least_gain
         self.scores: dict[int, float] = {}
         self.models: dict[int, Models] = {}
@@ -47,14 +58,15 @@ class RankSearch:
         best, (ranks, scores) = self.best_rank, self._curve()
         if best == self._max_rank:
             return False
-        others = np.interp(np.log([best / 2, 2 * best]), np.log(ranks), scores)
+        sizes, size = ranks + 1 - self._least, best + 1 - self._least
+        others = np.interp(np.log([size / 2, 2 * size]), np.log(sizes), scores)
         top = self.scores[best]
-        return best == 1 or (top - others).sum() >= _CLEAR_PEAK * (top - self.scores[1])
+        return best == self._least or (top - others).sum() >= _CLEAR_PEAK * (top - scores[0])
 
     @property
     def rank_with_half_the_gain(self) -> float:
         ranks, scores = self._curve()
-        halfway = (self.scores[1] + self.scores[self.best_rank]) / 2
+        halfway = (scores[0] + self.scores[self.best_rank]) / 2
         return float(np.interp(halfway, np.maximum.accumulate(scores), ranks))
 
     def _curve(self) -> np.ndarray:
@@ -62,7 +74,7 @@ class RankSearch:
 
     def run(self, is_late: Callable[[], bool]) -> bool:
         """Search, and say whether that ended before `is_late`."""
-        self._try(1, None)
+        self._try(self._least, None)
         while (next_trial := self._next_trial() or self._one_more()) is not None:
             if is_late():
                 return False
@@ -102,7 +114,7 @@ class RankSearch:
         self._merges.add((source, rank))
         # A rank that won by keeping a small component must not lose it on the way down.
         is_per_event = source == best and best in self._has_one_more
-        return rank, _merged(self.models[source], rank, is_per_event=is_per_event)
+        return rank, self._merged(self.models[source], rank, is_per_event=is_per_event)
 
     def _one_more(self) -> tuple[int, Models] | None:
         rank = self.best_rank + 1
@@ -110,8 +122,10 @@ class RankSearch:
         if not wider or rank in self._has_one_more:
             return None
         self._has_one_more.add(rank)
-        return rank, _merged(self._from_random[min(wider)], rank, is_per_event=True)
+        return rank, self._merged(self._from_random[min(wider)], rank, is_per_event=True)
 
-
-def _merged(models: Models, rank: int, *, is_per_event: bool) -> Models:
-    return [merged_model(model, rank, is_per_event=is_per_event) for model in models]
+    def _merged(self, models: Models, rank: int, *, is_per_event: bool) -> Models:
+        known = self._known
+        return [
+            merged_model(m, known + rank, is_per_event=is_per_event, known=known) for m in models
+        ]

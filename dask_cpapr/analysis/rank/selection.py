@@ -13,11 +13,13 @@ import pandas as pd
 
 from dask_cpapr.analysis.scores import factor_match_score
 from dask_cpapr.errors import ConvergenceWarning, InputError, logger, warn
+from dask_cpapr.io.catalogues import read_catalogues
 from dask_cpapr.io.opening import check_tensor_first
 from dask_cpapr.methods import CD
 from dask_cpapr.model import model_bytes
 from dask_cpapr.options import Options
 from dask_cpapr.problem import Problem, Resources
+from dask_cpapr.problem.known import known_of, matched_options, without_unexplained
 from dask_cpapr.problem.observed import warn_of_unobserved_rows
 from dask_cpapr.problem.splits import SPLITS, usual_split
 from dask_cpapr.result import FitResult, RankSelection
@@ -108,8 +110,12 @@ def select_rank(
     n_init, seed = whole_number("n_init", n_init), options.random_state
     check_callback(callback)
     resources = Resources(client, memory_limit, storage_options, progress, scratch)
+    tables = options.known and read_catalogues(options.known, storage_options)
     problem = Problem.prepare(tensor, resources, missing=options.missing)
     require_whole_counts(problem.tensor, "select_rank")
+    known = known_of(problem, tables)
+    options = matched_options(replace(options, rank=ranks[0]), problem.tensor, known)
+    problem = without_unexplained(problem, known, ranks[0])  # for all ranks, so that they compare
     if split_by == "events" and undirected_modes(problem.tensor):
         raise InputError(
             "An undirected tensor counts each event twice, so split events would lie on both "
@@ -134,7 +140,9 @@ def select_rank(
                 own = replace(own, smoothing=best_smoothing(split, own))
             best, stability = _best_start(split.training, own, n_init, callback)
             theta = best.options["dispersion"]
-            score = split.score(best.model, theta, is_smoothed=bool(own.smoothing))
+            score = split.score(
+                best.model, theta, is_smoothed=bool(own.smoothing and not own.sparsity)
+            )
             rows.append(
                 {
                     "rank": rank,

@@ -35,7 +35,7 @@ from dask_cpapr.io.tables.table import (
 )
 from dask_cpapr.io.text import TextFile
 from dask_cpapr.io.writing import model_tables, tensor_tables, write_rows
-from dask_cpapr.model import KruskalModel
+from dask_cpapr.model import KruskalModel, given_names
 from dask_cpapr.runtime import Executor
 from dask_cpapr.tensor import CountTensor
 from dask_cpapr.utils.labels import Labelled
@@ -164,7 +164,7 @@ def write_tensor(file: IO[bytes], tensor: CountTensor, executor: Executor) -> No
 
 
 def write_model(file: IO[bytes], model: KruskalModel) -> None:
-    _write_csv(file, model_tables(model), texts_of(model))
+    _write_csv(file, model_tables(model), [*texts_of(model), *filter(None, given_names(model))])
 
 
 def as_plain_text(values: pa.Array) -> pa.Array:

@@ -15,7 +15,7 @@ from dask_cpapr.io.context import ReadContext
 from dask_cpapr.io.files import SourceFile
 from dask_cpapr.io.formats import matlab_hdf5
 from dask_cpapr.io.writing import all_nonzeros
-from dask_cpapr.model import KruskalModel
+from dask_cpapr.model import KruskalModel, given_names
 from dask_cpapr.runtime import Executor
 from dask_cpapr.tensor import CountTensor
 from dask_cpapr.utils.checks import MAX_MODES, check_shape
@@ -73,7 +73,8 @@ def write_tensor(file: IO[bytes], tensor: CountTensor, executor: Executor) -> No
 
 def write_model(file: IO[bytes], model: KruskalModel) -> None:
     check_fits_mat(sum(model.shape) * model.rank, "ktensor")
-    _write_mat(file, model, {"lambda": model.weights, "U": cell_array(model.factors)})
+    names = {"names": cell_array(model.names)} if any(given_names(model)) else {}
+    _write_mat(file, model, {"lambda": model.weights, "U": cell_array(model.factors), **names})
 
 
 def check_fits_mat(numbers: int, other_format: str) -> None:

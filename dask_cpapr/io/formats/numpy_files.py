@@ -11,7 +11,7 @@ from dask_cpapr.io.arrays import CooArray, from_variables, plain_array, require_
 from dask_cpapr.io.context import ReadContext
 from dask_cpapr.io.files import SourceFile
 from dask_cpapr.io.writing import all_nonzeros
-from dask_cpapr.model import KruskalModel
+from dask_cpapr.model import KruskalModel, given_names
 from dask_cpapr.runtime import Executor
 from dask_cpapr.tensor import CountTensor
 from dask_cpapr.utils.checks import check_shape
@@ -92,7 +92,8 @@ def write_tensor(file: IO[bytes], tensor: CountTensor, executor: Executor) -> No
 
 def write_model(file: IO[bytes], model: KruskalModel) -> None:
     factors = {f"factor_{mode}": factor for mode, factor in enumerate(model.factors)}
-    _write_npz(file, model, {"weights": model.weights, **factors})
+    names = {"names": model.names} if any(given_names(model)) else {}
+    _write_npz(file, model, {"weights": model.weights, **factors, **names})
 
 
 def _write_npz(file: IO[bytes], source: Labelled, variables: dict[str, Any]) -> None:
