@@ -19,7 +19,7 @@ from dask_cpapr.cli.main import COMMANDS
 from dask_cpapr.options import ExploreOptions, Options
 
 REMEMBERED = {"missing", "dispersion", "reading"}
-#: These apply only where a model is fitted further. The tests of catalogues and sparsity cover that.
+#: These apply only where a model is fitted further, which their own tests cover.
 OF_LATER_FITS = {"known", "sparsity"}
 #: Options and fields that say how a model was found or how good it is, and nothing about the data.
 ONLY_OF_THE_FIT = {

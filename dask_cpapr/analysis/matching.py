@@ -25,7 +25,7 @@ _SAME = 0.99
 _MIXES_KEPT = 8
 
 
-class _Side(NamedTuple):
+class _Components(NamedTuple):
     """The components of a model or a catalogue, in the rows of both sides."""
 
     keys: list[Any]  # numbers, or a catalogue's names
@@ -99,13 +99,13 @@ def match(
     return table
 
 
-def _side_of(model: KruskalModel, columns: dict[int, np.ndarray]) -> _Side:
+def _side_of(model: KruskalModel, columns: dict[int, np.ndarray]) -> _Components:
     present, names = np.flatnonzero(~is_absent(model)).tolist(), given_names(model)
     titles = [names[number] or f"component {number}" for number in present]
-    return _Side(present, titles, {mode: own[:, present] for mode, own in columns.items()})
+    return _Components(present, titles, {mode: own[:, present] for mode, own in columns.items()})
 
 
-def _with_model(a: KruskalModel, b: KruskalModel, wanted: list[int] | None) -> tuple[_Side, _Side]:
+def _with_model(a: KruskalModel, b: KruskalModel, wanted: list[int] | None) -> tuple[_Components, _Components]:
     matcher = Matcher(a, b, "the first model", "the second model")
     if len(a.shape) == len(b.shape):
         modes = dict(enumerate(matcher.modes()))
@@ -136,7 +136,7 @@ def _with_model(a: KruskalModel, b: KruskalModel, wanted: list[int] | None) -> t
 
 def _with_catalogue(
     model: KruskalModel, given: Any, wanted: list[int] | None, storage_options: StorageOptions
-) -> tuple[_Side, _Side]:
+) -> tuple[_Components, _Components]:
     if not isinstance(given, Mapping):
         table = read_catalogue(given, storage_options)
         given = {_mode_with_labels_of(table, model, wanted): table}
@@ -156,7 +156,7 @@ def _with_catalogue(
             raise InputError("The tables of b name different components. Choose one with modes.")
         values = catalogue.values[:, [catalogue.names.index(name) for name in names]]
         ours[mode], theirs[mode] = in_common_rows(model.factors[mode], values, catalogue.rows)
-    return _side_of(model, ours), _Side(list(names), names, theirs)
+    return _side_of(model, ours), _Components(list(names), names, theirs)
 
 
 def _mode_with_labels_of(table: pd.DataFrame, model: KruskalModel, wanted: list[int] | None) -> int:
@@ -174,7 +174,7 @@ def _mode_with_labels_of(table: pd.DataFrame, model: KruskalModel, wanted: list[
     return best[0] if best else modes[0]  # whose error then says what is wrong
 
 
-def _table(ours: _Side, theirs: _Side, mode_names: tuple[str, ...]) -> pd.DataFrame:
+def _table(ours: _Components, theirs: _Components, mode_names: tuple[str, ...]) -> pd.DataFrame:
     by_mode = {mode: cosines(own, theirs.columns[mode]) for mode, own in ours.columns.items()}
     scores = np.prod(list(by_mode.values()), axis=0)
     first, second = linear_sum_assignment(scores, maximize=True)
@@ -197,7 +197,7 @@ def _table(ours: _Side, theirs: _Side, mode_names: tuple[str, ...]) -> pd.DataFr
     return table
 
 
-def _keys(side: _Side, places: list[Any]) -> Any:
+def _keys(side: _Components, places: list[Any]) -> Any:
     keys = [None if place is None else side.keys[place] for place in places]
     return pd.array(keys, "string" if isinstance(side.keys[0], str) else "Int64")
 

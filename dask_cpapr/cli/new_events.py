@@ -42,7 +42,7 @@ def opened_new_events(
 ) -> Iterator[tuple["CountTensor", Any, str]]:
     """The new tensor, the result or model, and the name of the mode that has the new rows."""
     from dask_cpapr.io.opening import load_result_or_model
-    from dask_cpapr.io.remembered import Reading
+    from dask_cpapr.io.reading import Reading
     from dask_cpapr.model import as_model
     from dask_cpapr.tensor import reading_of
 

@@ -18,7 +18,7 @@ from dask_cpapr.cli.sources import opened_source, source_of
 from dask_cpapr.errors import FitInterrupted
 
 if TYPE_CHECKING:
-    from dask_cpapr.io.remembered import Reading
+    from dask_cpapr.io.reading import Reading
     from dask_cpapr.model import KruskalModel
     from dask_cpapr.problem import Resources
     from dask_cpapr.result import FitResult

@@ -12,7 +12,7 @@ from dask_cpapr.cli.options import modes_named
 from dask_cpapr.errors import InputError
 
 if TYPE_CHECKING:
-    from dask_cpapr.io.remembered import Reading
+    from dask_cpapr.io.reading import Reading
     from dask_cpapr.tensor import CountTensor
 
 
@@ -70,7 +70,7 @@ def reading_like(
     model: object, arguments: argparse.Namespace, *, may_grow: bool = False
 ) -> "Reading | None":
     """What applies to `arguments.source` of how a result's own source was read."""
-    from dask_cpapr.io.remembered import Reading
+    from dask_cpapr.io.reading import Reading
     from dask_cpapr.result import FitResult
 
     if not isinstance(model, FitResult) or model.reading is None:

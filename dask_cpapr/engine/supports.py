@@ -24,7 +24,7 @@ from dask_cpapr.kernels.sparse_rows import (
 from dask_cpapr.runtime.worker_state import WorkerState
 
 
-class _Options(NamedTuple):
+class _ChoiceOptions(NamedTuple):
     mode: int
     precision: Precision
     charge: float
@@ -58,7 +58,7 @@ def with_chosen_support(
     graph, objective = engine.graph, engine.objective
     terms = objective.charges[mode], objective.dispersion, objective.c
     rest = least_rate_for_hessians(engine, eps), engine.job.heavy_row, len(graph.addresses) > 1
-    options = _Options(mode, engine.precision.double, *terms, *rest)
+    options = _ChoiceOptions(mode, engine.precision.double, *terms, *rest)
     factors = [graph.resident(factor) for factor in factors]
     own = engine.row_objective(mode, factors, weights)
     rows = {name: graph.resident(group.rows) for name, group in engine.groups[mode].items()}
@@ -78,7 +78,7 @@ def _whole_rows(
     factors: Factors,
     weights: np.ndarray,
     objective: RowObjective,
-    options: _Options,
+    options: _ChoiceOptions,
 ) -> list[NewRows]:
     others = other_factors(state, options.mode, factors, options.precision)
 
@@ -113,7 +113,7 @@ def _start_searches(
     factors: Factors,
     weights: np.ndarray,
     objective: RowObjective,
-    options: _Options,
+    options: _ChoiceOptions,
     rows: np.ndarray,
 ) -> _SplitRows:
     searches = new_searches(factors[options.mode][rows] * weights)
@@ -125,7 +125,7 @@ def _sums(
     partitions: list[Partition],
     factors: Factors,
     split: _SplitRows,
-    options: _Options,
+    options: _ChoiceOptions,
 ) -> Partial:
     if split.is_done:
         return Partial()

@@ -9,9 +9,9 @@ from dask_cpapr.errors import InputError, NoEventsError
 from dask_cpapr.io.context import AllRowsLeftOut, Findings, ParsedTensor, ReadContext, ReadSummary
 from dask_cpapr.io.digests import KnownFiles
 from dask_cpapr.io.half_lines import without_half_lines
-from dask_cpapr.io.joining import joined_rows
+from dask_cpapr.io.label_union import joined_rows
 from dask_cpapr.io.options import ReadOptions, option
-from dask_cpapr.io.remembered import Reading
+from dask_cpapr.io.reading import Reading
 from dask_cpapr.io.sources import Source
 from dask_cpapr.io.unread import (
     as_read,

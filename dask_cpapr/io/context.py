@@ -104,7 +104,7 @@ class Findings:
     bins: list[str | None] | None = None  # per mode; None unless the source is a table
     label_sets: list[list[int]] | None = None
     columns: list[str] | None = None  # the modes' names in the table
-    #: For each field of dates or counts, the interpretations that some file has ruled out.
+    #: For each field of dates or counts, the notations that some file has ruled out.
     ruled_out: dict[str, list[str]] = field(default_factory=dict)
     index_base: list[int] | None = None
     undirected: list[int] | None = None  # the positions of the two modes

@@ -13,7 +13,7 @@ from dask_cpapr.io.digests import cannot_grow
 from dask_cpapr.io.files import SourceFile
 from dask_cpapr.io.number_lines import NumberLines, TextLayout
 from dask_cpapr.io.options import option
-from dask_cpapr.io.plausibility import check_first_line
+from dask_cpapr.io.coordinate_checks import check_first_line
 from dask_cpapr.io.text import TextBlock, TextFile, line_error
 from dask_cpapr.store.scratch import Piece
 from dask_cpapr.utils.checks import MAX_MODE_SIZE

@@ -2,7 +2,7 @@
 
 from dask_cpapr.io.context import ReadContext, ReadSummary
 from dask_cpapr.io.digests import KnownFiles, digests_of
-from dask_cpapr.io.remembered import Reading
+from dask_cpapr.io.reading import Reading
 from dask_cpapr.io.sources import Source
 from dask_cpapr.io.unread import Unread, warn_of_same_starts
 from dask_cpapr.store.builder import TensorBuilder

@@ -14,7 +14,7 @@ from dask_cpapr.io.formats.tensor_toolbox import read_ktensor
 from dask_cpapr.io.labelled_arrays import is_labelled_array
 from dask_cpapr.io.listing import find_files
 from dask_cpapr.io.options import ReadOptions
-from dask_cpapr.io.remembered import Reading
+from dask_cpapr.io.reading import Reading
 from dask_cpapr.io.sources import is_frame, paths_in, read_files, read_object, table_needs_ingest
 from dask_cpapr.model import KruskalModel
 from dask_cpapr.result import FitResult

@@ -6,7 +6,7 @@ import numpy as np
 
 from dask_cpapr.errors import InputError
 from dask_cpapr.io.context import ParsedTensor, ReadContext
-from dask_cpapr.io.joining import label_union, rows_among
+from dask_cpapr.io.label_union import label_union, rows_among
 from dask_cpapr.io.options import option
 from dask_cpapr.store.renumbering import Renumbered, RowMaps
 from dask_cpapr.store.scratch import Piece

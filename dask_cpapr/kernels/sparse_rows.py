@@ -14,7 +14,7 @@ from dask_cpapr.kernels.machine import Pointer, flush_denormals, pointer, restor
 from dask_cpapr.kernels.newton import MATRIX, ROOM_TYPES, newton_in, newton_room
 from dask_cpapr.kernels.phi import Factors
 from dask_cpapr.kernels.rowmu import exposure_of, longest_row
-from dask_cpapr.kernels.support import LOSS, UNRATED, Sums, Terms, search_in, sums_in
+from dask_cpapr.kernels.support import LOSS, UNRATED, Sums, RowTerms, search_in, sums_in
 from dask_cpapr.kernels.transposed import (
     RowProblem,
     along,
@@ -151,7 +151,7 @@ def _whole_kernel(*dtypes: np.dtype) -> Any:
             start, stop = int(starts[segment]), int(starts[segment + 1])
             b, own = pointer(B, rows[segment] * rank), exposure_of(exposure, np.intp(rows[segment]))
             least = 1.0 if theta else _least(counts, start, stop)
-            terms = Terms(rank, charge, own, pointer(is_free, 0), least)
+            terms = RowTerms(rank, charge, own, pointer(is_free, 0), least)
             support.begin(search, b, rank)
             row = gather(others, counts, start, min(stop, start + longest), addresses, room)
             part = np.intp(_SUPPORT)
@@ -231,7 +231,7 @@ def _advance_kernel() -> Any:
                 continue
             sums, least = sums_in(all_sums, i * all_sums.shape[1], rank), least_counts[i]
             own, free = exposure_of(exposure, i), pointer(is_free, 0)
-            terms = Terms(rank, charge, own, free, 1.0 if theta else least)
+            terms = RowTerms(rank, charge, own, free, 1.0 if theta else least)
             verdict = support.judge(search, sums, terms, work)
             if verdict == support.ACCEPTED:
                 support.propose(search, sums, terms, work)

@@ -39,7 +39,7 @@ class Sums(NamedTuple):
     hessian: Pointer  # rank x rank
 
 
-class Search(NamedTuple):
+class SupportSearch(NamedTuple):
     numbers: Pointer
     trial: Pointer
     best: Pointer
@@ -47,7 +47,7 @@ class Search(NamedTuple):
     starts: Pointer  # of each proposal
 
 
-class Terms(NamedTuple):
+class RowTerms(NamedTuple):
     rank: int
     charge: float
     exposure: Pointer
@@ -77,16 +77,16 @@ def sums_in(room: Any, start: int, rank: int) -> Sums:
 
 
 @inlined
-def search_in(room: Any, start: int, rank: int) -> Search:
+def search_in(room: Any, start: int, rank: int) -> SupportSearch:
     trial = pointer(room, start + _NUMBERS)
     gains = pointer(trial, 2 * rank)
-    return Search(
+    return SupportSearch(
         pointer(room, start), trial, pointer(trial, rank), gains, pointer(gains, 2 * rank + 1)
     )
 
 
 @inlined
-def begin(search: Search, b: Pointer, rank: int) -> None:
+def begin(search: SupportSearch, b: Pointer, rank: int) -> None:
     for at in range(_NUMBERS):
         search.numbers[at] = 0.0
     for r in range(rank):
@@ -94,7 +94,7 @@ def begin(search: Search, b: Pointer, rank: int) -> None:
 
 
 @shared
-def list_support(b: Pointer, terms: Terms, chosen: Pointer) -> int:
+def list_support(b: Pointer, terms: RowTerms, chosen: Pointer) -> int:
     count = 0
     for r in range(terms.rank):
         if b[r] > 0 and terms.is_free[r] > 0:
@@ -104,7 +104,7 @@ def list_support(b: Pointer, terms: Terms, chosen: Pointer) -> int:
 
 
 @shared
-def judge(search: Search, sums: Sums, terms: Terms, work: Newton) -> int:
+def judge(search: SupportSearch, sums: Sums, terms: RowTerms, work: Newton) -> int:
     """Take a Newton step on the trial's support, or else compare the trial with the best.
 
     Of the Hessian this needs only the support's entries.
@@ -149,7 +149,7 @@ def judge(search: Search, sums: Sums, terms: Terms, work: Newton) -> int:
 
 
 @shared
-def next_trial(search: Search, rank: int) -> bool:
+def next_trial(search: SupportSearch, rank: int) -> bool:
     """Start the most promising proposal. False if none is left."""
     top = 0
     for number in range(2 * rank + 1):
@@ -165,7 +165,7 @@ def next_trial(search: Search, rank: int) -> bool:
 
 
 @shared
-def propose(search: Search, sums: Sums, terms: Terms, work: Newton) -> None:
+def propose(search: SupportSearch, sums: Sums, terms: RowTerms, work: Newton) -> None:
     """List the changes to the best point that may gain.
 
     Proposal r drops or adds entry r, proposal rank + r swaps it for another, and the last one drops
@@ -189,7 +189,7 @@ def propose(search: Search, sums: Sums, terms: Terms, work: Newton) -> None:
 
 @shared
 def _propose_to_add(
-    search: Search, sums: Sums, terms: Terms, work: Newton, count: int, q: int
+    search: SupportSearch, sums: Sums, terms: RowTerms, work: Newton, count: int, q: int
 ) -> None:
     rank, b, inverse = terms.rank, search.best, work.hessian
     phi, own = sums.phi[q], sums.hessian[q * rank + q]
@@ -227,7 +227,7 @@ def _propose_to_add(
 
 
 @shared
-def _propose_to_drop_many(search: Search, terms: Terms, work: Newton, count: int) -> None:
+def _propose_to_drop_many(search: SupportSearch, terms: RowTerms, work: Newton, count: int) -> None:
     """Drop the cheapest entry in the quadratic model, again and again. This uses up the inverse."""
     inverse, b, dropped = work.hessian, work.b, 0
     for i in range(count):
@@ -256,7 +256,7 @@ def _propose_to_drop_many(search: Search, terms: Terms, work: Newton, count: int
 
 @shared
 def _offer(
-    search: Search,
+    search: SupportSearch,
     number: int,
     gain: float,
     work: Newton,

@@ -13,7 +13,7 @@ from typing import Any, Self
 from dask_cpapr.engine.passes import temporary_tensor
 from dask_cpapr.io.missing import carried_over, missing_cells, read_missing
 from dask_cpapr.io.opening import as_tensor, check_tensor_first
-from dask_cpapr.io.remembered import Reading, warn_if_read_differently
+from dask_cpapr.io.reading import Reading, warn_if_read_differently
 from dask_cpapr.problem.observed import observed_pieces
 from dask_cpapr.result import FitResult
 from dask_cpapr.runtime import Executor, executor_for

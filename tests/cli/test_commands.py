@@ -44,7 +44,7 @@ def test_every_flag_reaches_the_fit(store, tmp_path):
     options |= {"search": 1, "smoothing": 0.5, "dispersion": 0.25}
     words = [word for n, value in options.items() for word in (f"--{n.replace('_', '-')}", value)]
     words += ["--seed", 5, "--starts", 2, "--no-extrapolate", "--init", tmp_path / "start"]
-    words += ["--fixed", "mode2", "--fixed", 1]
+    words += ["--fixed", "mode2", "--fixed", 1, "--sparsity", "2=2"]
     facts = cli("fit", store, "--rank", 3, *words, "--out", tmp_path / "out", "--json").json
     result = load_result(tmp_path / "out")
     given = options | {"rank": 3, "random_state": 5, "n_init": 2, "extrapolate": False}
@@ -52,6 +52,8 @@ def test_every_flag_reaches_the_fit(store, tmp_path):
         "init": result.options["init"],
         "fixed": [0, 2],
         "missing": None,
+        "known": None,
+        "sparsity": {1: 2.0},
     }
     assert_same_model(result.options["init"], load_result(tmp_path / "start").model, 0)
     assert facts["weights"] == result.model.weights.tolist()

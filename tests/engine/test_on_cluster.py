@@ -261,7 +261,7 @@ def test_a_worker_sends_its_new_rows_in_few_pieces():
 
     own = np.concatenate([np.arange(at, at + 4) for at in starts])
     assert sent.values.size == np.count_nonzero(B[own])
-    A, weights, *_ = assemble(WorkerState(1), [sent], np.arange(48), None, 48, PLAIN)
+    A, weights, *_ = assemble(WorkerState(1), [sent], np.arange(48), None, B, np.ones(3), PLAIN)
     np.testing.assert_allclose((A * weights)[own], B[own])
     assert not np.delete(A, own, axis=0).any()
 

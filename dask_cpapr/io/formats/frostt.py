@@ -11,7 +11,7 @@ from dask_cpapr.io.context import ParsedTensor, ReadContext
 from dask_cpapr.io.files import SourceFile, identify, is_stream
 from dask_cpapr.io.number_lines import HeaderLines, TextLayout, is_number
 from dask_cpapr.io.options import TENSOR_OPTIONS, option
-from dask_cpapr.io.plausibility import check_coordinates
+from dask_cpapr.io.coordinate_checks import check_coordinates
 from dask_cpapr.io.text import TextFile
 from dask_cpapr.io.writing import write_lines, write_nonzeros
 from dask_cpapr.runtime import Executor

@@ -20,7 +20,7 @@ from dask_cpapr.io.options import option
 from dask_cpapr.io.tables import totals
 from dask_cpapr.io.tables.columns import check_width
 from dask_cpapr.io.tables.counts import MARKS, read_counts
-from dask_cpapr.io.tables.interpretations import as_numpy
+from dask_cpapr.io.tables.notations import as_numpy
 from dask_cpapr.io.tables.parsing import NO_VALUE
 from dask_cpapr.io.tables.records import rows_in
 from dask_cpapr.io.tables.table import TextRow, is_blank, usual_width

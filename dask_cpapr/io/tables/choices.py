@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dask_cpapr.io.context import ReadContext
 from dask_cpapr.io.tables import counts, dates
 from dask_cpapr.io.tables.columns import Selection
-from dask_cpapr.io.tables.interpretations import InterpretationChecks
+from dask_cpapr.io.tables.notations import NotationChecks
 from dask_cpapr.io.tables.parsing import COUNT, TableBlock, range_field
 from dask_cpapr.io.tables.table import Table
 from dask_cpapr.io.text import quoted
@@ -33,7 +33,7 @@ def choose(
     allowed = [
         counts.choose_mark(own, options.decimal, table.delimiter)
         if field == COUNT
-        else dates.choose_interpretation(own, options.date_format)
+        else dates.choose_notation(own, options.date_format)
         for table, own in zip(tables, checks, strict=True)
     ]
     ruled_out = set(context.findings.ruled_out.get(field, ())).union(*(c.failed for c in checks))
@@ -57,8 +57,8 @@ def choose(
 
 def _checks_of(
     field: str, blocks: Sequence[TableBlock], context: ReadContext
-) -> InterpretationChecks:
-    checks, options = InterpretationChecks(), context.options
+) -> NotationChecks:
+    checks, options = NotationChecks(), context.options
     for block in blocks:
         checks.add(block.checks[field])
     if field != COUNT and options.date_format is None and blocks:
@@ -66,5 +66,5 @@ def _checks_of(
     if options.on_bad_rows != "warn":
         return checks
     wanted = options.decimal if field == COUNT else options.date_format
-    every = counts.MARKS if field == COUNT else dates.INTERPRETATIONS
+    every = counts.MARKS if field == COUNT else dates.DATE_FORMATS
     return checks.without_bad_rows([wanted] if wanted else every)

@@ -9,10 +9,10 @@ import pyarrow.compute as pc
 from dask_cpapr.errors import InputError
 from dask_cpapr.io.context import ReadSummary
 from dask_cpapr.io.options import option
-from dask_cpapr.io.tables.interpretations import (
+from dask_cpapr.io.tables.notations import (
     LEAVE_OUT,
-    Interpretation,
-    InterpretationChecks,
+    ParsedValues,
+    NotationChecks,
     as_numpy,
     is_text,
 )
@@ -39,26 +39,26 @@ def without_mark(number: str) -> str:
     return f"{match[1]}{match[2]}e{int(match[3] or 0) - len(match[2])}" if match else number
 
 
-def read_counts(values: pa.Array, decimal: str | None) -> dict[str, Interpretation] | None:
-    """An interpretation per decimal mark; None if the column's type is not for numbers."""
+def read_counts(values: pa.Array, decimal: str | None) -> dict[str, ParsedValues] | None:
+    """A notation per decimal mark; None if the column's type is not for numbers."""
     marks = [decimal] if decimal else MARKS
     if is_text(values):
-        return {mark: _interpretation(_numbers(values, mark)) for mark in marks}
+        return {mark: _notation(_numbers(values, mark)) for mark in marks}
     kinds = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean)
     if not any(is_kind(values.type) for is_kind in kinds):
         return None
-    return dict.fromkeys(marks, _interpretation(values.cast(pa.float64(), safe=False)))
+    return dict.fromkeys(marks, _notation(values.cast(pa.float64(), safe=False)))
 
 
 def choose_mark(
-    checks: InterpretationChecks, decimal: str | None, delimiter: str | None
+    checks: NotationChecks, decimal: str | None, delimiter: str | None
 ) -> list[str]:
     """The decimal marks that a file allows: one, unless it is truly ambiguous."""
     possible = checks.possible([decimal] if decimal else MARKS)
     if not possible:
         cell, earlier = max(checks.failed.values()), min(checks.failed.values())
         text = pa.array([cell.text])
-        is_number = any(_interpretation(_numbers(text, mark)).is_valid[0] for mark in MARKS)
+        is_number = any(_notation(_numbers(text, mark)).is_valid[0] for mark in MARKS)
         if is_number and decimal:
             problem = f"does not have the {option('decimal')} mark {decimal!r}. Correct it."
         elif is_number and earlier != cell:
@@ -80,7 +80,7 @@ def choose_mark(
 
 
 def add_notes(
-    mark: str, checks: InterpretationChecks, delimiter: str | None, summary: ReadSummary
+    mark: str, checks: NotationChecks, delimiter: str | None, summary: ReadSummary
 ) -> None:
     """Add a remark if the file allows both decimal marks, and the usual one was assumed."""
     if disagreement := checks.disagreement(checks.possible(MARKS)):
@@ -92,7 +92,7 @@ def add_notes(
         )
 
 
-def ambiguous_mark(checks: InterpretationChecks, possible: list[str]) -> InputError:
+def ambiguous_mark(checks: NotationChecks, possible: list[str]) -> InputError:
     disagreement = checks.disagreement(possible)
     assert disagreement is not None
     _, cell = disagreement
@@ -109,7 +109,7 @@ def _numbers(text: pa.Array, mark: str) -> pa.Array:
     return pc.replace_substring(bare, ",", ".").cast(pa.float64())
 
 
-def _interpretation(numbers: pa.Array) -> Interpretation:
+def _notation(numbers: pa.Array) -> ParsedValues:
     values = as_numpy(numbers, np.nan)
     is_valid = is_count(values)
-    return Interpretation(np.where(is_valid, values, 0), is_valid)
+    return ParsedValues(np.where(is_valid, values, 0), is_valid)

@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dask_cpapr.io.tables.interpretations import Interpretation, as_numpy
+from dask_cpapr.io.tables.notations import ParsedValues, as_numpy
 from dask_cpapr.io.tables.zones import local_seconds
 from dask_cpapr.utils.bins import DAY
 
@@ -67,10 +67,10 @@ _TIME_ALONE = (
 
 def from_patterns(
     text: pa.Array, wanted: str | None, zone: str | None
-) -> dict[str, Interpretation]:
-    """An interpretation per order. They agree but for dates such as 03/04/2024."""
+) -> dict[str, ParsedValues]:
+    """A notation per order. They agree but for dates such as 03/04/2024."""
     found = {
-        order: Interpretation(np.zeros(len(text), np.int64), np.zeros(len(text), bool))
+        order: ParsedValues(np.zeros(len(text), np.int64), np.zeros(len(text), bool))
         for order in ORDERS
     }
     rows = np.flatnonzero(as_numpy(text.is_valid(), False))
@@ -84,11 +84,11 @@ def from_patterns(
         matches = pc.extract_regex(rest, pattern)
         is_match = as_numpy(matches.is_valid(), False)
         if is_match.any():
-            for order, interpretation in (
-                _Fields(matches.filter(is_match)).interpretations(wanted, zone).items()
+            for order, notation in (
+                _Fields(matches.filter(is_match)).notations(wanted, zone).items()
             ):
-                found[order].values[rows[is_match]] = interpretation.values
-                found[order].is_valid[rows[is_match]] = interpretation.is_valid
+                found[order].values[rows[is_match]] = notation.values
+                found[order].is_valid[rows[is_match]] = notation.is_valid
             rows, rest = rows[~is_match], rest.filter(~is_match)
     return found
 
@@ -100,7 +100,7 @@ class _Fields:
         self._size = len(matches)
         self._groups = dict(zip((f.name for f in matches.type), matches.flatten(), strict=True))
 
-    def interpretations(self, wanted: str | None, zone: str | None) -> dict[str, Interpretation]:
+    def notations(self, wanted: str | None, zone: str | None) -> dict[str, ParsedValues]:
         year, is_short = self._number("y", 0), self._length("y") == 2
         if "a" in self._groups:
             a, b = self._number("a", 0), self._number("b", 0)
@@ -114,19 +114,19 @@ class _Fields:
         else:
             orders = dict.fromkeys(ORDERS, (year, self._month(), self._number("d", 1), True))
         time, is_time, has_offset = self._time()
-        interpretations = {}
+        notations = {}
         for order, (years, months, days, is_usual) in orders.items():
             years = np.where(is_short, years + np.where(years < 69, 2000, 1900), years)
             seconds, is_day = midnight(years, months, days)
             seconds += time
             seconds[has_offset] = local_seconds(seconds[has_offset], zone)
-            interpretations[order] = Interpretation(seconds, is_day & is_time & is_usual)
-        return interpretations
+            notations[order] = ParsedValues(seconds, is_day & is_time & is_usual)
+        return notations
 
-    def time_of_day(self) -> Interpretation:
+    def time_of_day(self) -> ParsedValues:
         """Timetables count on past 24:00 for trips that run into the next day."""
         time, is_valid, _ = self._time(latest=7 * DAY)
-        return Interpretation(time + DAY * self._number("d", 0), is_valid)
+        return ParsedValues(time + DAY * self._number("d", 0), is_valid)
 
     def _month(self) -> np.ndarray:
         if "name" not in self._groups:
@@ -170,15 +170,15 @@ class _Fields:
         return as_numpy(pc.equal(self._groups[name], text), False)
 
 
-def midnight(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> Interpretation:
+def midnight(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> ParsedValues:
     months = ((year - 1970) * 12 + month - 1).astype("M8[M]")
     days = months.astype("M8[D]") + (day - 1).astype("m8[D]")
     is_valid = (month >= 1) & (month <= 12) & (days.astype("M8[M]") == months)
-    return Interpretation(days.astype(np.int64) * DAY, is_valid)
+    return ParsedValues(days.astype(np.int64) * DAY, is_valid)
 
 
-def times_of_day(text: pa.Array) -> Interpretation:
-    found = Interpretation(np.zeros(len(text), np.int64), np.zeros(len(text), bool))
+def times_of_day(text: pa.Array) -> ParsedValues:
+    found = ParsedValues(np.zeros(len(text), np.int64), np.zeros(len(text), bool))
     matches = pc.extract_regex(pc.utf8_lower(pc.utf8_normalize(text, "NFKC")), _TIME_ALONE)
     is_match = as_numpy(matches.is_valid(), False)
     found.values[is_match], found.is_valid[is_match] = _Fields(

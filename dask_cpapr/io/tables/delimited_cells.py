@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from dask_cpapr.io.options import option
-from dask_cpapr.io.tables.interpretations import as_numpy
+from dask_cpapr.io.tables.notations import as_numpy
 from dask_cpapr.io.tables.non_events import is_row_count, is_rule
 from dask_cpapr.io.tables.records import COMMENT_MARKS, rows_in
 from dask_cpapr.io.tables.table import Cells, TableHeader, is_blank, text_cells

@@ -10,7 +10,7 @@ from dask_cpapr.io.options import TENSOR_OPTIONS, EveryColumn, ReadOptions, opti
 from dask_cpapr.io.tables import dates
 from dask_cpapr.io.tables.choices import choose, measured_columns
 from dask_cpapr.io.tables.columns import Mode, Selection, folded_name, label_sets
-from dask_cpapr.io.tables.interpretations import BAD_ROWS_SHOWN, Cell
+from dask_cpapr.io.tables.notations import BAD_ROWS_SHOWN, Cell
 from dask_cpapr.io.tables.labelled_rows import ChosenColumns
 from dask_cpapr.io.tables.labels import label_rows
 from dask_cpapr.io.tables.parsing import COUNT, ParsedPart, Parser, TableBlock, range_field
@@ -97,7 +97,7 @@ def _refuse_other_columns(table: Table, options: ReadOptions) -> None:
 def _kept_rows(
     blocks: Sequence[Sequence[TableBlock]], tables: Sequence[Table], context: ReadContext
 ) -> list[ChosenColumns]:
-    """The rows that become events, with each column in the interpretation chosen for it."""
+    """The rows that become events, with each column in the notation chosen for it."""
     selection = tables[0].selection
     modes = [str(number) for number in range(len(selection.modes))]
     ranges = [range_field(number) for number in range(len(selection.between))]

@@ -12,7 +12,7 @@ from dask_cpapr.io.context import ReadContext
 from dask_cpapr.io.options import option
 from dask_cpapr.io.periods import Periods
 from dask_cpapr.io.tables.columns import Mode
-from dask_cpapr.io.tables.interpretations import as_numpy
+from dask_cpapr.io.tables.notations import as_numpy
 from dask_cpapr.io.tables.parsing import get_table
 from dask_cpapr.io.tables.spellings import without_point_zero
 from dask_cpapr.io.text import quoted
@@ -28,7 +28,7 @@ POOL = pa.system_memory_pool()
 
 
 class ChosenColumns(NamedTuple):
-    """A block from the first pass, and its columns in the interpretations that were chosen."""
+    """A block from the first pass, and its columns in the notations that were chosen."""
 
     file: Location
     rows: int

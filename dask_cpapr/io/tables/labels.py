@@ -16,7 +16,7 @@ from dask_cpapr.io.options import option
 from dask_cpapr.io.periods import Periods, period_labels
 from dask_cpapr.io.tables import totals
 from dask_cpapr.io.tables.columns import Mode
-from dask_cpapr.io.tables.interpretations import as_numpy
+from dask_cpapr.io.tables.notations import as_numpy
 from dask_cpapr.io.tables.labelled_rows import (
     POOL,
     ChosenColumns,

@@ -15,12 +15,12 @@ from dask_cpapr.io.context import PieceWriter
 from dask_cpapr.io.options import EveryColumn, ReadOptions, option
 from dask_cpapr.io.tables import counts, dates
 from dask_cpapr.io.tables.columns import Selection
-from dask_cpapr.io.tables.interpretations import (
+from dask_cpapr.io.tables.notations import (
     Cell,
-    Interpretation,
-    InterpretationChecks,
+    ParsedValues,
+    NotationChecks,
     as_numpy,
-    check_interpretations,
+    check_notations,
     is_text,
 )
 from dask_cpapr.io.tables.table import Cells, Part
@@ -45,8 +45,8 @@ class TableBlock(NamedTuple):
     file: Location
     rows: int
     nbytes: int
-    columns: dict[tuple[str, str], str]  # the file's column for each field and interpretation
-    checks: dict[str, InterpretationChecks]
+    columns: dict[tuple[str, str], str]  # the file's column for each field and notation
+    checks: dict[str, NotationChecks]
     empty_rows: int
     first_empty: Cell | None
     first_trimmed: Cell | None
@@ -106,22 +106,22 @@ class Parser:
         numbers = cells.numbers[kept]
         arrays = {LINE: pa.array(numbers.astype(np.min_scalar_type(cells.numbers[-1])))}
         columns: dict[tuple[str, str], str] = {}
-        checks: dict[str, InterpretationChecks] = {}
+        checks: dict[str, NotationChecks] = {}
         trimmed: list[Cell] = []
 
-        def add(field: str, at: int, interpretations: dict[str, Interpretation]) -> None:
+        def add(field: str, at: int, notations: dict[str, ParsedValues]) -> None:
             values, codes = coded[at].values, coded[at].codes[kept]
             alternatives = [counts.MARKS] if field == COUNT else dates.CONFUSABLE
             is_tolerant = self.options.on_bad_rows == "warn"
             rows = values, codes, cells.place, numbers
-            checks[field] = check_interpretations(
-                interpretations, alternatives, *rows, counts_failures=is_tolerant
+            checks[field] = check_notations(
+                notations, alternatives, *rows, counts_failures=is_tolerant
             )
-            names = list(interpretations)
+            names = list(notations)
             possible = names if is_tolerant else checks[field].possible(names)
             for name in possible:
-                own = interpretations[name]
-                same = next(n for n in possible if _are_equal(interpretations[n], own))
+                own = notations[name]
+                same = next(n for n in possible if _are_equal(notations[n], own))
                 columns[field, name] = f"{field} {same}"
                 if same == name:
                     is_bad = ~own.is_valid[codes] if name in checks[field].failed else None
@@ -202,25 +202,25 @@ class Parser:
         convert: Callable[[np.ndarray], np.ndarray],
         cells: Cells,
         needs_day: bool = True,
-    ) -> dict[str, Interpretation]:
-        """Each interpretation of a column of dates, with `convert` applied to its seconds."""
+    ) -> dict[str, ParsedValues]:
+        """Each notation of a column of dates, with `convert` applied to its seconds."""
         wanted, zone = self.options.date_format, self.options.timezone
-        interpretations = dates.read_dates(values, wanted, zone, needs_day=needs_day)
-        if interpretations is None:
+        notations = dates.read_dates(values, wanted, zone, needs_day=needs_day)
+        if notations is None:
             raise self._wrong_type(at, values.type, "dates", cells)
         unread = convert(np.zeros(1, np.int64)).repeat(len(values))
         return {
-            name: Interpretation(convert(seconds) if is_valid.any() else unread, is_valid)
-            for name, (seconds, is_valid) in interpretations.items()
+            name: ParsedValues(convert(seconds) if is_valid.any() else unread, is_valid)
+            for name, (seconds, is_valid) in notations.items()
         }
 
-    def _counts(self, values: pa.Array, at: int, cells: Cells) -> dict[str, Interpretation]:
-        interpretations = counts.read_counts(values, self.options.decimal)
-        if interpretations is None:
+    def _counts(self, values: pa.Array, at: int, cells: Cells) -> dict[str, ParsedValues]:
+        notations = counts.read_counts(values, self.options.decimal)
+        if notations is None:
             raise self._wrong_type(at, values.type, "counts", cells)
         return {
-            name: Interpretation(narrow_counts(own), ok)
-            for name, (own, ok) in interpretations.items()
+            name: ParsedValues(narrow_counts(own), ok)
+            for name, (own, ok) in notations.items()
         }
 
     def _wrong_type(self, at: int, kind: pa.DataType, use: str, cells: Cells) -> InputError:
@@ -230,7 +230,7 @@ class Parser:
         )
 
 
-def _are_equal(one: Interpretation, other: Interpretation) -> bool:
+def _are_equal(one: ParsedValues, other: ParsedValues) -> bool:
     return all(map(np.array_equal, one, other))
 
 

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from dask_cpapr.io.context import PieceWriter
 from dask_cpapr.io.options import option
-from dask_cpapr.io.tables.interpretations import as_numpy
+from dask_cpapr.io.tables.notations import as_numpy
 from dask_cpapr.io.tables.labelled_rows import ChosenColumns
 from dask_cpapr.io.tables.parsing import LINE, get_table, put_table
 from dask_cpapr.io.text import above_limit

@@ -2,7 +2,7 @@
 
 A task cannot know whether 03/04/2024 is in March, or whether 1,234 is above 2. So it reads
 its block in every way that the block allows. Once all blocks are in, the driver picks the
-interpretation that failed in none of them or, if bad rows may be left out, in the fewest rows.
+notation that failed in none of them or, if bad rows may be left out, in the fewest rows.
 """
 
 from collections import Counter
@@ -24,7 +24,7 @@ BAD_ROWS_SHOWN = 3
 _CLEAR_MAJORITY = 10
 
 
-class Interpretation(NamedTuple):
+class ParsedValues(NamedTuple):
     """What each of a column's distinct values means, if it means anything."""
 
     values: np.ndarray
@@ -41,22 +41,22 @@ class Cell(NamedTuple):
 
 
 @dataclass
-class InterpretationChecks:
+class NotationChecks:
     failed: dict[str, Cell] = field(default_factory=dict)
     differ: dict[frozenset[str], Cell] = field(default_factory=dict)
-    # Only if bad rows may be left out: how many rows fail in one interpretation or in both of
+    # Only if bad rows may be left out: how many rows fail in one notation or in both of
     # two, and the first cells that do.
     failures: Counter[str | frozenset[str]] = field(default_factory=Counter)
     bad_cells: dict[str, list[Cell]] = field(default_factory=dict)
 
-    def add(self, later: "InterpretationChecks") -> None:
+    def add(self, later: "NotationChecks") -> None:
         self.failed = later.failed | self.failed
         self.differ = later.differ | self.differ
         self.failures.update(later.failures)
         for name, cells in later.bad_cells.items():
             self.bad_cells[name] = (self.bad_cells.get(name, []) + cells)[:BAD_ROWS_SHOWN]
 
-    def without_bad_rows(self, names: Sequence[str]) -> "InterpretationChecks":
+    def without_bad_rows(self, names: Sequence[str]) -> "NotationChecks":
         """These checks, with those of `names` that fail in the fewest rows counted as possible.
 
         Where many rows support another reading of the same cells, both stay possible. The
@@ -82,8 +82,8 @@ class InterpretationChecks:
         return None
 
 
-def check_interpretations(
-    interpretations: dict[str, Interpretation],
+def check_notations(
+    notations: dict[str, ParsedValues],
     alternatives: Sequence[Sequence[str]],
     values: pa.Array,
     codes: np.ndarray,
@@ -91,7 +91,7 @@ def check_interpretations(
     numbers: np.ndarray,
     *,
     counts_failures: bool,
-) -> InterpretationChecks:
+) -> NotationChecks:
     """The checks on rows that hold `values[codes]`."""
 
     def cell_at(row: int) -> Cell:
@@ -104,19 +104,19 @@ def check_interpretations(
         row = 0 if is_marked[codes[0]] else int(is_marked[codes].argmax())
         return cell_at(row) if is_marked[codes[row]] else None
 
-    checks = InterpretationChecks()
+    checks = NotationChecks()
     rows_per_value = np.bincount(codes, minlength=len(values)) if counts_failures else None
-    for name, interpretation in interpretations.items():
-        if cell := first(~interpretation.is_valid):
+    for name, notation in notations.items():
+        if cell := first(~notation.is_valid):
             checks.failed[name] = cell
             if rows_per_value is not None:
-                checks.failures[name] = int(rows_per_value[~interpretation.is_valid].sum())
-                rows = np.flatnonzero(~interpretation.is_valid[codes])[:BAD_ROWS_SHOWN]
+                checks.failures[name] = int(rows_per_value[~notation.is_valid].sum())
+                rows = np.flatnonzero(~notation.is_valid[codes])[:BAD_ROWS_SHOWN]
                 checks.bad_cells[name] = [cell_at(row) for row in rows.tolist()]
     for group in alternatives:
-        names = [name for name in group if name in interpretations]
+        names = [name for name in group if name in notations]
         for pair in combinations(names if counts_failures else checks.possible(names), 2):
-            one, other = (interpretations[name] for name in pair)
+            one, other = (notations[name] for name in pair)
             if cell := first((one.values != other.values) & one.is_valid & other.is_valid):
                 checks.differ[frozenset(pair)] = cell
             if rows_per_value is not None:
