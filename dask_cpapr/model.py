@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dask_cpapr.errors import InputError, import_extra
-from dask_cpapr.utils.bins import bin_of, period_starts
+from dask_cpapr.utils.bins import typed_coordinates
 from dask_cpapr.utils.checks import PathLike, StorageOptions, brief, mode_number, whole_number
 from dask_cpapr.utils.display import count_text, html_table, shape_text
 from dask_cpapr.utils.labels import check_labels, check_mode_names
@@ -282,9 +282,10 @@ class KruskalModel:
         for name, factor, labels in zip(self.mode_names, self.factors, self.labels, strict=True):
             variables[unused(f"{name}_factor")] = ((name, component), factor.copy())
             if labels is not None:
-                bin = bin_of(labels)
-                coords[name] = period_starts(labels, bin).astype("M8[s]") if bin else labels.copy()
-        return xarray.Dataset(variables, coords)
+                coords[name] = typed_coordinates(labels)
+        # Durations were sorted as text.
+        durations = [n for n in self.mode_names if n in coords and coords[n].dtype.kind == "m"]
+        return xarray.Dataset(variables, coords).sortby(durations)
 
     def __repr__(self) -> str:
         return f"<KruskalModel rank {self.rank}, {shape_text(self.shape)}>"

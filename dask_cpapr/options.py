@@ -33,6 +33,8 @@ Check = Callable[[str, Any], Any]
 #: The options that may change when a checkpoint resumes.
 STOPPING_OPTIONS = ("max_iter", "max_time", "tol", "ftol")
 CHECKPOINT_SECONDS = 60
+#: Those of `export`. Its flag needs them before any reader is imported.
+WRITTEN_FORMATS = ("tns", "sptensor", "ktensor", "csv", "parquet", "npz", "mat")
 #: The flags that are not named as their keywords are.
 _FLAG_NAMES = {"random_state": "--seed", "n_init": "--starts", "modes": "-m"}
 

@@ -265,6 +265,15 @@ def undirected_modes(tensor: CountTensor) -> tuple[int, int] | None:
     return undirected_in(reading_of(tensor))
 
 
+def nan_cells_of(tensor: CountTensor) -> list[np.ndarray]:
+    """The coordinates of the cells that were NaN in the array from which `tensor` was made."""
+    return list(tensor._header.get("nan_cells", ()))
+
+
+def set_nan_cells(tensor: CountTensor, cells: list[np.ndarray]) -> None:
+    tensor._header = tensor._header | {"nan_cells": cells} if cells else tensor._header
+
+
 def set_reading(tensor: CountTensor, reading: dict[str, Any] | None) -> None:
     tensor._header = tensor._header | {"reading": reading}
 

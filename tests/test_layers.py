@@ -27,6 +27,9 @@ def imports(module, node, scope=""):
         base = resolve_name("." * node.level + (node.module or ""), package)
         members = (f"{base}.{alias.name}" for alias in node.names)
         yield from ((member if member in FILES else base, scope) for member in members)
+    elif isinstance(node, ast.Attribute) and getattr(node.value, "id", None) == "formats":
+        if (lazy := f"dask_cpapr.io.formats.{node.attr}") in FILES:  # it loads on first use
+            yield lazy, scope
     elif isinstance(node, ast.ClassDef | ast.FunctionDef):
         scope = f"{scope}.{node.name}".lstrip(".")
     for child in ast.iter_child_nodes(node):

@@ -105,7 +105,9 @@ def _side_of(model: KruskalModel, columns: dict[int, np.ndarray]) -> _Components
     return _Components(present, titles, {mode: own[:, present] for mode, own in columns.items()})
 
 
-def _with_model(a: KruskalModel, b: KruskalModel, wanted: list[int] | None) -> tuple[_Components, _Components]:
+def _with_model(
+    a: KruskalModel, b: KruskalModel, wanted: list[int] | None
+) -> tuple[_Components, _Components]:
     matcher = Matcher(a, b, "the first model", "the second model")
     if len(a.shape) == len(b.shape):
         modes = dict(enumerate(matcher.modes()))

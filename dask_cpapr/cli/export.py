@@ -4,7 +4,7 @@ import argparse
 
 from dask_cpapr.cli.execution import add_execution_arguments, add_force_argument, execution_options
 from dask_cpapr.cli.output import show_outcome
-from dask_cpapr.io.formats import WRITTEN
+from dask_cpapr.options import WRITTEN_FORMATS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--format",
-        choices=WRITTEN,
+        choices=WRITTEN_FORMATS,
         help="tns and sptensor hold a tensor, ktensor a model, and the others either "
         "(default: by the suffix of OUT)",
     )

@@ -22,7 +22,7 @@ from dask_cpapr.cli.output import (
 )
 from dask_cpapr.errors import InputError
 from dask_cpapr.methods import METHODS
-from dask_cpapr.options import Options
+from dask_cpapr.options import Options, flag_name
 from dask_cpapr.utils.display import count_text, events_text, shape_text, stability_text
 
 if TYPE_CHECKING:
@@ -65,12 +65,16 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _tensor_facts(container: "Container", arguments: argparse.Namespace) -> dict[str, Any]:
-    from dask_cpapr.tensor import density, tensor_in, thin_rows
+    from dask_cpapr.io.reading import Reading
+    from dask_cpapr.tensor import density, reading_of, tensor_in, thin_rows
     from dask_cpapr.utils.checks import check_rank
 
     tensor = tensor_in(container)
     rank = _USUAL_RANK if arguments.rank is None else check_rank(arguments.rank)
-    facts = tensor_facts(tensor)
+    facts, reading = (
+        tensor_facts(tensor),
+        Reading.recalled(reading_of(tensor) or {"options": {}, "findings": {}}, tensor),
+    )
     with execution_options(arguments) as where:
         if arguments.rank is not None:
             facts["plan"] = _plan(tensor, rank, arguments.method, where)
@@ -83,6 +87,8 @@ def _tensor_facts(container: "Container", arguments: argparse.Namespace) -> dict
         "thin_rows": thin,
         "thin_below": rank,
         "label_ranges": [None if found is None else found[[0, -1]] for found in tensor.labels],
+        "options": reading.options,
+        "guesses": {subject: own._asdict() for subject, own in reading.findings.guesses.items()},
     }
 
 
@@ -122,6 +128,14 @@ def _show_tensor(facts: dict[str, Any]) -> None:
     if any(facts["thin_rows"]):
         rank = facts["thin_below"]
         show(f"A thin row has under {rank} nonzeros: too few to fit well at rank {rank}.")
+    if facts["options"]:
+        given = (f"{name}={value!r}" for name, value in facts["options"].items())
+        show(f"Read with {', '.join(given)}")
+    for guess in facts["guesses"].values():
+        show(
+            f"Detected: {guess['evidence']}"
+            + (f" ({flag_name(guess['option'])})" if guess["option"] else "")
+        )
     if "plan" in facts:
         _show_plan(facts["plan"])
 

@@ -1,6 +1,7 @@
 """dask-cpapr ingest, and the reading flags that other commands share."""
 
 import argparse
+import csv
 from typing import Any
 
 from dask_cpapr.cli.execution import (
@@ -38,7 +39,8 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         metavar="COLUMN",
         help="a column's name, or its position from 1; once per mode. COLUMN:BIN bins a date by "
-        "year, quarter, month, week, day, hour, minute, month-of-year, day-of-week or hour-of-day",
+        "year, quarter, month, week, day, hour, minute, month-of-year, day-of-week or hour-of-day. "
+        "COLUMN:300 bins numbers by that width, and DATE+TIME:hour first joins two columns",
     )
     add("--count", metavar="COLUMN", help="the column of counts (default: each row is one event)")
     add(
@@ -87,6 +89,20 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN=TEXT",
         help="the column holds lists with this between the items, such as 'authors=;'",
     )
+    for flag, verb in (("--where", "keep only"), ("--exclude", "leave out")):
+        add(
+            flag,
+            action=_ByColumn,
+            type=_values,
+            metavar="COLUMN=A,B",
+            help=f"{verb} the rows with one of these values; nothing after = is an empty cell",
+        )
+    add(
+        "--pattern",
+        metavar="REGEX",
+        help="read a raw log: apache, nginx, syslog, or a pattern with a named group per column",
+    )
+    add("--year", type=int, metavar="YYYY", help="the year of the first date, if dates have none")
     add(
         "--date-format",
         metavar="FORMAT",
@@ -107,7 +123,19 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
         choices=("coordinates", "matrix"),
         help="for a file that could be either: indices and a count on each line, or only counts",
     )
-    add("--variable", metavar="NAME", help="the array in a .mat or .npz file, or an .h5ad layer")
+    for flag, use in (("--label-columns", "name its rows"), ("--skip-columns", "hold no counts")):
+        add(
+            flag,
+            action="extend",
+            type=_cells,
+            metavar="A,B",
+            help=f"the columns of a matrix that {use}",
+        )
+    add(
+        "--variable",
+        metavar="NAME",
+        help="the array in a .mat, .npz or .h5ad file, or a 10x feature type",
+    )
     add("--shape", type=sizes, metavar="I,J,K", help="the size of each mode")
     add(
         "--index-base",
@@ -157,7 +185,22 @@ class _ByColumn(argparse.Action):
     """Gathers the (column, value) pairs of a repeated flag in a dict."""
 
     def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
-        setattr(namespace, self.dest, (getattr(namespace, self.dest) or {}) | dict([values]))
+        given, (column, value) = getattr(namespace, self.dest) or {}, values
+        if self.dest in ("where", "exclude"):
+            value = given.get(column, []) + value
+        setattr(namespace, self.dest, given | {column: value})
+
+
+def _cells(text: str) -> list[str]:
+    """A list as a line of CSV, so that an item in quotes may hold a comma."""
+    return next(csv.reader([text]), []) or [""]
+
+
+def _values(text: str) -> tuple[str, list[str]]:
+    column, equals, values = text.partition("=")
+    if not (column and equals):
+        raise argparse.ArgumentTypeError("expected a column and its values: status=200,304")
+    return column, _cells(values)
 
 
 def _date_range(text: str) -> tuple[str, list[str | None]]:

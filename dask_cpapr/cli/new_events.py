@@ -59,7 +59,8 @@ def opened_new_events(
 
 def _mode_of_new_rows(tensor: "CountTensor", model: "KruskalModel") -> str:
     """The one mode of periods, or else the one in which the model knows no row."""
-    from dask_cpapr.utils.bins import bin_of
+    from dask_cpapr.tensor import reading_of
+    from dask_cpapr.utils.bins import bin_named, bin_of
     from dask_cpapr.utils.labels import UNKNOWN, Matcher
 
     matcher = Matcher(tensor, model)
@@ -71,7 +72,9 @@ def _mode_of_new_rows(tensor: "CountTensor", model: "KruskalModel") -> str:
         rows = matcher.rows(ours, theirs)
         return rows is not None and rows.max() == UNKNOWN
 
+    bins = (reading_of(tensor) or {}).get("findings", {}).get("bins") or [None] * tensor.ndim
     dated = [ours for ours, theirs in modes if bin_of(model.labels[theirs])]
+    dated = dated or [ours for ours, bin in enumerate(bins) if bin and bin_named(bin).width]
     found = dated if len(dated) == 1 else [ours for ours, theirs in modes if is_new(ours, theirs)]
     if len(found) != 1:
         raise InputError(

@@ -59,9 +59,8 @@ def opened_source(
     place = TemporaryStore(Location.optional(arguments.scratch, storage_options))
     try:
         how = options, executor, storage_options
-        yield ingest_with_summary(paths, place.location, *how, chunk_size=chunk, findings=findings)[
-            0
-        ]
+        more: dict[str, Any] = {"findings": findings, "allows_nan": hasattr(arguments, "missing")}
+        yield ingest_with_summary(paths, place.location, *how, chunk_size=chunk, **more)[0]
     finally:
         place.remove()
 

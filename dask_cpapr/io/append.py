@@ -16,17 +16,20 @@ from dask_cpapr.io.sources import Source
 from dask_cpapr.io.unread import (
     as_read,
     check_shared_files,
-    refuse_copies,
     unread_parts,
     warn_of_same_starts,
+    with_checksums,
+    without_copies,
 )
 from dask_cpapr.runtime import Executor
 from dask_cpapr.store.builder import TensorBuilder
 from dask_cpapr.store.container import Container
 from dask_cpapr.store.merge import merge_into
-from dask_cpapr.store.renumbering import Renumbered, RowMaps
 from dask_cpapr.tensor import CountTensor, label_bytes, reading_of, tensor_in
-from dask_cpapr.utils.bins import BINS, bin_of
+from dask_cpapr.utils import display
+from dask_cpapr.utils.bins import bin_named
+from dask_cpapr.utils.checks import brief
+from dask_cpapr.utils.labels import UNKNOWN, rows_of_labels
 from dask_cpapr.utils.memory import require
 
 _AGAIN = "ingest all the events again"
@@ -47,7 +50,9 @@ def append_to(
     options = reading.completed(given)
     _check_options(options, reading, old)
     findings = deepcopy(reading.findings)
-    context = ReadContext(executor, builder.scratch, options, findings, is_append=True)
+    context = ReadContext(
+        executor, builder.scratch, options, findings, is_append=True, stored_labels=old.labels
+    )
     context.summary.nnz_before = old.nnz
     files, known, brought = source.files(context), KnownFiles.of(container), source.stored_files()
     counted = KnownFiles() if is_forced else known
@@ -55,6 +60,7 @@ def append_to(
     parts = []
     try:
         parts = unread_parts(files.data, counted, context)
+        parts = parts if is_forced else without_copies(parts, context, is_strict=True)
         parsed, read = source.read(files._replace(data=[part.file for part in parts]), context)
     except (NoEventsError, AllRowsLeftOut) as error:
         is_log = bool(parts) and all(part.start for part in parts)
@@ -70,8 +76,8 @@ def append_to(
         return old, context.summary
     parts = as_read(parts, read, context)
     if not is_forced:
-        refuse_copies(parts)
         warn_of_same_starts([part for part in parts if not part.start], known, context)
+    known = with_checksums(known, context, is_quiet=is_forced)
     reading = _settled(reading, old, parsed, context)
     require(
         2 * label_bytes(old), executor.driver_room, "Joining the labels", "Use a coarser column"
@@ -79,10 +85,9 @@ def append_to(
     corrected = without_half_lines(old, parts, files.maps, reading.findings, context)
     stored = corrected or ParsedTensor((), old.shape, old.mode_names, old.labels)
     joined = joined_rows(stored, parsed, reading.findings, context)
+    _warn_of_same_cells(old, parsed, context)
     context.summary.give_warnings()
-    folder = None if executor.in_process else builder.scratch
-    maps = RowMaps(joined.new_rows, folder)
-    pieces = [Renumbered(piece, maps) for piece in parsed.pieces]
+    pieces = context.renumbered(parsed.pieces, joined.new_rows)
     starts = {part.digest.content: part.start.content for part in parts if part.start}
     (known + KnownFiles([part.digest for part in parts], starts) + brought).put(builder.writer)
     if "shape" in reading.options:
@@ -94,12 +99,26 @@ def append_to(
     )
     shape, labels, old_rows, _ = joined
     if corrected:  # a merge can only add
-        maps = RowMaps(old_rows, folder)
-        pieces += [Renumbered(piece, maps) for piece in corrected.pieces]
+        pieces += context.renumbered(corrected.pieces, old_rows)
         merged = builder.build(pieces, shape, old.mode_names, labels)
     else:
         merged = merge_into(builder, container, old_rows, pieces, shape, labels)
     return tensor_in(merged), context.summary
+
+
+def _warn_of_same_cells(old: CountTensor, parsed: ParsedTensor, context: ReadContext) -> None:
+    """Two samples of single cells share barcodes by chance, and default names always."""
+    if context.findings.columns is not None or parsed.labels is None:
+        return
+    for name, ours, theirs in zip(old.mode_names, old.labels, parsed.labels, strict=True):
+        if name not in ("barcode", "obs") or ours is None or theirs is None:
+            continue
+        if len(same := theirs[rows_of_labels(ours, theirs) != UNKNOWN]):
+            context.summary.warnings.append(
+                f"The store already has {display.counted(len(same), 'label')} of {name!r}, such as "
+                f"{brief(same.item(0))}, so their counts were summed. If they are other cells, "
+                "give each sample's names a prefix of its own."
+            )
 
 
 def _check_options(options: ReadOptions, reading: Reading, old: CountTensor) -> None:
@@ -159,7 +178,8 @@ def _settled(
         )
     if reading.findings.bins is not None:
         _check_same_modes(reading.findings, found, old)
-    kept = replace(reading.findings, ruled_out=found.ruled_out, index_base=found.index_base)
+    earlier = reading.findings
+    kept = replace(found, bins=earlier.bins, label_sets=earlier.label_sets, columns=earlier.columns)
     return Reading(reading.options, kept)
 
 
@@ -189,7 +209,7 @@ def _check_inferred(old: CountTensor, context: ReadContext) -> None:
     for name, labels, bin in zip(old.mode_names, old.labels, found.bins or (), strict=False):
         if not bin or labels is None:
             continue
-        if bin != bin_of(labels) and labels.tolist() != list(BINS[bin].cycle or ()):
+        if not bin_named(bin).has_periods(labels):
             raise InputError(
                 f"The store does not bin {name!r} by {bin}: its first label there is "
                 f"{labels.item(0)!r}. Give {option('modes')} as when it was made."

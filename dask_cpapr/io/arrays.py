@@ -1,7 +1,7 @@
 """NumPy, `sparse`, SciPy, pyttb and Dask arrays, in memory or from a file. None is unpickled."""
 
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import pairwise, product
 from typing import Any, NamedTuple
@@ -12,14 +12,13 @@ from dask_cpapr.errors import CPAPRError, InputError
 from dask_cpapr.io.context import ZERO_COUNT, ParsedTensor, PieceWriter, ReadContext
 from dask_cpapr.io.coordinates import given_bases
 from dask_cpapr.io.files import SourceFile, unreadable
-from dask_cpapr.io.formats import FORMATS
 from dask_cpapr.io.options import option
 from dask_cpapr.store.scratch import Piece
 from dask_cpapr.utils import nonzeros
 from dask_cpapr.utils.checks import MAX_MODE_SIZE, brief, check_shape
 from dask_cpapr.utils.display import shape_text
 from dask_cpapr.utils.memory import require
-from dask_cpapr.utils.nonzeros import NO_NONZEROS, Nonzeros
+from dask_cpapr.utils.nonzeros import NO_NONZEROS, Nonzeros, unobserved_error
 
 _PAIRS = {("train_coords", "train_count"): 0, ("subs", "vals"): 1}  # with their index base
 
@@ -30,6 +29,12 @@ class CooArray(NamedTuple):
     indices: Sequence[np.ndarray] | np.ndarray
     values: np.ndarray
     shape: tuple[int, ...]
+
+
+class _Written(NamedTuple):
+    pieces: list[Piece]
+    entries: int  # that the array listed
+    nan_cells: list[np.ndarray]
 
 
 def is_instance(value: Any, module: str, *names: str) -> bool:
@@ -63,10 +68,7 @@ def plain_array(source: Any) -> np.ndarray | CooArray:
     if is_instance(source, "pyttb", "ktensor", "ttensor"):
         raise InputError("This is a model, not data. Pass it as init, or pass its .full().")
     if is_instance(source, "numpy.ma", "MaskedArray") and np.ma.is_masked(source):
-        raise InputError(
-            "The array has masked cells, but CP-APR takes every cell as observed. "
-            "If they are zeros, pass array.filled(0)."
-        )
+        return np.asarray(source.astype(np.float64).filled(np.nan))
     try:
         array = np.asarray(source)
     except (ValueError, TypeError, RuntimeError):
@@ -82,11 +84,8 @@ def most_nonzeros(array: np.ndarray | CooArray) -> int:
 
 def read_array(array: np.ndarray | CooArray, context: ReadContext) -> ParsedTensor:
     shape = shape_for(array.shape, context)
-    pieces, entries = _write_pieces(
-        array, (0,) * len(shape), shape, context.piece_writer(len(shape))
-    )
-    _count(pieces, entries, context)
-    return ParsedTensor(pieces, shape)
+    written = _write_pieces(array, (0,) * len(shape), shape, context.piece_writer(len(shape)))
+    return ParsedTensor(_counted(written, context), shape)
 
 
 def read_array_in_blocks(matrix: Any, context: ReadContext) -> ParsedTensor:
@@ -105,11 +104,8 @@ def read_array_in_blocks(matrix: Any, context: ReadContext) -> ParsedTensor:
         block = matrix[:, start:stop] if axis else matrix[start:stop]
         if is_sparse:
             block.check_format(full_check=True)
-        found, entries = _write_chunk(
-            block, (0, start) if axis else (start, 0), shape, piece_writer
-        )
-        _count(found, entries, context)
-        pieces += found
+        corner = (0, start) if axis else (start, 0)
+        pieces += _counted(_write_chunk(block, corner, shape, piece_writer), context)
     return ParsedTensor(pieces, shape)
 
 
@@ -127,9 +123,7 @@ def read_dask_array(array: Any, context: ReadContext) -> ParsedTensor:
         for chunk, corner in zip(array.to_delayed().flat, corners, strict=True)
     ]
     results = context.executor.compute(tasks)
-    pieces = [piece for found, _ in results for piece in found]
-    _count(pieces, sum(entries for _, entries in results), context)
-    return ParsedTensor(pieces, shape)
+    return ParsedTensor([piece for own in results for piece in _counted(own, context)], shape)
 
 
 def shape_for(own: Sequence[int], context: ReadContext) -> tuple[int, ...]:
@@ -140,14 +134,18 @@ def shape_for(own: Sequence[int], context: ReadContext) -> tuple[int, ...]:
     return shape
 
 
-def _count(pieces: Sequence[Piece], entries: int, context: ReadContext) -> None:
-    context.summary.rows += entries
-    context.summary.left_out[ZERO_COUNT] += entries - sum(piece.nnz for piece in pieces)
+def _counted(written: _Written, context: ReadContext) -> list[Piece]:
+    if written.nan_cells and not context.allows_nan:
+        raise unobserved_error(written.nan_cells[0][:, 0])
+    context.summary.nan_cells += written.nan_cells
+    context.summary.rows += written.entries
+    context.summary.left_out[ZERO_COUNT] += written.entries - sum(p.nnz for p in written.pieces)
+    return written.pieces
 
 
 def _write_chunk(
     chunk: Any, corner: Sequence[int], shape: Sequence[int], piece_writer: PieceWriter
-) -> tuple[list[Piece], int]:
+) -> _Written:
     return _write_pieces(plain_array(chunk), corner, shape, piece_writer)
 
 
@@ -156,20 +154,23 @@ def _write_pieces(
     corner: Sequence[int],
     shape: Sequence[int],
     piece_writer: PieceWriter,
-) -> tuple[list[Piece], int]:
-    """The pieces of an array that starts at `corner`, and how many entries it listed."""
+) -> _Written:
+    """The pieces of an array that starts at `corner`."""
     dtype = (array.values if isinstance(array, CooArray) else array).dtype
     if dtype.kind not in "buif":
         raise InputError(
             f"Counts must be real numbers, not {dtype}. Convert the array or, if its rows are "
             "events, pass them to ingest as a DataFrame."
         )
-    pieces, entries = [], 0
+    pieces, entries, nan_cells = [], 0, []
     for coords, counts in _batches(array, piece_writer.piece_size):
         coords += np.array(corner)[:, np.newaxis]
+        if dtype.kind == "f" and (is_nan := np.isnan(counts)).any():
+            nan_cells.append(coords[:, is_nan])
+            coords, counts = coords[:, ~is_nan], counts[~is_nan]
         pieces += piece_writer.put(nonzeros.checked(Nonzeros(coords, counts), shape))
         entries += len(counts)
-    return pieces, entries
+    return _Written(pieces, entries, nan_cells)
 
 
 def _batches(array: np.ndarray | CooArray, size: int) -> Iterator[Nonzeros]:
@@ -188,10 +189,13 @@ def _batches(array: np.ndarray | CooArray, size: int) -> Iterator[Nonzeros]:
             yield Nonzeros(coords[::-1] if is_fortran else coords, values[positions])
 
 
-def read_array_file(file: SourceFile, context: ReadContext) -> ParsedTensor:
-    format = FORMATS[file.kind]
+def read_array_file(
+    file: SourceFile,
+    context: ReadContext,
+    load: Callable[[SourceFile, ReadContext], np.ndarray | CooArray],
+) -> ParsedTensor:
     with explained_damage(file):
-        array = format.function(format.reader)(file, context)
+        array = load(file, context)
     try:
         return read_array(array, context)
     except InputError as error:

@@ -61,6 +61,7 @@ def matched_catalogue(table: "pd.DataFrame", target: Labelled, mode: int) -> Cat
     readings = list(_readings(table))
     if labels is None:
         own, numbers = next((r for r in readings if len(r[0]) == size), readings[0])
+        numbers = numbers.loc[:, numbers.columns != ""]  # pandas saves its index without a name
         if len(own) != size:
             raise InputError(
                 f"Mode {name!r} has no labels, so its {size:,} rows are matched by position, but "
@@ -83,24 +84,28 @@ def _readings(table: "pd.DataFrame") -> Iterator[tuple[np.ndarray, "pd.DataFrame
     """The labels that the table may have, each with the columns of numbers beside them."""
     import pandas as pd
 
-    is_text = [_numbers(column).isna().mean() > 0.5 for _, column in table.items()]
-    leading = max((at + 1 for at, text in enumerate(is_text) if text), default=0)
-    has_index = not table.index.equals(pd.RangeIndex(len(table))) and not leading
-    # Labels may be numbers, so the column after the texts may hold labels too.
-    for width in (0,) if has_index else range(leading, min(leading + 3, table.shape[1])):
-        keys = table.iloc[:, :width] if width else table.index.to_frame()
-        columns = [column for _, column in keys.items()]
+    is_text = np.array([_numbers(column).isna().mean() > 0.5 for _, column in table.items()])
+    has_index = table.index.dtype.kind not in "iu" or any(table.index.names)
+    choices = [is_text] if is_text.any() or has_index else []
+    # Labels may be numbers, so the columns after the texts may hold labels too.
+    last = np.flatnonzero(is_text).max(initial=-1)
+    choices += [
+        np.arange(len(is_text)) <= at
+        for at in range(max(last, 0), min(last + 3, len(is_text) - 1))
+        if not has_index
+    ]
+    if not is_text.any():
+        yield from ((own, table) for own in spellings(table.index.to_flat_index()))
+    for is_label in choices:
+        keys = table.loc[:, is_label] if is_label.any() else table.index.to_frame()
+        columns, numbers = [own for _, own in keys.items()], table.loc[:, ~is_label]
         if len(columns) > 1:
-            yield (
-                joined_labels([column.astype(str).to_numpy() for column in columns]),
-                table.iloc[:, width:],
-            )
-        for column in columns if width == leading or has_index else columns[-1:]:
-            yield from ((own, table.iloc[:, width:]) for own in spellings(pd.Index(column)))
-    if leading and table.index.dtype.kind not in "iu":
-        yield from ((own, table.iloc[:, leading:]) for own in spellings(table.index))
-    turned = table.set_index(table.columns[0]) if leading == 1 else table
-    yield from ((own, turned.T) for own in spellings(turned.columns))
+            yield joined_labels(columns), numbers
+        for column in columns if is_label is is_text else columns[-1:]:
+            yield from ((own, numbers) for own in spellings(pd.Index(column)))
+    turned = table.loc[:, ~is_text].T
+    turned.columns = table.iloc[:, is_text.argmax()] if is_text.sum() == 1 else table.index
+    yield from ((own, turned) for own in spellings(turned.index))
 
 
 def _numbers(column: "pd.Series") -> "pd.Series":

@@ -6,16 +6,20 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
+
+import numpy as np
 
 from dask_cpapr.errors import InputError, logger, warn
-from dask_cpapr.io.options import ReadOptions
+from dask_cpapr.io.options import ReadOptions, option
 from dask_cpapr.runtime import Executor
 from dask_cpapr.store.location import Location
+from dask_cpapr.store.renumbering import Renumbered, RowMaps
 from dask_cpapr.store.scratch import InMemory, Piece, spill
 from dask_cpapr.store.sort import piece_size
 from dask_cpapr.tensor import CountTensor, density, thin_rows
 from dask_cpapr.utils.display import count_text, counted, printable, shape_text
+from dask_cpapr.utils.labels import Labels
 from dask_cpapr.utils.memory import MIB
 from dask_cpapr.utils.nonzeros import Nonzeros
 from dask_cpapr.utils.settings import setting
@@ -36,6 +40,22 @@ class AllRowsLeftOut(InputError):
     """A table has rows, but none of them is an event."""
 
 
+class NeedsScratch(Exception):
+    """This source cannot be read without a scratch folder."""
+
+
+class Guess(NamedTuple):
+    """Something about a source that was detected, because its option was not given."""
+
+    value: Any
+    evidence: str  # a sentence
+    option: str  # that overrides it, or "" if none does
+
+    def __str__(self) -> str:
+        remedy = f" If that is wrong, give {option(self.option)}." if self.option else ""
+        return self.evidence + remedy
+
+
 @dataclass
 class ReadSummary:
     rows: int = 0
@@ -46,6 +66,10 @@ class ReadSummary:
     empty_sources: set[str] = field(default_factory=set)  # the names of files without rows
     has_open_shape: bool = False  # whether the shape is only that of the largest indices
     nnz_before: int = 0  # in the store, before an append
+    checksums: list[tuple[str, np.ndarray]] = field(
+        default_factory=list
+    )  # of tables; see `overlaps`
+    nan_cells: list[np.ndarray] = field(default_factory=list)  # their coordinates
 
     def give_warnings(self) -> None:
         for message in _few(self.warnings):
@@ -108,6 +132,10 @@ class Findings:
     ruled_out: dict[str, list[str]] = field(default_factory=dict)
     index_base: list[int] | None = None
     undirected: list[int] | None = None  # the positions of the two modes
+    #: By subject, the first guess of each kind. A later file follows it unless it plainly cannot.
+    guesses: dict[str, Guess] = field(default_factory=dict)
+    #: For each field of dates without a year, the latest; see `tables.years`.
+    last_yearless: dict[str, int] = field(default_factory=dict)
 
 
 class ParsedTensor(NamedTuple):
@@ -148,9 +176,32 @@ class ReadContext:
     findings: Findings = field(default_factory=Findings)
     summary: ReadSummary = field(default_factory=ReadSummary)
     is_append: bool = False  # so that a later one can read what this one leaves
+    stored_labels: Labels = ()  # of the store that is appended to
+    allows_nan: bool = False  # in arrays, whose fit names its missing cells
+
+    def guess(
+        self, subject: str, guess: Guess, remark: Literal["note", "warning"] | None = None
+    ) -> None:
+        """Record a guess. A doubt that the store has settled needs no second warning."""
+        is_settled = bool(self.stored_labels) and self.guessed(subject) == guess.value
+        self.findings.guesses.setdefault(subject, guess)
+        if remark == "warning" and not is_settled:
+            self.summary.warnings.append(str(guess))
+        elif remark:
+            self.summary.notes.append(str(guess))
+
+    def guessed(self, subject: str) -> Any:
+        """What was guessed for an earlier file, or None."""
+        earlier = self.findings.guesses.get(subject)
+        return earlier and earlier.value
 
     def piece_writer(self, ndim: int) -> PieceWriter:
         return PieceWriter(self.scratch, piece_size(self.executor, ndim))
+
+    def renumbered(self, pieces: Iterable[Piece], rows: Sequence[np.ndarray | None]) -> list[Piece]:
+        """`pieces` with each mode's indices looked up in `rows`. UNKNOWN leaves a row out."""
+        maps = RowMaps(rows, None if self.executor.in_process else self.scratch)
+        return [Renumbered(piece, maps) for piece in pieces]
 
     @property
     def block_bytes(self) -> int:

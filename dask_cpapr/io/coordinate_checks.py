@@ -11,23 +11,26 @@ from dask_cpapr.errors import InputError
 from dask_cpapr.io.number_lines import HeaderLines, is_number
 from dask_cpapr.io.options import option
 
-_SAMPLE_LINES = 200
+SAMPLE_LINES = 200
 # The years 1989 to 2039 in Unix time, in each unit, and 1900 to 2100 as yyyymmdd.
 _TIMES = [(6e8 * unit, 2.2e9 * unit) for unit in (1, 1e3, 1e6, 1e9)]
 _DAYS, _YEARS = (19_000_101, 21_001_231), (1900, 2100)
 _IF_COORDINATES = f"If each line holds indices and a count, give {option('layout')} as coordinates."
 
 
-def check_coordinates(header: HeaderLines) -> None:
-    """Refuse a file whose first lines look like something else."""
+def check_coordinates(header: HeaderLines) -> str | None:
+    """Refuse a file whose first lines look like something else, or give a warning."""
     width = len(header.cells())
-    lines = (header.cells(skip) for skip in range(_SAMPLE_LINES))
+    lines = (header.cells(skip) for skip in range(SAMPLE_LINES))
     rows = [cells for cells in lines if len(cells) == width and all(map(is_number, cells))]
     table = np.array(rows, float).reshape(-1, width)
     if len(table) < 2 or not np.isfinite(table).all():
-        return
+        return None
     for at, column in enumerate(table.T):
         if _are_times(column, is_count=at == width - 1):
+            # Years seldom lie in the future, and a list of events seldom has each cell once.
+            if at == width - 1 and 2040 < column.max() <= _YEARS[1] and _lists_cells(table):
+                return f"{header.file}: column {width} looks like years, but was read as counts."
             raise InputError(
                 f"{header.file}: column {at + 1} looks like times, such as {rows[0][at]}, not like "
                 f"{'counts' if at == width - 1 else 'indices'}. To bin them, name the columns with "
@@ -38,6 +41,18 @@ def check_coordinates(header: HeaderLines) -> None:
             f"{header.file} could be a dense matrix with {width} columns, or coordinates. If each "
             f"number is a count, give {option('layout')} as matrix. {_IF_COORDINATES}"
         )
+    return None
+
+
+def could_be_misread(table: np.ndarray, shape: Sequence[int]) -> bool:
+    """Whether a tensor's first lines would meet a check."""
+    has_times = any(_are_times(own, is_count=at == len(shape)) for at, own in enumerate(table.T))
+    return has_times or _is_dense(table)
+
+
+def _lists_cells(table: np.ndarray) -> bool:
+    cells = [tuple(row) for row in table[:, :-1].tolist()]
+    return cells == sorted(set(cells))
 
 
 def _are_times(column: np.ndarray, *, is_count: bool) -> bool:

@@ -8,12 +8,12 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from dask_cpapr.errors import AbsurdSizeError, InputError, NoEventsError
-from dask_cpapr.io.context import ZERO_COUNT, ParsedTensor, PieceWriter, ReadContext
+from dask_cpapr.io.context import ZERO_COUNT, Guess, ParsedTensor, PieceWriter, ReadContext
+from dask_cpapr.io.coordinate_checks import check_first_line
 from dask_cpapr.io.digests import cannot_grow
 from dask_cpapr.io.files import SourceFile
-from dask_cpapr.io.number_lines import NumberLines, TextLayout
+from dask_cpapr.io.number_lines import NumberLines, NumberText, TextLayout
 from dask_cpapr.io.options import option
-from dask_cpapr.io.coordinate_checks import check_first_line
 from dask_cpapr.io.text import TextBlock, TextFile, line_error
 from dask_cpapr.store.scratch import Piece
 from dask_cpapr.utils.checks import MAX_MODE_SIZE
@@ -91,9 +91,7 @@ class Unravelled:
         return _mirrored(triangle) if self.mirrors else triangle
 
 
-def read_text_tensors(
-    texts: Sequence[tuple[TextFile, TextLayout]], context: ReadContext
-) -> ParsedTensor:
+def read_text_tensors(texts: Sequence[NumberText], context: ReadContext) -> ParsedTensor:
     """The sum of the tensors in `texts`."""
     first, layout = texts[0]
     for text, other in texts:
@@ -118,6 +116,8 @@ def read_text_tensors(
     dense: list[Piece] = []
     blocks: list[CoordinateBlock] = []
     for text, own in texts:
+        if own.doubt:
+            context.guess("layout", Guess("coordinates", own.doubt, "modes"), "warning")
         is_continued = text.file.lines.start > 1
         if is_continued and own.entries is not None:
             raise cannot_grow(text.file)
@@ -272,26 +272,25 @@ def _choose_bases(
     ]
     if not zeros:
         highest = np.max([block.highest for block in blocks], axis=0)
-        if layout.may_be_genten and (highest < layout.shape).all():
-            context.summary.warnings.append(
-                f"{blocks[0].file} has no index 0 and none that reaches its mode's size, so "
-                "its indices could start at 0, as GenTen's do. They were read from 1; "
-                f"{option('index_base')} settles it."
+        evidence, is_doubtful = f"{blocks[0].file} has no index 0", False
+        if layout.may_be_genten and (is_doubtful := bool((highest < layout.shape).all())):
+            evidence += (
+                " and none that reaches its mode's size, so it could count from 0 as GenTen does"
             )
+        guess = Guess(1, f"{evidence}. It was read as counting from 1.", "index_base")
+        context.guess("index_base", guess, "warning" if is_doubtful else None)
         return (1,) * layout.ndim
     file = zeros[0][0]
     line = min(seen.line for other, seen in zeros if other == file)
-    message = f"{file} has an index 0 at line {line}, so every mode was read as counting from 0."
+    evidence = f"{file} has an index 0 at line {line}, so every mode was read as counting from 0."
     with_zero = {seen.mode for _, seen in zeros}
     if without := [f"mode {mode}" for mode in range(layout.ndim) if mode not in with_zero]:
         each = ",".join("0" if mode in with_zero else "1" for mode in range(layout.ndim))
-        message += (
-            f" No 0 was seen in {', '.join(without)} (the first column is mode 0): if only the "
-            f"others count from 0, give {option('index_base')} as {each}."
+        evidence += (
+            f" No 0 was seen in {', '.join(without)} (the first column is mode 0), so the bases "
+            f"could also be {each}."
         )
-    else:
-        message += f" Give {option('index_base')} as 0 to confirm it."
-    context.summary.warnings.append(message)
+    context.guess("index_base", Guess(0, evidence, "index_base"), "warning")
     return (0,) * layout.ndim
 
 

@@ -10,11 +10,12 @@ import numpy as np
 
 from dask_cpapr.errors import InputError
 from dask_cpapr.io.files import SourceFile, workers_can_read
+from dask_cpapr.io.overlaps import NO_CHECKSUMS, summed
 from dask_cpapr.runtime import Executor
 from dask_cpapr.store.container import Container, ContainerWriter
 from dask_cpapr.store.location import explained
 
-_DIGESTS, _STARTS = "sources", "source-starts"
+_DIGESTS, _STARTS, _CHECKSUMS = "sources", "source-starts", "row-checksums"
 # A digest is made of the digests of blocks, so that tasks can share the work on a large file.
 _BLOCK_BYTES = 2**26
 _READ_BYTES = 2**20
@@ -43,19 +44,20 @@ class KnownFiles:
     #: From the `content` of a log to that of the shorter one that it continued. This is kept
     #: apart because older releases refuse a digest with another field.
     starts: dict[str, str] = field(default_factory=dict)
+    checksums: np.ndarray = field(default_factory=lambda: NO_CHECKSUMS)  # of the rows, by day
 
     @classmethod
     def of(cls, container: Container | None) -> "KnownFiles":
-        digests, starts = (
+        digests, starts, sums = (
             container.read(name) if container is not None and name in container else ()
-            for name in (_DIGESTS, _STARTS)
+            for name in (_DIGESTS, _STARTS, _CHECKSUMS)
         )
-        return cls(
-            [FileDigest(**json.loads(text)) for text in digests], dict(map(json.loads, starts))
-        )
+        files = [FileDigest(**json.loads(text)) for text in digests]
+        return cls(files, dict(map(json.loads, starts)), np.array(sums, np.int64).reshape(-1, 3))
 
     def __add__(self, other: "KnownFiles") -> "KnownFiles":
-        return KnownFiles(self.digests + other.digests, self.starts | other.starts)
+        sums = summed([self.checksums, other.checksums])
+        return KnownFiles(self.digests + other.digests, self.starts | other.starts, sums)
 
     def put(self, writer: ContainerWriter) -> None:
         digests = [json.dumps(digest._asdict()) for digest in self.digests]
@@ -63,6 +65,8 @@ class KnownFiles:
         for name, texts in ((_DIGESTS, digests), (_STARTS, starts)):
             if texts:
                 writer.put(name, np.array(texts, dtype=object))
+        if len(self.checksums):
+            writer.put(_CHECKSUMS, self.checksums)
 
 
 class _Range(NamedTuple):

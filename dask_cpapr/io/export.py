@@ -9,10 +9,11 @@ from contextlib import nullcontext
 from typing import Any
 
 from dask_cpapr.errors import InputError, logger
-from dask_cpapr.io.formats import FORMATS, WRITTEN
 from dask_cpapr.io.formats.tensor_toolbox import is_ktensor
+from dask_cpapr.io.known_formats import FORMATS
 from dask_cpapr.io.opening import as_tensor, load_model
 from dask_cpapr.model import as_model
+from dask_cpapr.options import WRITTEN_FORMATS
 from dask_cpapr.runtime import executor_for
 from dask_cpapr.store.container import names_a_store, open_container
 from dask_cpapr.store.location import Location, check_file_path, whole_file
@@ -77,11 +78,11 @@ def export(
     else:
         content = as_model(source, "source")
     with whole_file(location, overwrite) as raw, compress(raw) as file:
-        if is_model:
-            FORMATS[format].function("write_model")(file, content)
-        else:
-            FORMATS[format].function("write_tensor")(file, content, executor)
-    if not FORMATS[format].has_labels and any(labels is not None for labels in content.labels):
+        if (own := FORMATS[format]).model_writer and is_model:
+            own.model_writer().write_model(file, content)
+        elif own.tensor_writer:
+            own.tensor_writer().write_tensor(file, content, executor)
+    if not own.has_labels and any(labels is not None for labels in content.labels):
         logger.info(f"The {format} format has no labels. csv, parquet, npz and mat keep them.")
     return format
 
@@ -99,13 +100,15 @@ def _is_model(source: Any, storage_options: StorageOptions) -> bool:
 def _choose_format(name: str, format: str | None, is_model: bool) -> tuple[str, Callable[..., Any]]:
     """The format to write, and what wraps the file to compress it."""
     kind = "model" if is_model else "tensor"
-    offered = [each for each in WRITTEN if kind in FORMATS[each].writes]
+    offered = [
+        n for n, own in FORMATS.items() if (own.model_writer if is_model else own.tensor_writer)
+    ]
     stem, suffix = os.path.splitext(name.lower())
     if suffix in (".zip", ".zst", ".zstd"):
         raise InputError(f"Cannot write {suffix} files. End the name in .gz, .bz2 or .xz instead.")
     compress = _COMPRESSORS.get(suffix)
     if format is None:
-        known = {f".{each}": each for each in WRITTEN}
+        known = {f".{each}": each for each in WRITTEN_FORMATS}
         known |= {other: each for each in offered for other in FORMATS[each].suffixes}
         format = known.get(os.path.splitext(stem)[1] if compress else suffix)
     if format is None:
@@ -113,7 +116,7 @@ def _choose_format(name: str, format: str | None, is_model: bool) -> tuple[str, 
             f"The name {name!r} does not say which format to write. Give format (--format), "
             f"or end the name in one of {', '.join(f'.{each}' for each in offered)}."
         )
-    if one_of("format", format, WRITTEN) not in offered:
+    if one_of("format", format, WRITTEN_FORMATS) not in offered:
         raise InputError(
             f"The source is a {kind}, which the {format} format cannot hold. "
             f"Choose one of {', '.join(offered)}."

@@ -1,9 +1,8 @@
-"""Detecting what a file holds, and opening it through any archive or compression."""
+"""A source file, and opening it through any archive or compression."""
 
 import io
 import lzma
 import os
-import re
 import sys
 import zipfile
 import zlib
@@ -15,16 +14,10 @@ from typing import IO, Any
 from dask.task_spec import Task
 
 from dask_cpapr.errors import CPAPRError, InputError
-from dask_cpapr.io.context import ReadContext
-from dask_cpapr.io.formats import FORMATS
-from dask_cpapr.io.listing import is_hidden, versioned_table
-from dask_cpapr.io.unpacking import COMPRESSIONS, Unpacked, check_growth
+from dask_cpapr.io.unpacking import Unpacked
 from dask_cpapr.runtime.executor import Executor, Placed, WorkersChanged, fresh_key
 from dask_cpapr.store.location import Location, explained
 
-_SIGNATURES = {name: format.signature for name, format in FORMATS.items() if format.signature}
-_SIGNATURES |= {"zip": rb"PK(\x03\x04|\x05\x06)", **COMPRESSIONS}
-_DEEPEST_NESTING = 3
 _END_BYTES = 2**12
 ALL_LINES = range(1, sys.maxsize)
 _BROKEN_STREAM = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
@@ -78,7 +71,7 @@ class SourceFile:
 
     def check_unchanged(self) -> None:
         """Each pass opens the file by its name, which after a rotation is another file's."""
-        if self.ends is not None and self.ends != _checksum_of_ends(self):
+        if self.ends is not None and self.ends != checksum_of_ends(self):
             raise self.changed()
 
     def changed(self) -> InputError:
@@ -110,18 +103,7 @@ class _FirstBytes(io.BufferedIOBase):
         return self._position
 
 
-def _pinned(file: SourceFile, head: bytes) -> SourceFile:
-    """`file` as it is now, so that every pass over it sees the same bytes."""
-    with explained("read", file.location):
-        fs, path = file.location.filesystem()
-        size = fs.size(path)
-    if head and not size:  # some file systems do not know it
-        return file
-    file = replace(file, size=size)
-    return replace(file, ends=_checksum_of_ends(file)) if file.location.is_local else file
-
-
-def _checksum_of_ends(file: SourceFile) -> int:
+def checksum_of_ends(file: SourceFile) -> int:
     with replace(file, compression=None, stop=None).open() as stream:
         first = stream.read(_END_BYTES)
         stream.seek(max(0, (file.size or 0) - _END_BYTES))
@@ -140,13 +122,6 @@ def is_stream(location: Location) -> bool:
     if location.is_local:
         return not os.path.isfile(location.url)
     return location.is_http
-
-
-def identify(location: Location, context: ReadContext) -> list[SourceFile]:
-    """The files at `location`, with the kind of each detected from its content."""
-    file = SourceFile(str(location), location)
-    file = _copied_to_scratch(file, context) if is_stream(location) else file
-    return list(_identify(file, context, 0, []))
 
 
 def workers_can_read(file: SourceFile, executor: Executor) -> bool:
@@ -173,76 +148,6 @@ def _size_and_tail(file: SourceFile) -> tuple[int, bytes] | None:
             return size, location.read(max(0, size - 1024), size)
     except CPAPRError:
         return None
-
-
-def _identify(
-    file: SourceFile, context: ReadContext, depth: int, zipped: list[int]
-) -> Iterator[SourceFile]:
-    """`zipped` gathers the sizes of what the zip archives within one source hold."""
-    head = file.head(512)
-    kind = next((kind for kind, mark in _SIGNATURES.items() if re.match(mark, head)), "text")
-    if depth > _DEEPEST_NESTING:
-        raise InputError(
-            f"{file} lies more than {_DEEPEST_NESTING} archives deep. Unpack it first."
-        )
-    if kind == "text":
-        yield _pinned(file, head) if file.member is None else file
-    elif kind in COMPRESSIONS and file.compression is None:
-        with (file := replace(file, compression=kind)).open() as stream:
-            stream.check_start()
-        yield from _identify(file, context, depth, zipped)
-    elif not file.is_plain:  # binary formats are read out of order
-        copy = replace(_copied_to_scratch(file, context), outer_size=_outer_size(file))
-        yield from _identify(copy, context, depth + (kind in COMPRESSIONS), zipped)
-    elif kind == "zip":
-        with file.open() as stream, zipfile.ZipFile(stream) as archive:
-            names = sorted(name for name in archive.namelist() if not name.endswith("/"))
-            size, outer_size = sum(info.file_size for info in archive.infolist()), _outer_size(file)
-        found = [kind for kind, f in FORMATS.items() if f.members and f.members(names)]
-        if found != ["npz"]:  # a dense array is mostly zeros, and is checked against the memory
-            zipped.append(size)
-            check_growth(file, outer_size, sum(zipped))
-        if any("_delta_log/" in name for name in names):
-            raise versioned_table(file, "a Delta Lake")
-        if found:
-            yield replace(file, kind=found[0])
-        elif not (members := [name for name in names if not is_hidden(name)]):
-            raise InputError(f"{file} is an archive with no files in it. Check the path.")
-        else:
-            for name in members:
-                member = replace(file, name=f"{file}/{name}", member=name, outer_size=outer_size)
-                yield from _identify(member, context, depth + 1, zipped)
-    else:
-        yield replace(file, kind=kind)
-
-
-def _outer_size(file: SourceFile) -> int:
-    with explained("read", file.location):
-        fs, path = file.location.filesystem()
-        return file.outer_size or int(fs.size(path))
-
-
-class NeedsScratch(Exception):
-    """This source cannot be read without a scratch folder."""
-
-
-def _copied_to_scratch(file: SourceFile, context: ReadContext) -> SourceFile:
-    """A plain copy of `file` in the scratch folder."""
-    if context.scratch is None:
-        raise NeedsScratch
-    copy = context.piece_writer(2).new_file()
-    with file.open() as stream:
-        fs, path = copy.filesystem()
-        with explained("write", copy):
-            target = fs.open(path, "wb")
-        try:
-            while data := stream.read(2**20):
-                with explained("write", copy):
-                    target.write(data)
-        finally:
-            with explained("write", copy):
-                target.close()
-    return SourceFile(file.name, copy)
 
 
 @contextmanager

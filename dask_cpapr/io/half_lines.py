@@ -18,7 +18,7 @@ from dask_cpapr.io.unread import Unread
 from dask_cpapr.store.renumbering import Renumbered, RowMaps
 from dask_cpapr.store.scratch import Piece
 from dask_cpapr.tensor import CountTensor, margin, spans_for
-from dask_cpapr.utils.bins import BINS
+from dask_cpapr.utils.bins import bin_named
 from dask_cpapr.utils.labels import UNKNOWN, rows_of_labels, typed_labels
 from dask_cpapr.utils.nonzeros import Nonzeros, concatenate, group_starts, narrow_counts, sort_order
 
@@ -65,15 +65,16 @@ def without_half_lines(
     rows: list[np.ndarray | None] = [None] * old.ndim
     for modes in findings.label_sets or ():
         own, bin = labels[modes[0]], findings.bins and findings.bins[modes[0]]
-        if own is None or (bin and BINS[bin].cycle):
+        if own is None or (bin and bin_named(bin).cycle):
             continue
         events = sum(margin(old, mode) for mode in modes)
         gone = sum(np.bincount(taken.coords[mode], taken.counts, len(own)) for mode in modes)
         new_labels, new_rows = _remaining(own, np.asarray(events), np.asarray(gone), bool(bin))
         for mode in modes:
             labels[mode], rows[mode] = new_labels, new_rows
-    renumbering = RowMaps(rows, None if context.executor.in_process else context.scratch)
-    pieces = [Renumbered(_Reduced(s, taken), renumbering) for s in spans_for(old, context.executor)]
+    pieces = context.renumbered(
+        (_Reduced(s, taken) for s in spans_for(old, context.executor)), rows
+    )
     shape = [size if own is None else len(own) for size, own in zip(old.shape, labels, strict=True)]
     return ParsedTensor(pieces, shape, old.mode_names, labels)
 

@@ -1,6 +1,7 @@
 """`ingest`: from a source to a new store, or into an existing one."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from dask_cpapr.errors import InputError, StoreError
@@ -52,6 +53,12 @@ def ingest(
     variable: str | None = None,
     mode_names: Sequence[str] | None = None,
     undirected: Sequence[str | int] | None = None,
+    where: Mapping[str, Any] | None = None,
+    exclude: Mapping[str, Any] | None = None,
+    pattern: str | None = None,
+    year: int | None = None,
+    label_columns: Sequence[str] | None = None,
+    skip_columns: Sequence[str] | None = None,
     append: bool = False,
     scratch: PathLike | None = None,
     overwrite: bool = False,
@@ -75,8 +82,9 @@ def ingest(
         Programs that write one store at the same time take turns.
     modes : list of str, optional
         For a table, the column for each mode. "column:bin" groups a column of dates by year,
-        quarter, month, week, day, hour, minute, month-of-year, day-of-week or hour-of-day. "1", "2"
-        and so on are positions, unless a column has that name.
+        quarter, month, week, day, hour, minute, month-of-year, day-of-week or hour-of-day.
+        "column:300" groups numbers by that width, and "Date+Time:hour" first joins two columns.
+        "1", "2" and so on are positions, unless a column has that name.
     count : str, optional
         The column that holds each row's count. Without it, each row is one event.
     same_labels : list of groups of modes, optional
@@ -119,12 +127,23 @@ def ingest(
         For text that could be either: indices and a count on each line, or a count in every cell.
         "matrix" also reads a pandas frame as a matrix.
     variable : str, optional
-        The array to read from a .mat or .npz file, an xarray Dataset, or the layers of AnnData.
+        The array to read from a .mat or .npz file, an xarray Dataset, or AnnData, such as
+        "raw/X". For a folder from 10x Genomics, the type of feature to read.
     mode_names : list of str, optional
         Names for the modes, in place of the names of the columns.
     undirected : pair of modes, optional
         Two modes whose order means nothing, such as ``("a", "b")`` for contacts. They share their
         labels, and each event counts for both orders, or once if both labels are the same.
+    where, exclude : dict, optional
+        For any column, the values of the rows to keep, or to leave out, such as ``{"status": [200,
+        304]}``. None stands for an empty cell. A row must pass for every column.
+    pattern : str, optional
+        For a raw log, a regular expression whose named groups are the columns, or "apache",
+        "nginx" or "syslog". Lines that do not match follow `on_bad_rows`.
+    year : int, optional
+        For dates without a year, that of the first. It goes up by one at each New Year.
+    label_columns, skip_columns : list of str, optional
+        For a matrix with a count in every cell, the columns that name a row, and those to ignore.
     append : bool, default False
         Add the events to the store, with the same result as ingesting everything at once. The modes
         and the reading options default to those of the store. A file that is already in the store
@@ -151,30 +170,7 @@ def ingest(
     >>> dask_cpapr.ingest(events, "visits.zarr", modes=["user", "page"])
     <CountTensor 2 x 2, 2 nonzeros, total 3; modes 'user', 'page'>
     """
-    options = ReadOptions(
-        modes=modes,
-        count=count,
-        same_labels=same_labels,
-        shape=shape,
-        index_base=index_base,
-        min_count=min_count,
-        header=header,
-        encoding=encoding,
-        delimiter=delimiter,
-        decimal=decimal,
-        date_format=date_format,
-        timezone=timezone,
-        sheet=sheet,
-        on_missing=on_missing,
-        on_bad_rows=on_bad_rows,
-        between=between,
-        split=split,
-        keep_totals=keep_totals,
-        layout=layout,
-        variable=variable,
-        mode_names=mode_names,
-        undirected=undirected,
-    )
+    options = ReadOptions.among(locals())
     if paths_in(store) is None:
         raise InputError(
             f"The second argument is the path of the store, not a {type(store).__name__}. "
@@ -204,6 +200,7 @@ def ingest_with_summary(
     append: bool = False,
     overwrite: bool = False,
     findings: Findings | None = None,
+    allows_nan: bool = False,
     **how: Any,
 ) -> tuple[CountTensor, ReadSummary]:
     """`findings` come from earlier files. `how` holds the other keywords of `building`."""
@@ -219,9 +216,8 @@ def ingest_with_summary(
             if old is None and must_exist:
                 old = open_container(store, "tensor")
             if old is None:
-                context = ReadContext(
-                    executor, builder.scratch, options, findings or Findings(), is_append=append
-                )
+                context = ReadContext(executor, builder.scratch, options, findings or Findings())
+                context = replace(context, is_append=append, allows_nan=allows_nan)
                 return create_from(found, context, builder)
             tensor, summary = append_to(old, found, options, builder, executor, is_forced=overwrite)
             if container_of(tensor) is old:  # nothing was added

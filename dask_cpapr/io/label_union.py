@@ -9,7 +9,7 @@ from dask_cpapr.errors import InputError
 from dask_cpapr.io.context import Findings, ParsedTensor, ReadContext
 from dask_cpapr.io.options import option
 from dask_cpapr.io.periods import period_labels, warn_of_gap
-from dask_cpapr.utils.bins import BINS, bin_of, period_starts
+from dask_cpapr.utils.bins import bin_named
 from dask_cpapr.utils.checks import check_shape
 from dask_cpapr.utils.labels import (
     Labels,
@@ -86,15 +86,15 @@ def label_union(old: np.ndarray, given: Sequence[np.ndarray]) -> np.ndarray:
 def _periods(
     old: np.ndarray, given: Sequence[np.ndarray], name: str, bin: str, context: ReadContext
 ) -> np.ndarray:
-    if BINS[bin].cycle:
+    if (own := bin_named(bin)).cycle:
         return label_union(old, given)
-    if any(bin_of(new) != bin for new in given):
+    if not all(map(own.has_periods, given)):
         raise InputError(
             f"The store bins {name!r} by {bin}, and the source does not. Give {option('modes')} "
             "as the store has them."
         )
     ends = np.concatenate([labels[[0, -1]] for labels in (old, *given) if len(labels)])
-    periods = BINS[bin].period(period_starts(ends, bin).astype("M8[s]").astype(np.int64))
+    periods = own.periods_of(ends)
     span = range(int(periods.min()), int(periods.max()) + 1)
     warn_of_gap(len(old) + len(given[0]), span, name, bin, context)
     return period_labels(span, name, bin, context)

@@ -14,10 +14,9 @@ from dask_cpapr.io.arrays import (
     read_dask_array,
 )
 from dask_cpapr.io.context import ParsedTensor, ReadContext
-from dask_cpapr.io.formats import FORMATS
-from dask_cpapr.store.renumbering import Renumbered, RowMaps
+from dask_cpapr.io.options import option
 from dask_cpapr.utils.checks import brief
-from dask_cpapr.utils.labels import label_array, typed_labels
+from dask_cpapr.utils.labels import joined_labels, label_array, typed_labels
 
 
 def is_labelled_array(source: Any) -> bool:
@@ -27,11 +26,8 @@ def is_labelled_array(source: Any) -> bool:
 
 
 def read_labelled_array(source: Any, context: ReadContext) -> ParsedTensor:
-    context.options.refuse(["shape"], "the array's labels give its shape")
-    if is_instance(source, "anndata", "AnnData"):
-        return FORMATS["h5ad"].function("read_anndata")(source, context)  # type: ignore[no-any-return]
     if is_instance(source, "pandas", "DataFrame"):
-        context.options.refuse(["variable"], "the source is a frame")
+        source = _without_other_columns(source, context)
         array, indexes = source.to_numpy(), source.axes
         names = [index.name or name for index, name in zip(indexes, ("row", "column"), strict=True)]
     else:
@@ -45,6 +41,27 @@ def read_labelled_array(source: Any, context: ReadContext) -> ParsedTensor:
     )
     labels = [None if index is None else _labels_of(index) for index in indexes]
     return in_label_order(parsed._replace(mode_names=names, labels=labels), "The array", context)
+
+
+def _without_other_columns(frame: Any, context: ReadContext) -> Any:
+    """A frame with its `label_columns` as the index, and without its `skip_columns`."""
+    named, skipped = (
+        list(own or ()) for own in (context.options.label_columns, context.options.skip_columns)
+    )
+    if odd := [name for name in named + skipped if name not in frame.columns]:
+        raise InputError(
+            f"The frame has no column {odd[0]!r}. Correct label_columns or skip_columns."
+        )
+    counts = frame.drop(columns=named + skipped)
+    if named:
+        counts.index = joined_labels([frame[name] for name in named])
+        counts.index.name = "+".join(map(str, named))
+    if texts := [name for name, kind in counts.dtypes.items() if kind.kind not in "buif"]:
+        raise InputError(
+            f"Column {texts[0]!r} of the frame does not hold numbers. Name it in "
+            f"{option('label_columns')} or {option('skip_columns')}."
+        )
+    return counts
 
 
 def _data_array(source: Any, context: ReadContext) -> Any:
@@ -84,7 +101,4 @@ def in_label_order(parsed: ParsedTensor, source: object, context: ReadContext) -
                 "with modes (-m)."
             )
         maps.append(rows)
-    renumbering = RowMaps(maps, None if context.executor.in_process else context.scratch)
-    return parsed._replace(
-        pieces=[Renumbered(p, renumbering) for p in parsed.pieces], labels=labels
-    )
+    return parsed._replace(pieces=context.renumbered(parsed.pieces, maps), labels=labels)

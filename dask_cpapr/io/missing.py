@@ -7,12 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dask_cpapr.errors import InputError, warn
-from dask_cpapr.io.context import ReadContext
-from dask_cpapr.io.listing import find_files
-from dask_cpapr.io.options import EveryColumn
-from dask_cpapr.io.sources import as_pandas, is_frame, read_files
-from dask_cpapr.runtime.executor import ThreadExecutor
-from dask_cpapr.store.scratch import TemporaryStore, read_all
+from dask_cpapr.io.sources import as_pandas, is_frame, read_frame
 from dask_cpapr.utils.checks import StorageOptions, brief
 from dask_cpapr.utils.display import counted
 from dask_cpapr.utils.labels import (
@@ -83,33 +78,14 @@ def _checked(item: Any, storage_options: StorageOptions) -> Any:
     if isinstance(item, MissingCells) or (isinstance(item, str) and item == "diagonal"):
         return item
     if isinstance(item, str | os.PathLike):
-        return _read_file(item, storage_options)
+        table = read_frame(item, storage_options, "The table of missing cells")
+        return table.loc[:, table.columns != ""]  # pandas saves its index without a name
     if not is_frame(item):
         raise InputError(
             "missing must be a DataFrame or a table's file whose columns are some of the modes, "
             f"'diagonal', or a list of these, not {brief(item)}."
         )
     return as_pandas(item)
-
-
-def _read_file(path: Any, storage_options: StorageOptions) -> "pd.DataFrame":
-    import pandas as pd
-
-    folder = TemporaryStore()
-    try:
-        executor = ThreadExecutor(None, progress=False)  # workers may not see the file
-        context = ReadContext(executor, folder.location.parent, EveryColumn())
-        pieces, _, names, labels = read_files(find_files([path], storage_options), context)
-        coords = read_all(pieces).coords if pieces else None
-    except InputError as error:
-        raise InputError(f"The table of missing cells cannot be read. {error}") from error
-    finally:
-        folder.remove()
-    assert names is not None
-    assert labels is not None
-    if coords is None:
-        return pd.DataFrame(columns=list(names))
-    return pd.DataFrame({n: own[rows] for n, own, rows in zip(names, labels, coords, strict=True)})
 
 
 def _table(frame: "pd.DataFrame", target: Labelled, is_quiet: bool) -> _Table:

@@ -2,14 +2,18 @@
 
 import io
 import re
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice, takewhile
+from typing import NamedTuple
 
 import numpy as np
 
 from dask_cpapr.errors import InputError
+from dask_cpapr.io.context import ReadContext
+from dask_cpapr.io.files import SourceFile
 from dask_cpapr.io.options import ReadOptions, option
 from dask_cpapr.io.text import TextBlock, TextFile, line_error, quoted
 from dask_cpapr.utils.checks import check_shape
@@ -206,6 +210,23 @@ class TextLayout:
     first_numbers: tuple[float, ...] | None = None  # if they may be a header, not a nonzero
     dense_order: str | None = None  # "F" or "C" if every value is listed, without indices
     mode_names: tuple[str, ...] | None = None
+    doubt: str | None = None  # a warning about this reading
+
+
+class NumberText(NamedTuple):
+    text: TextFile
+    layout: TextLayout
+
+    @classmethod
+    def of(
+        cls,
+        file: SourceFile,
+        context: ReadContext,
+        layout_in: Callable[["HeaderLines"], TextLayout],
+    ) -> "NumberText":
+        text = TextFile(file, context, has_labels=False)
+        with closing(HeaderLines(text, context.options)) as header:
+            return cls(text, layout_in(header))
 
 
 class HeaderLines:

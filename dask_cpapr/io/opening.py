@@ -8,9 +8,10 @@ from typing import Any, TypeVar
 
 from dask_cpapr.errors import InputError
 from dask_cpapr.io.arrays import is_dask_array, most_nonzeros, plain_array, read_array
-from dask_cpapr.io.context import Findings, ParsedTensor, ReadContext
-from dask_cpapr.io.files import NeedsScratch, identify
+from dask_cpapr.io.context import Findings, NeedsScratch, ParsedTensor, ReadContext
 from dask_cpapr.io.formats.tensor_toolbox import read_ktensor
+from dask_cpapr.io.identify import identify
+from dask_cpapr.io.known_formats import FORMATS
 from dask_cpapr.io.labelled_arrays import is_labelled_array
 from dask_cpapr.io.listing import find_files
 from dask_cpapr.io.options import ReadOptions
@@ -28,6 +29,7 @@ from dask_cpapr.tensor import (
     CountTensor,
     open_tensor,
     reopened,
+    set_nan_cells,
     set_reading,
     tensor_in,
     tensor_in_memory,
@@ -45,7 +47,12 @@ Saved = TypeVar("Saved")
 
 
 def as_tensor(
-    source: Any, executor: Executor, storage_options: StorageOptions, earlier: Reading | None = None
+    source: Any,
+    executor: Executor,
+    storage_options: StorageOptions,
+    earlier: Reading | None = None,
+    *,
+    allows_nan: bool = False,
 ) -> CountTensor:
     """A tensor from a CountTensor, the path of a store or a coordinate file, or an array.
 
@@ -56,7 +63,7 @@ def as_tensor(
     if names_a_store(source, storage_options):
         return open_tensor(source, storage_options=storage_options)
     check_tensor_first(source)
-    return read_tensor(source, executor, storage_options, earlier)
+    return read_tensor(source, executor, storage_options, earlier, allows_nan)
 
 
 def check_tensor_first(source: Any) -> None:
@@ -69,7 +76,11 @@ def check_tensor_first(source: Any) -> None:
 
 
 def read_tensor(
-    source: Any, executor: Executor, storage_options: StorageOptions, earlier: Reading | None = None
+    source: Any,
+    executor: Executor,
+    storage_options: StorageOptions,
+    earlier: Reading | None = None,
+    allows_nan: bool = False,
 ) -> CountTensor:
     """An array or a tensor's file: in memory if it is small, else in a temporary store."""
     if is_frame(source):
@@ -94,19 +105,23 @@ def read_tensor(
         # A sorted copy per mode must leave most of the room to the fit.
         fits = nnz * (4 * ndim + 8) * (ndim + 4) <= executor.driver_room // 2
         if fits and (executor.in_process or nnz <= _FEW_NONZEROS):
-            return _in_memory(read, ReadContext(executor, None, ReadOptions()))
+            return _in_memory(
+                read, ReadContext(executor, None, ReadOptions(), allows_nan=allows_nan)
+            )
     place = TemporaryStore()
     try:
         with building(place.location, executor) as builder:
-            parsed = read(context := ReadContext(executor, builder.scratch, options, findings))
+            context = ReadContext(
+                executor, builder.scratch, options, findings, allows_nan=allows_nan
+            )
+            parsed = read(context)
             context.summary.give_warnings()
             tensor = tensor_in(builder.build(*parsed))
     except BaseException:
         place.remove()
         raise
     place.keep_for(tensor)
-    set_reading(tensor, Reading.of(options, findings).stored())
-    return tensor
+    return _with_reading(tensor, context)
 
 
 def read_if_small(
@@ -122,7 +137,7 @@ def read_if_small(
     room = min(_SMALL_FILE, executor.driver_room // 64)
     with suppress(NeedsScratch):
         for location in locations:
-            for file in identify(location, context):
+            for file in identify(location, context, FORMATS):
                 if file.kind != "text" or (room := room - len(file.head(room + 1))) < 0:
                     return None
         return _in_memory(partial(read_files, locations, takes_tables=takes_tables), context)
@@ -134,7 +149,11 @@ def _in_memory(read: Callable[[ReadContext], ParsedTensor], context: ReadContext
     context.summary.give_warnings()
     if not pieces:
         raise InputError(NO_NONZEROS)
-    tensor = tensor_in_memory(read_all(pieces), shape, mode_names, labels)
+    return _with_reading(tensor_in_memory(read_all(pieces), shape, mode_names, labels), context)
+
+
+def _with_reading(tensor: CountTensor, context: ReadContext) -> CountTensor:
+    set_nan_cells(tensor, context.summary.nan_cells)
     set_reading(tensor, Reading.of(context.options, context.findings).stored())
     return tensor
 

@@ -2,24 +2,28 @@
 
 import codecs
 import datetime
+import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import partial
-from numbers import Integral
+from numbers import Integral, Number
 from typing import Any
 
 import numpy as np
 
 from dask_cpapr.errors import InputError
-from dask_cpapr.utils.bins import BINS
-from dask_cpapr.utils.checks import brief, check_shape, nonnegative, one_of
+from dask_cpapr.utils.bins import is_bin
+from dask_cpapr.utils.checks import as_list, brief, check_shape, nonnegative, one_of, whole_number
 from dask_cpapr.utils.labels import check_mode_names
 
 TABLE_OPTIONS = (
-    *("modes", "count", "same_labels", "min_count", "date_format", "timezone", "sheet"),
-    *("on_bad_rows", "between", "split"),
+    *("modes", "count", "same_labels", "min_count", "date_format", "timezone", "on_bad_rows"),
+    *("between", "split", "where", "exclude", "year"),
 )
 TENSOR_OPTIONS = ("shape", "index_base", "layout")
+MATRIX_OPTIONS = ("label_columns", "skip_columns")
+TEXT_OPTIONS = ("header", "encoding", "delimiter", "decimal")
+_FOR_ANY_SOURCE = ("mode_names", "undirected", "on_missing", "keep_totals")
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 #: A column as the user names it. Only a string can be a position.
@@ -59,6 +63,12 @@ class ReadOptions:
     variable: str | None = None
     mode_names: Sequence[str] | None = None
     undirected: Sequence[Spec] | None = None
+    where: Mapping[str, Sequence[str | None]] | None = None
+    exclude: Mapping[str, Sequence[str | None]] | None = None
+    pattern: str | None = None
+    year: int | None = None
+    label_columns: Sequence[Spec] | None = None
+    skip_columns: Sequence[Spec] | None = None
     #: The options that came from a store. They are ignored where they do not apply.
     inherited: Collection[str] = ()
     #: Whether `modes` was guessed from a tensor that does not record how it was read.
@@ -69,7 +79,17 @@ class ReadOptions:
         if self.mode_names is not None:
             names = _several("mode_names", self.mode_names)
             keep("mode_names", list(check_mode_names(names, len(self.modes or names))))
-        for name in ("encoding", "delimiter", "date_format", "timezone", "sheet", "variable"):
+        if isinstance(compiled := getattr(self, "pattern"), re.Pattern):  # noqa: B009
+            keep("pattern", "(?i)" * bool(compiled.flags & re.IGNORECASE) + compiled.pattern)
+        for name in (
+            "encoding",
+            "delimiter",
+            "date_format",
+            "timezone",
+            "sheet",
+            "variable",
+            "pattern",
+        ):
             value = getattr(self, name)
             if value is not None and not (isinstance(value, str) and value):
                 raise InputError(f"{name} must be a string or None, not {brief(value)}.")
@@ -91,6 +111,12 @@ class ReadOptions:
                 self._by_column, "between", _range, "'sent': ('2024-01', '2024-06')"
             ),
             "split": partial(self._by_column, "split", _separator, "'authors': ';'"),
+            **{
+                n: partial(self._by_column, n, _values, "'status': [200]")
+                for n in ("where", "exclude")
+            },
+            **{name: partial(_specs, name) for name in MATRIX_OPTIONS},
+            "year": _year,
         }
         for name, check in checks.items():
             if (value := getattr(self, name)) is not None:
@@ -102,12 +128,18 @@ class ReadOptions:
         if not isinstance(given, Mapping):
             raise InputError(f"{name} must be a dict such as {{{example}}}, not {brief(given)}.")
         columns = dict(zip(self.mode_names or (), self.modes or (), strict=False))
+        if name in ("where", "exclude"):  # these compare cells, not periods
+            columns = {key: split_bin(str(spec))[0] for key, spec in columns.items()}
         return {str(columns.get(key, _spec(name, key))): check(given[key]) for key in given}
 
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> "ReadOptions":
-        """The options among the arguments of a command."""
+        """The options among the arguments of a command or of `ingest`."""
         return cls(**{name: arguments[name] for name in _DEFAULTS if name in arguments})
+
+    @property
+    def is_matrix(self) -> bool:
+        return self.layout == "matrix" or bool(self.label_columns or self.skip_columns)
 
     def given(self) -> list[str]:
         return [name for name, default in _DEFAULTS.items() if getattr(self, name) != default]
@@ -149,6 +181,9 @@ class ReadOptions:
         remedy = f"Choose one with {option('variable')}" if names else "Save the counts as numbers"
         raise InputError(f"{source} holds {problem}. {remedy}.")
 
+    def refuse_all_but(self, names: Collection[str], reason: str) -> None:
+        self.refuse(set(_DEFAULTS) - {*names, *_FOR_ANY_SOURCE}, reason)
+
     def refuse(self, names: Collection[str], reason: str) -> None:
         """Fail if one of `names` was given: it would be ignored."""
         for name in self.given():
@@ -161,13 +196,6 @@ _DEFAULTS = {
 }
 
 
-@dataclass(frozen=True)
-class EveryColumn(ReadOptions):
-    """Read a table with a header and no empty cell, and take each named column as a mode."""
-
-    on_missing: str = "error"
-
-
 def option(name: str) -> str:
     """A keyword and its flag, for a message."""
     return f"{name} ({'-m' if name == 'modes' else '--' + name.replace('_', '-')})"
@@ -175,7 +203,7 @@ def option(name: str) -> str:
 
 def split_bin(spec: str) -> tuple[str, str | None]:
     stem, colon, tail = spec.rpartition(":")
-    return (stem, tail.lower()) if colon and tail.lower() in BINS else (spec, None)
+    return (stem, tail.lower()) if colon and is_bin(tail.lower()) else (spec, None)
 
 
 def _several(name: str, value: Any) -> list[Any]:
@@ -194,6 +222,29 @@ def _modes(value: Any) -> list[Spec]:
     modes = [_spec("modes", spec) for spec in _several("modes", value)]
     check_shape([1] * len(modes))
     return modes
+
+
+def _specs(name: str, value: Any) -> list[Spec]:
+    return [_spec(name, spec) for spec in as_list(value)]
+
+
+def _values(given: Any) -> list[str | None]:
+    """As the text of cells, so that 404 finds "404"."""
+
+    def text(value: Any) -> str | None:
+        if value is None or str(value) in ("<NA>", "NaT", "") or value != value:
+            return None
+        if not isinstance(value, str | Number | np.generic | datetime.date):
+            raise InputError(f"where and exclude take a list of cells' values, not {brief(value)}.")
+        return str(value).lower() if isinstance(value, bool | np.bool_) else str(value).strip()
+
+    return list(dict.fromkeys(map(text, as_list(given))))
+
+
+def _year(value: Any) -> int:
+    if not 1000 <= whole_number("year", value) <= 9000:
+        raise InputError(f"{option('year')} must have four digits, such as 2024, not {value}.")
+    return int(value)
 
 
 def _flag(name: str, value: Any) -> bool:

@@ -9,7 +9,7 @@ from dask_cpapr.errors import AbsurdSizeError
 from dask_cpapr.io.context import ReadContext
 from dask_cpapr.io.options import option
 from dask_cpapr.io.text import quoted
-from dask_cpapr.utils.bins import BINS
+from dask_cpapr.utils.bins import bin_named
 from dask_cpapr.utils.memory import require
 
 _BYTES_PER_PERIOD = 320
@@ -76,7 +76,7 @@ def period_labels(
     if len(span) > _MOST_PERIODS:
         raise AbsurdSizeError(f"{what} is above the limit of {_MOST_PERIODS:,}. {remedy}.")
     require(_BYTES_PER_PERIOD * len(span), context.executor.driver_room, what, remedy)
-    return BINS[bin].labels(np.arange(span.start, span.stop))
+    return bin_named(bin).labels(np.arange(span.start, span.stop))
 
 
 def warn_of_gap(filled: int, span: range, name: str, bin: str, context: ReadContext) -> None:
@@ -93,5 +93,5 @@ def _is_stretched(needed: int, span: range) -> bool:
 
 
 def _described(span: range, bin: str) -> str:
-    first, last = BINS[bin].labels(np.array([span[0], span[-1]]))
+    first, last = bin_named(bin).labels(np.array([span[0], span[-1]]))
     return f"{len(span):,} periods from {first} to {last}"

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dask_cpapr.errors import InputError, warn
-from dask_cpapr.io.context import Findings
+from dask_cpapr.io.context import Findings, Guess
 from dask_cpapr.io.options import ReadOptions, option
 from dask_cpapr.utils.bins import BINS, bin_of
 from dask_cpapr.utils.labels import Labelled
@@ -35,6 +35,8 @@ class Reading:
         if stored is not None:
             findings = Findings(**stored["findings"])
             findings.ruled_out = dict(findings.ruled_out)
+            findings.guesses = {n: Guess(*own) for n, own in stored.get("guesses", {}).items()}
+            findings.last_yearless = dict(stored.get("last_yearless", {}))
             return cls(dict(stored["options"]), findings)
         if any(labels is None for labels in owner.labels):
             return cls(is_inferred=True)
@@ -47,8 +49,11 @@ class Reading:
         if self.is_inferred:
             return None
         findings = asdict(self.findings)
-        del findings["undirected"]  # it is among the options, and 0.2 refuses another finding
-        return {"options": self.options, "findings": findings}
+        del findings["undirected"]  # it is among the options
+        # Release 0.2 refuses another finding, so these lie beside them.
+        later = {name: findings.pop(name) for name in ("guesses", "last_yearless")}
+        later["guesses"] = {subject: list(own) for subject, own in later["guesses"].items()}
+        return {"options": self.options, "findings": findings, **later}
 
     def for_later_events(self, *, may_grow: bool = True) -> "Reading":
         """Without the options that only chose which of the earlier events to keep."""
@@ -88,7 +93,6 @@ def warn_if_read_differently(own: dict[str, Any] | None, fitted: dict[str, Any] 
 
 def _inferred_mode(name: str, labels: Any) -> tuple[str, str | None]:
     """The entry of `modes` that would make a mode with this name and these labels, and its bin."""
-
     stem, _, tail = name.rpartition(":")
     if stem and tail in BINS:
         return name, tail

@@ -2,31 +2,31 @@
 
 import os
 from collections.abc import Sequence
-from contextlib import closing
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from dask_cpapr.errors import InputError, NoEventsError
+from dask_cpapr.io import formats
 from dask_cpapr.io.arrays import (
     is_dask_array,
     is_instance,
     plain_array,
     read_array,
-    read_array_file,
     read_dask_array,
 )
-from dask_cpapr.io.context import ParsedTensor, ReadContext
+from dask_cpapr.io.context import NeedsScratch, ParsedTensor, ReadContext
 from dask_cpapr.io.coordinates import read_text_tensors
-from dask_cpapr.io.detection import detect_format
 from dask_cpapr.io.digests import KnownFiles
-from dask_cpapr.io.files import NeedsScratch, SourceFile, identify
-from dask_cpapr.io.formats import FORMATS, Format, frostt, tenx
+from dask_cpapr.io.files import SourceFile
+from dask_cpapr.io.format import Content, Format
+from dask_cpapr.io.formats import frostt, tenx
 from dask_cpapr.io.growing import read_whole_lines
+from dask_cpapr.io.identify import identify
+from dask_cpapr.io.known_formats import FORMATS, format_of
 from dask_cpapr.io.labelled_arrays import is_labelled_array, read_labelled_array
 from dask_cpapr.io.listing import find_files
-from dask_cpapr.io.number_lines import HeaderLines
-from dask_cpapr.io.options import TABLE_OPTIONS, EveryColumn
-from dask_cpapr.io.text import TextFile
+from dask_cpapr.io.number_lines import NumberText
+from dask_cpapr.io.options import MATRIX_OPTIONS, TABLE_OPTIONS, ReadOptions
 from dask_cpapr.io.undirected import with_both_orders
 from dask_cpapr.runtime.executor import ThreadExecutor
 from dask_cpapr.store.container import is_store, names_a_store
@@ -44,8 +44,6 @@ from dask_cpapr.utils.checks import StorageOptions
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_TEXT_OPTIONS = ("header", "encoding", "delimiter", "decimal")
 
 
 class FoundFiles(NamedTuple):
@@ -123,48 +121,53 @@ def as_pandas(frame: Any) -> "pd.DataFrame":
 
 
 def read_frame(path: Any, storage_options: StorageOptions, what: str) -> "pd.DataFrame":
-    """All columns of a small table's file, with missing values for its empty cells."""
+    """Every column of a table's file. Empty cells are missing, and a nameless column is ""."""
     import pandas as pd
 
-    folder = TemporaryStore()
+    from dask_cpapr.io.tables.table import Table, as_frame
+
+    folder, frames = TemporaryStore(), []
     try:
         executor = ThreadExecutor(None, progress=False)  # workers may not see the file
-        context = ReadContext(executor, folder.location.parent, EveryColumn())
-        file = _found_files(find_files([path], storage_options), context).data[0]
-        format = FORMATS[detect_format(file, context) or "csv"]
-        table = format.function(format.reader)(file, context)
-        parts = [cells.columns for part in table.parts for cells in part()]
+        context = ReadContext(executor, folder.location.parent, ReadOptions(header=True))
+        for file in _found_files(find_files([path], storage_options), context).data:
+            table = _content(
+                file, format_of(file, context, is_table=True) or FORMATS["csv"], context
+            )
+            if not isinstance(table, Table):
+                raise InputError(f"{file} is not a table. Save it as CSV or Parquet.")
+            frames.append(as_frame(table))
+    except InputError as error:
+        raise InputError(f"{what} cannot be read. {error}") from error
     finally:
         folder.remove()
-    frame = pd.concat(
-        pd.DataFrame({at: own.to_pandas() for at, own in part.items()}) for part in parts
-    )
-    return frame.rename(columns=dict(enumerate(table.selection.names))).reset_index(drop=True)
+    return pd.concat(frames, ignore_index=True)
 
 
 def read_object(source: Any, context: ReadContext) -> ParsedTensor:
     """A frame, several frames, or an array."""
-    options, frames = (
-        context.options,
-        list(source) if isinstance(source, list | tuple) else [source],
-    )
-    is_matrix = options.layout == "matrix" and is_instance(source, "pandas", "DataFrame")
+    options = context.options
+    frames = list(source) if isinstance(source, list | tuple) else [source]
+    is_matrix = options.is_matrix and is_instance(source, "pandas", "DataFrame")
     if all(map(is_frame, frames)) and not is_matrix:
         from dask_cpapr.io.tables.events import read_tables
         from dask_cpapr.io.tables.frames import open_frame
 
-        options.refuse(["variable"], "the source is a frame")
+        options.refuse_all_but([*TABLE_OPTIONS, "decimal"], "the source is a frame of events")
         names = [f"Frame {n}" for n in range(len(frames))] if len(frames) > 1 else ["The frame"]
         tables = [open_frame(f, context, name) for f, name in zip(frames, names, strict=True)]
         return read_tables(tables, context)
     if len(frames) > 1 and any(map(is_labelled_array, frames)):
         raise _several_samples("The arrays")
-    unused = [*TABLE_OPTIONS, *_TEXT_OPTIONS, "index_base", "keep_totals"]
+    options.refuse(["keep_totals"], "the source is an array")
     if is_matrix or is_labelled_array(frames[0]):
-        options.refuse(unused, "the source is an array")
+        own = MATRIX_OPTIONS if is_matrix else ["variable"]
+        options.refuse_all_but([*own, "layout"], "the source is an array with labels")
+        if is_instance(frames[0], "anndata", "AnnData"):
+            return formats.h5ad.read_anndata(frames[0], context)
         return read_labelled_array(frames[0], context)
     array = source if is_dask_array(source) else plain_array(source)
-    options.refuse([*unused, "layout", "variable"], "the source is an array")
+    options.refuse_all_but(["shape"], "the source is an array")
     return read_dask_array(array, context) if is_dask_array(array) else read_array(array, context)
 
 
@@ -183,7 +186,7 @@ def read_files(
 
 
 def _found_files(locations: Sequence[Location], context: ReadContext) -> FoundFiles:
-    found = [file for location in locations for file in identify(location, context)]
+    found = [file for location in locations for file in identify(location, context, FORMATS)]
     maps = [*filter(frostt.is_map, found), *tenx.label_files(found)]
     if maps and len(maps) == len(found):
         raise InputError(f"{maps[0]} holds labels only. Give the tensor's file with it.")
@@ -207,80 +210,77 @@ def read_as_is(
 
 
 def _read_by_format(found: FoundFiles, context: ReadContext, takes_tables: bool) -> ParsedTensor:
-    options, names = context.options, {file: detect_format(file, context) for file in found.data}
-    context.summary.empty_sources |= {file.name for file, name in names.items() if name is None}
-    if not (formats := {file: FORMATS[name] for file, name in names.items() if name}):
+    options = context.options
+    is_table = options.modes is not None or options.count is not None
+    detected = {file: format_of(file, context, is_table=is_table) for file in found.data}
+    context.summary.empty_sources |= {file.name for file, own in detected.items() if own is None}
+    if not (by_file := {file: own for file, own in detected.items() if own}):
         raise NoEventsError(
             f"{found.data[0]} has no nonzeros: it is empty, or holds only comments."
         )
-    for file, format in formats.items():
-        if format.refusal:
-            raise InputError(f"{file} is {format.refusal}.")
-        if format.holds == "table" and not takes_tables:
-            raise table_needs_ingest(file)
-    (first, format), *others = formats.items()
-    holds = {own.holds for own in formats.values()}
-    if first.kind not in ("mat", "npz", "h5ad"):
-        options.refuse(["variable"], f"{first} holds no named arrays")
-    if holds == {"table"}:
-        if "xlsx" not in names.values():
-            options.refuse(["sheet"], f"{first} is not a workbook")
-        return _read_tables(formats, context)
-    if (
-        others
-        and "table" not in holds
-        and any(f.is_whole or f.holds == "tensor" for f in formats.values())
-    ):
-        raise _several_samples(f"{first} and {others[0][0]}")
-    if others and holds != {"numbers"}:
-        odd = next(file for file, own in formats.items() if own.holds != "numbers")
-        raise InputError(
-            f"{odd} cannot be read together with {others[0][0] if odd is first else first}: "
-            "several sources must all be tables, or all be tensors in text."
-        )
-    options.refuse(TABLE_OPTIONS, f"{first} is a tensor, not a table")
-    if first.kind != "text":
-        options.refuse([*_TEXT_OPTIONS, "layout"], f"{first} is not text")
-    if format.holds == "numbers":
-        return _read_tensors(formats, found.maps, context)
-    read = read_array_file if format.holds == "array" else format.function(format.reader)
-    parsed = read(first, context)
-    return frostt.with_labels(parsed, found.maps, context, may_grow=False) if found.maps else parsed
-
-
-def _read_tables(formats: dict[SourceFile, Format], context: ReadContext) -> ParsedTensor:
-    if context.scratch is None:
+    _check_together(by_file, takes_tables)
+    first, format = next(iter(by_file.items()))
+    taken = {name for own in by_file.values() for name in own.options}
+    options.refuse_all_but(taken, f"{first} is {format.title}")
+    if format.is_table and context.scratch is None:
         raise NeedsScratch
-    from dask_cpapr.io.tables.events import read_tables
+    contents: list[Any] = [_content(file, own, context) for file, own in by_file.items()]
+    if format.is_table:
+        from dask_cpapr.io.tables.events import read_tables
 
-    return read_tables(
-        [f.function(f.reader)(file, context) for file, f in formats.items()], context
+        return read_tables(contents, context)
+    if isinstance(contents[0], NumberText):
+        return _with_label_files(contents, found.maps, context)
+    return (
+        frostt.with_labels(contents[0], found.maps, context, may_grow=False)
+        if found.maps
+        else contents[0]
     )
+
+
+def _content(file: SourceFile, format: Format, context: ReadContext) -> Content:
+    if format.reader is None:
+        raise InputError(f"{file} is {format.title}.")
+    return format.reader().read(file, context)
+
+
+def _check_together(by_file: dict[SourceFile, Format], takes_tables: bool) -> None:
+    for file, format in by_file.items():
+        if format.reader is None:
+            raise InputError(f"{file} is {format.title}.")
+        if format.is_table and not takes_tables:
+            raise table_needs_ingest(file)
+    first, *others = by_file
+    tensors = [file for file, format in by_file.items() if not format.is_table]
+    if 0 < len(tensors) < len(by_file):
+        raise InputError(
+            f"{next(file for file in by_file if file not in tensors)} cannot be read together "
+            f"with {tensors[0]}: several sources must all be tables, or all be tensors in text."
+        )
+    if others and not all(by_file[file].has_parts for file in tensors):
+        raise _several_samples(f"{first} and {others[0]}")
 
 
 def table_needs_ingest(source: object) -> InputError:
     return InputError(
-        f"{source} is a table, whose columns must be named as modes first: "
-        "tensor = dask_cpapr.ingest(table, 'tensor.zarr', modes=['column', ...])."
+        f"{source} is a table, so it must be ingested first. If its rows are events, name the "
+        "columns: tensor = dask_cpapr.ingest(table, 'tensor.zarr', modes=['column', ...]). If each "
+        'cell is a count, give layout="matrix" in place of modes.'
     )
 
 
-def _read_tensors(
-    formats: dict[SourceFile, Format], maps: Sequence[SourceFile], context: ReadContext
+def _with_label_files(
+    texts: Sequence[NumberText], maps: Sequence[SourceFile], context: ReadContext
 ) -> ParsedTensor:
-    texts = []
-    for file, format in formats.items():
-        text = TextFile(file, context, has_labels=False)
-        with closing(HeaderLines(text, context.options)) as header:
-            texts.append((text, format.function(format.reader)(header)))
-    parsed = read_text_tensors(texts, context)
-    may_grow = context.options.shape is None and texts[0][1].shape is None
+    parsed, (text, layout) = read_text_tensors(texts, context), texts[0]
+    may_grow = context.options.shape is None and layout.shape is None
     if maps and not frostt.is_map(maps[0]):
         return tenx.with_labels(parsed, maps, context)
+    context.options.refuse(["variable"], f"{text.file} holds no named arrays")
     if maps:
         return frostt.with_labels(parsed, maps, context, may_grow=may_grow)
     try:
-        beside = frostt.maps_beside(texts[0][0].file, context)
+        beside = frostt.maps_beside(text.file, context)
         return frostt.with_labels(parsed, beside, context, may_grow=may_grow) if beside else parsed
     except frostt.MapMismatch as mismatch:  # they may be another tensor's
         context.summary.warnings.append(f"{mismatch} So no labels were taken from that folder.")

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dask_cpapr.errors import AbsurdSizeError, InputError
-from dask_cpapr.io.context import ReadContext
+from dask_cpapr.io.context import Guess, ReadContext
 from dask_cpapr.io.files import SourceFile, workers_can_read
 from dask_cpapr.io.options import option
 from dask_cpapr.store.location import explained
@@ -290,11 +290,10 @@ class TextFile:
             self._encoding, self._is_assumed = "cp1252", True
             whole = data[data.rfind(b"\n", 0, at) + 1 : at][-20:] + sample
             line += data.count(b"\n", 0, at)
-            self._context.summary.warnings.append(
-                f"{self.file} is not UTF-8, so it was read as Windows-1252: line {line} has "
-                f"{quoted(whole.decode('cp1252', 'replace'))}. If that looks wrong, give "
-                f"{option('encoding')}."
-            )
+            example = quoted(whole.decode("cp1252", "replace"))
+            evidence = f"{self.file} is not UTF-8, so it was read as Windows-1252: line {line} has"
+            guess = Guess("cp1252", f"{evidence} {example}.", "encoding")
+            self._context.guess("encoding", guess, "warning")
 
     def _not_encoded(self, line: int) -> InputError:
         expected = "UTF-8 or Windows-1252 throughout" if self._is_assumed else self._encoding

@@ -8,7 +8,6 @@ from dask_cpapr.errors import InputError
 from dask_cpapr.io.context import ParsedTensor, ReadContext
 from dask_cpapr.io.label_union import label_union, rows_among
 from dask_cpapr.io.options import option
-from dask_cpapr.store.renumbering import Renumbered, RowMaps
 from dask_cpapr.store.scratch import Piece
 from dask_cpapr.utils.labels import check_labels, check_mode_names
 from dask_cpapr.utils.nonzeros import Nonzeros, fingerprint, other_order
@@ -84,6 +83,4 @@ def _with_same_rows(parsed: ParsedTensor, pair: list[int], context: ReadContext)
             shared,
             len(shared),
         )
-    maps = RowMaps(rows, None if context.executor.in_process else context.scratch)
-    pieces = [Renumbered(piece, maps) for piece in parsed.pieces]
-    return ParsedTensor(pieces, shape, parsed.mode_names, labels)
+    return ParsedTensor(context.renumbered(parsed.pieces, rows), shape, parsed.mode_names, labels)

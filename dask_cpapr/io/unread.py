@@ -1,11 +1,13 @@
 """Which lines of an append's files are not yet in the store."""
 
+import re
 import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from dask_cpapr.errors import InputError, NoEventsError
+from dask_cpapr.io import overlaps
 from dask_cpapr.io.context import ReadContext
 from dask_cpapr.io.digests import (
     HEAD_BYTES,
@@ -17,7 +19,10 @@ from dask_cpapr.io.digests import (
     longest_start,
 )
 from dask_cpapr.io.files import SourceFile
+from dask_cpapr.io.options import split_bin
 from dask_cpapr.io.text import TextFile
+
+_PACKED = re.compile(r"\.(gz|bz2|xz|zst|zip/.*)$")
 
 
 class Unread(NamedTuple):
@@ -33,12 +38,15 @@ def unread_parts(
     """Leave out the files that are `known`, and the lines of a log that are."""
     by_content = {digest.content: digest for digest in known.digests}
     grown_to = {start: by_content[content] for content, start in known.starts.items()}
-    parts, repeats = [], []
+    parts: list[Unread] = []
+    repeats = []
     for file, digest in zip(files, digests_of(files, context.executor), strict=True):
         if same := by_content.get(digest.content):
             under = "" if same.name == digest.name else f", under the name {same.name}"
             repeats.append((same, f"{file} is already in the store{under}."))
-        elif (start := longest_start(file, digest, known)) is None:
+        elif (start := longest_start(file, digest, known)) is None or digest.content in {
+            part.digest.content for part in parts
+        }:
             parts.append(Unread(file, digest))
         elif file.kind != "text":
             raise cannot_grow(file)
@@ -97,11 +105,50 @@ def as_read(
     return [part for part in read if part.digest.size > (part.start.size if part.start else 0)]
 
 
-def refuse_copies(parts: Sequence[Unread]) -> None:
-    first: dict[str, FileDigest] = {}
-    for digest in (part.digest for part in parts):
-        if (same := first.setdefault(digest.content, digest)) is not digest:
-            raise InputError(f"{digest.name} is a copy of {same.name}. Leave it out. {TO_FORCE}")
+def without_copies(
+    parts: Sequence[Unread], context: ReadContext, *, is_strict: bool = False
+) -> list[Unread]:
+    """Leave out a file that is a copy of an earlier one, as a log is while it is compressed.
+
+    Without dates, files of other names may hold the same rows by chance, so they both count. With
+    `is_strict`, a copy under another name is refused.
+    """
+    first: dict[tuple[str, ...], Unread] = {}
+    kept, has_dates = [], any(split_bin(str(spec))[1] for spec in context.options.modes or ())
+    for part in parts:
+        # A partition's folders hold cells of its rows.
+        folders = re.findall(r"[^/]+=[^/]*/", part.file.name) if part.file.kind == "parquet" else []
+        same = first.setdefault((part.digest.content, *folders), part)
+        if same is part or _is_one_line(part.file):
+            kept.append(part)
+            continue
+        is_packed = len({_PACKED.sub("", own.file.name) for own in (part, same)}) == 1
+        if is_strict and not is_packed:
+            raise InputError(
+                f"{part.digest.name} is a copy of {same.digest.name}. Leave it out. {TO_FORCE}"
+            )
+        outcome = "It was left out" if has_dates or is_packed else "Both were counted"
+        context.summary.warnings.append(f"{part.file} is a copy of {same.file}. {outcome}.")
+        kept += [] if has_dates or is_packed else [part]
+    return kept
+
+
+def _is_one_line(file: SourceFile) -> bool:
+    """The files of quiet days hold the same header."""
+    head = file.head(HEAD_BYTES)
+    return file.kind == "text" and len(head) < HEAD_BYTES and len(head.strip().splitlines()) < 2
+
+
+def with_checksums(
+    known: KnownFiles, context: ReadContext, *, is_quiet: bool = False
+) -> KnownFiles:
+    """`known` with the checksums of the tables just read. Rows that it had bring a warning."""
+    sums = known.checksums
+    for name, own in context.summary.checksums:
+        if not is_quiet and (warning := overlaps.repeats(name, own, sums)):
+            context.summary.warnings.append(warning)
+        sums = overlaps.summed([sums, own])
+    return replace(known, checksums=sums)
 
 
 def warn_of_same_starts(parts: Sequence[Unread], known: KnownFiles, context: ReadContext) -> None:

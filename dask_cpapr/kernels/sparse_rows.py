@@ -14,7 +14,7 @@ from dask_cpapr.kernels.machine import Pointer, flush_denormals, pointer, restor
 from dask_cpapr.kernels.newton import MATRIX, ROOM_TYPES, newton_in, newton_room
 from dask_cpapr.kernels.phi import Factors
 from dask_cpapr.kernels.rowmu import exposure_of, longest_row
-from dask_cpapr.kernels.support import LOSS, UNRATED, Sums, RowTerms, search_in, sums_in
+from dask_cpapr.kernels.support import LOSS, UNRATED, RowTerms, Sums, search_in, sums_in
 from dask_cpapr.kernels.transposed import (
     RowProblem,
     along,

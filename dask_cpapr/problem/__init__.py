@@ -19,10 +19,11 @@ from dask_cpapr.result import FitResult
 from dask_cpapr.runtime import Executor, executor_for
 from dask_cpapr.store.location import Location
 from dask_cpapr.store.scratch import Piece
-from dask_cpapr.tensor import CountTensor, reading_of, undirected_modes
+from dask_cpapr.tensor import CountTensor, nan_cells_of, reading_of, undirected_modes
 from dask_cpapr.utils.checks import PathLike, StorageOptions
 from dask_cpapr.utils.labels import Labelled, Matcher, modes_share_rows
-from dask_cpapr.utils.missing import HeldOutCells, MissingCells, Pair, in_both_orders
+from dask_cpapr.utils.missing import CellSet, HeldOutCells, MissingCells, Pair, in_both_orders
+from dask_cpapr.utils.nonzeros import unobserved_error
 
 _ALL_MISSING = "Every count of the tensor lies in a missing cell. Name fewer cells in missing."
 
@@ -73,9 +74,14 @@ class Problem:
         earlier, stored = None, result.reading if result else None
         if result and stored:
             earlier = Reading.recalled(stored, result.model).for_later_events(may_grow=may_grow)
-        tensor = as_tensor(tensor, executor, storage_options, earlier)
+        tensor = as_tensor(tensor, executor, storage_options, earlier, allows_nan=True)
         warn_if_read_differently(reading_of(tensor), stored)
-        return cls(tensor, executor, scratch, items, result)
+        problem = cls(tensor, executor, scratch, items, result)
+        for cells in nan_cells_of(tensor):
+            is_named = CellSet(problem.missing.tables if problem.missing else {}).contains(cells)
+            if not is_named.all():
+                raise unobserved_error(cells[:, is_named.argmin()])
+        return problem
 
     @cached_property
     def missing(self) -> MissingCells | None:

@@ -11,14 +11,8 @@ from dask_cpapr.tensor import CountTensor, container_of
 from dask_cpapr.utils.missing import MissingCells
 
 _REPEATED_FLAGS = (
-    "modes",
-    "same_labels",
-    "between",
-    "split",
-    "missing",
-    "fixed",
-    "known",
-    "sparsity",
+    *("modes", "same_labels", "between", "split", "where", "exclude"),
+    *("missing", "fixed", "known", "sparsity"),
 )
 _OFF_AT_0 = ("search", "smoothing", "dispersion")
 
@@ -99,13 +93,16 @@ def _python_lines(call: str, words: list[str]) -> list[str]:
 
 def _entry(value: Any) -> str:
     """What a flag has after its column or mode and "="."""
-    return ",".join(end or "" for end in value) if isinstance(value, list) else str(value)
+    if not isinstance(value, list | tuple):
+        return str(value)
+    texts = ("" if item is None else str(item) for item in value)
+    return ",".join('"{}"'.format(t.replace('"', '""')) if set(t) & set(',"') else t for t in texts)
 
 
 def _flag(key: str, value: Any) -> str:
     flag = flag_name(key)
     if isinstance(value, bool):
         return flag if value else f"--no-{flag[2:]}"
-    text = ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+    text = _entry(value)
     text = "tab" if text == "\t" else text
     return f"{flag}{'=' if text.startswith('-') else ' '}{shlex.quote(text)}"

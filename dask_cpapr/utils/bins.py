@@ -1,4 +1,4 @@
-"""Date bins: from seconds since 1970 to numbered periods, and from those to labels and back."""
+"""Bins: from numbers or seconds since 1970 to periods, and from those to labels and back."""
 
 import re
 from collections.abc import Callable
@@ -17,6 +17,25 @@ class Bin(NamedTuple):
     period: Callable[[np.ndarray], np.ndarray]
     labels: Callable[[np.ndarray], np.ndarray]
     cycle: range | None = None  # all the periods of a bin that wraps around
+    width: float | None = None  # if it bins numbers
+
+    def periods_of(self, labels: np.ndarray) -> np.ndarray:
+        """The periods that have these labels."""
+        if self.width or self.cycle:
+            return np.rint(labels / (self.width or 1)).astype(np.int64)
+        name = next(name for name, own in BINS.items() if own is self)
+        return self.period(period_starts(labels, name).astype("M8[s]").astype(np.int64))
+
+    def has_periods(self, labels: np.ndarray) -> bool:
+        """Whether `labels` are those of consecutive periods."""
+        if self.cycle:
+            return bool(labels.tolist() == list(self.cycle))
+        if not self.width:
+            return BINS.get(str(bin_of(labels))) is self
+        first = self.periods_of(labels[:1]) if labels.dtype != object else None
+        return first is not None and np.array_equal(
+            labels, self.labels(first + np.arange(len(labels)))
+        )
 
 
 def _calendar(unit: str) -> Bin:
@@ -54,6 +73,24 @@ BINS = {
     "hour-of-day": Bin(lambda seconds: seconds // 3600 % 24, np.asarray, range(24)),
 }
 
+
+def is_bin(name: str) -> bool:
+    return name in BINS or bool(re.fullmatch(r"\d{0,15}\.?\d{1,9}", name, re.ASCII) and float(name))
+
+
+def bin_named(name: str) -> Bin:
+    """One of `BINS`, or the bin of numbers whose width is `name`. A label is a bin's lower end."""
+    if name in BINS:
+        return BINS[name]
+    width, digits = float(name), len(name.partition(".")[2].rstrip("0"))
+    return Bin(
+        # 0.3 / 0.1 is a little under 3.
+        lambda values: np.floor(np.round(values / width, 9).clip(-9e15, 9e15)).astype(np.int64),
+        lambda periods: (periods * width).round(digits) if digits else periods * int(width),
+        width=width,
+    )
+
+
 _LABELS = {
     "year": r"\d{4}",
     "quarter": r"\d{4}-Q[1-4]",
@@ -86,3 +123,24 @@ def bin_of(labels: np.ndarray | None) -> str | None:
                 steps = np.diff(period_starts(labels, bin).astype(np.int64))
                 return bin if (steps == _STEPS.get(bin, 1)).all() else None
     return None
+
+
+def typed_coordinates(labels: np.ndarray) -> np.ndarray:
+    """Labels as the dates or durations that they stand for, if they all do."""
+    if labels.dtype != object:
+        return labels.copy()
+
+    def all_match(pattern: str) -> bool:
+        return all(re.fullmatch(pattern, text, re.ASCII) for text in labels)
+
+    with suppress(ValueError):
+        if (bin := bin_of(labels)) and not labels[0].startswith("0"):  # 0001 is an id
+            return period_starts(labels, bin).astype("M8[s]")
+        if all_match(r"\d{4}-\d\d-\d\d(T[\d:.]+)?"):
+            dates = np.array(labels.tolist(), "M8")
+            return dates if "." in labels[0] else dates.astype("M8[s]")
+        if all_match(r"-?\d+ days \+?\d\d:[\d:.]+"):
+            import pandas as pd
+
+            return np.asarray(pd.to_timedelta(labels))
+    return labels.copy()

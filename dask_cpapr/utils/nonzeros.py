@@ -200,3 +200,11 @@ def _fingerprint(batch: Nonzeros) -> int:
     mixed *= np.uint64(0xD6E8FEB86659FD93)
     mixed ^= mixed >> np.uint64(32)
     return int(mixed.sum(dtype=np.uint64))
+
+
+def unobserved_error(cell: np.ndarray) -> InputError:
+    return InputError(
+        f"The count at {tuple(cell.tolist())} is nan or masked. If that cell was not observed, "
+        "give the array itself to the fit, and name the cell in missing (--missing). If it had no "
+        "events, write 0."
+    )

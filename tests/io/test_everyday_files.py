@@ -185,9 +185,12 @@ def test_samples_are_refused_together_and_joined_by_label_one_by_one(tmp_path, c
 
 def test_zeek_logs_that_were_joined(read, cases):
     log = (cases / "zeek-conn.log").read_text().replace("Ca2", '"Ca2').replace("\t53\t", "\t-\t")
-    found = read(log + log, "uid", "service", count="id.resp_p")
-    assert found.events == {("Ca1", "ssl"): 886, ('"Ca2', "-"): 886}
+    found = read(log.replace("\t-\n", "\thttps\n") * 2, "uid", "service", count="id.resp_p")
+    assert found.events == {("Ca1", "ssl"): 886, ('"Ca2', "https"): 886}
     assert "line 11" in found.warnings[0]
+    for unset in ("-", "(empty)"):
+        found = read(log.replace("\t-\n", f"\t{unset}\n"), "uid", "service")
+        assert (unset not in found.labels[1], "empty cell" in found.warnings[0]) == (True, True)
     assert "line 19: other #fields" in read.refusal(log + log.replace("\tuid", "\tid"), "2", "3")
 
 

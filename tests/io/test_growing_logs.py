@@ -84,14 +84,14 @@ def test_small_blocks_on_a_cluster(read, client):
 
 def meanwhile(monkeypatch, change):
     """Make a change once the size of the source is known, and before it is parsed."""
-    detect, changes = sources.detect_format, [change]
+    detect, changes = sources.format_of, [change]
 
-    def changed(*arguments):
+    def changed(*arguments, **options):
         while changes:
             changes.pop()()
-        return detect(*arguments)
+        return detect(*arguments, **options)
 
-    monkeypatch.setattr(sources, "detect_format", changed)
+    monkeypatch.setattr(sources, "format_of", changed)
 
 
 @pytest.mark.filterwarnings("error::UserWarning")

@@ -12,9 +12,9 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet
 
-from dask_cpapr.io.context import ReadContext
+from dask_cpapr.io.context import Guess, ReadContext
 from dask_cpapr.io.files import SourceFile
-from dask_cpapr.io.options import ReadOptions, option
+from dask_cpapr.io.options import ReadOptions
 from dask_cpapr.io.tables.columns import (
     MOST_COLUMNS,
     check_width,
@@ -58,7 +58,7 @@ class Sample(NamedTuple):
     rows: list[TextRow]
 
 
-def open_delimited(file: SourceFile, context: ReadContext) -> Table:
+def read(file: SourceFile, context: ReadContext) -> Table:
     text, quoting, rows = sample_of(file, context)
     table_header = find_header(rows, file, context, delimiter=quoting.delimiter)
     selection, reader = table_header.selection, DelimitedReader(quoting.delimiter, table_header)
@@ -119,11 +119,15 @@ def _find_delimiter(sample: bytes, file: SourceFile, context: ReadContext) -> st
     present = present or [","]
     scores = {delimiter: _score(sample, delimiter, context.options) for delimiter in present}
     best, *equals = (name for name, score in scores.items() if score == max(scores.values()))
-    if equals and scores[best].is_regular:
-        context.summary.notes.append(
-            f"{file}: cells were split at {_shown(best)!r}, though {_shown(equals[0])!r} fits too. "
-            f"If that is wrong, give {option('delimiter')}."
-        )
+    earlier = next((name for name in scores if _shown(name) == context.guessed("delimiter")), None)
+    if earlier is not None and scores[earlier][:3] == scores[best][:3]:
+        return earlier
+    is_doubtful = bool(equals) and scores[best].is_regular
+    doubt = f", though {_shown(equals[0])!r} fits too" if is_doubtful else ""
+    guess = Guess(
+        _shown(best), f"{file}: cells were split at {_shown(best)!r}{doubt}.", "delimiter"
+    )
+    context.guess("delimiter", guess, "note" if is_doubtful else None)
     return best
 
 

@@ -33,7 +33,7 @@ _BYTES_PER_ROW = 64
 _MOST_EMPTY_ROWS = 2**20  # all the rows that Excel has
 
 
-def open_workbook(file: SourceFile, context: ReadContext) -> Table:
+def read(file: SourceFile, context: ReadContext) -> Table:
     with _opened(file) as book:
         samples = {
             sheet.title: list(islice(_rows(file, sheet), SAMPLE_ROWS)) for sheet in book.worksheets

@@ -8,12 +8,13 @@ import numpy as np
 
 from dask_cpapr.errors import AbsurdSizeError, InputError, StoreError
 from dask_cpapr.io.context import ParsedTensor, ReadContext
-from dask_cpapr.io.files import SourceFile, identify, is_stream
-from dask_cpapr.io.number_lines import HeaderLines, TextLayout, is_number
+from dask_cpapr.io.coordinate_checks import SAMPLE_LINES, check_coordinates, could_be_misread
+from dask_cpapr.io.files import SourceFile, is_stream
+from dask_cpapr.io.identify import identify
+from dask_cpapr.io.number_lines import HeaderLines, NumberText, TextLayout, is_number
 from dask_cpapr.io.options import TENSOR_OPTIONS, option
-from dask_cpapr.io.coordinate_checks import check_coordinates
 from dask_cpapr.io.text import TextFile
-from dask_cpapr.io.writing import write_lines, write_nonzeros
+from dask_cpapr.io.writing import tensor_blocks, write_lines, write_nonzeros
 from dask_cpapr.runtime import Executor
 from dask_cpapr.store.location import explained
 from dask_cpapr.tensor import CountTensor
@@ -21,9 +22,14 @@ from dask_cpapr.utils.checks import MAX_MODES
 from dask_cpapr.utils.labels import typed_labels
 
 _MAP_NAME = re.compile(r"(?:.*/)?mode-([1-9]\d?)-([^/]+)\.map(\.(gz|bz2|xz|zst))?")
+_BANNER = "# Each line has indices from 1, and a count."
 
 
-def read_layout(header: HeaderLines) -> TextLayout:
+def read(file: SourceFile, context: ReadContext) -> NumberText:
+    return NumberText.of(file, context, _layout)
+
+
+def _layout(header: HeaderLines) -> TextLayout:
     first = header.cells()
     if header.options.header or not any(map(is_number, first)):
         names = tuple(header.take("the names of the columns")[:-1])
@@ -41,9 +47,10 @@ def read_layout(header: HeaderLines) -> TextLayout:
             f"{header.file}: {len(first) - 1:,} modes are above the limit of "
             f"{MAX_MODES}. If each number is a count, give {option('layout')} as matrix."
         )
-    is_in_doubt = not set(TENSOR_OPTIONS) & set(header.options.given())
-    if is_in_doubt and len(first) > 2:
-        check_coordinates(header)
+    is_in_doubt = (
+        not set(TENSOR_OPTIONS) & set(header.options.given()) and header.banner[1] != _BANNER
+    )
+    doubt = check_coordinates(header) if is_in_doubt and len(first) > 2 else None
     header.take("the first nonzero")
     if len(first) == 2:
         raise header.line_error(
@@ -52,7 +59,7 @@ def read_layout(header: HeaderLines) -> TextLayout:
         )
     may_be_sizes = is_in_doubt and len(first) == 3 and all(map(is_number, first))
     sizes = tuple(map(float, first)) if may_be_sizes else None
-    return TextLayout(header.line, len(first) - 1, number_format, first_numbers=sizes)
+    return TextLayout(header.line, len(first) - 1, number_format, first_numbers=sizes, doubt=doubt)
 
 
 def is_map(file: SourceFile) -> bool:
@@ -75,7 +82,7 @@ def maps_beside(file: SourceFile, context: ReadContext) -> list[SourceFile]:
             f"{file.location.name}. If there are any, give them as sources too."
         )
         return []
-    return [found for name in names for found in identify(folder / name, context)]
+    return [found for name in names for found in identify(folder / name, context, {})]
 
 
 def with_labels(
@@ -110,6 +117,9 @@ class MapMismatch(InputError):
 
 
 def write_tensor(file: IO[bytes], tensor: CountTensor, executor: Executor) -> None:
+    first = next(tensor_blocks(tensor, executor)).between(0, SAMPLE_LINES)
+    if could_be_misread(np.column_stack([first.coords.T + 1, first.counts]), tensor.shape):
+        write_lines(file, [_BANNER])  # only then, since some programs take no comments
     reached = write_nonzeros(file, tensor, executor)
     # Plain FROSTT takes its shape from the largest indices. A zero in the last cell keeps
     # empty rows at the end, and unlike a header it is accepted by every reader.

@@ -33,19 +33,18 @@ _DEEPEST = 500  # within Python's limit on recursion
 _ESCAPE = re.compile(rb"\\.")
 
 
-class _NumberText(str):
+class _JsonNumber(str):
     """A number, kept as it was written."""
 
     __slots__ = ()
 
 
 # A long list of short numbers would otherwise take a hundred times its size.
-_number_text = lru_cache(2**14)(_NumberText)
+_json_number = lru_cache(2**14)(_JsonNumber)
 
 
-def open_json_lines(file: SourceFile, context: ReadContext) -> Table:
+def read(file: SourceFile, context: ReadContext) -> Table:
     text = TextFile(file, context, has_labels=True)
-    context.options.refuse(["header", "delimiter"], f"{text.file} is JSON Lines")
     examples: dict[str, Any] = {}
     letters = 0
     for line, content in islice(text.lines(), _SAMPLE_LINES):
@@ -69,7 +68,7 @@ def _arrow_type(key: str, example: Any) -> pa.DataType | None:
     """The type in which Arrow keeps such values as written, if there is one."""
     if "." in key or not isinstance(example, str):
         return None
-    if isinstance(example, _NumberText):
+    if isinstance(example, _JsonNumber):
         return pa.int64() if example.lstrip("-").isdigit() else None
     return pa.string()
 
@@ -102,7 +101,7 @@ def _record(file: SourceFile, line: int, content: str) -> dict[str, Any]:
         return {}
     try:
         record = json.loads(
-            content, parse_int=_number_text, parse_float=_number_text, parse_constant=_NumberText
+            content, parse_int=_json_number, parse_float=_json_number, parse_constant=_JsonNumber
         )
         if isinstance(record, dict):
             flat, letters = {}, 0
@@ -166,7 +165,7 @@ class _JsonReader:
         for line, content in enumerate(data.decode().split("\n"), block.first_line):
             if content.strip():
                 record = _record(block.file, line, content)
-                if isinstance(number := record.get(count), _NumberText):
+                if isinstance(number := record.get(count), _JsonNumber):
                     record[count] = without_mark(number)
                 rows.append([_cell(block.file, line, key, record.get(key)) for key in keys])
                 numbers.append(line)

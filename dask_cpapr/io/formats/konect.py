@@ -3,11 +3,17 @@
 import re
 
 from dask_cpapr.errors import InputError
-from dask_cpapr.io.number_lines import HeaderLines, TextLayout
+from dask_cpapr.io.context import ReadContext
+from dask_cpapr.io.files import SourceFile
+from dask_cpapr.io.number_lines import HeaderLines, NumberText, TextLayout
 from dask_cpapr.io.options import option
 
 
-def read_layout(header: HeaderLines) -> TextLayout:
+def read(file: SourceFile, context: ReadContext) -> NumberText:
+    return NumberText.of(file, context, _layout)
+
+
+def _layout(header: HeaderLines) -> TextLayout:
     kind, weights = header.banner[1].lstrip("% \t").split()[:2]
     if len(header.cells()) > 3:
         raise InputError(

@@ -10,10 +10,10 @@ import numpy as np
 import scipy.io
 
 from dask_cpapr.errors import InputError
-from dask_cpapr.io.arrays import CooArray, from_variables, require_room
-from dask_cpapr.io.context import ReadContext
+from dask_cpapr.io.arrays import CooArray, from_variables, read_array_file, require_room
+from dask_cpapr.io.context import ParsedTensor, ReadContext
 from dask_cpapr.io.files import SourceFile
-from dask_cpapr.io.formats import matlab_hdf5
+from dask_cpapr.io.formats.matlab_hdf5 import load as load_hdf5
 from dask_cpapr.io.writing import all_nonzeros
 from dask_cpapr.model import KruskalModel, given_names
 from dask_cpapr.runtime import Executor
@@ -25,9 +25,13 @@ _MAT_VARIABLE_BYTES = 2**31  # the most that MATLAB loads from a file of version
 _INT32, _COMPRESSED = 5, 15  # types of element
 
 
-def load_mat(file: SourceFile, context: ReadContext) -> np.ndarray | CooArray:
+def read(file: SourceFile, context: ReadContext) -> ParsedTensor:
+    return read_array_file(file, context, _load)
+
+
+def _load(file: SourceFile, context: ReadContext) -> np.ndarray | CooArray:
     if file.head(10) == b"MATLAB 7.3":
-        return matlab_hdf5.load(file, context)
+        return load_hdf5(file, context)
     with file.open() as stream:
         stored = _checked_size(stream)
         stream.seek(0)

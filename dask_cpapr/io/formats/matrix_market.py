@@ -1,6 +1,8 @@
 """Matrix Market files."""
 
-from dask_cpapr.io.number_lines import HeaderLines, TextLayout
+from dask_cpapr.io.context import ReadContext
+from dask_cpapr.io.files import SourceFile
+from dask_cpapr.io.number_lines import HeaderLines, NumberText, TextLayout
 from dask_cpapr.io.text import line_error, quoted
 
 _WORDS = (
@@ -11,7 +13,11 @@ _WORDS = (
 )
 
 
-def read_layout(header: HeaderLines) -> TextLayout:
+def read(file: SourceFile, context: ReadContext) -> NumberText:
+    return NumberText.of(file, context, _layout)
+
+
+def _layout(header: HeaderLines) -> TextLayout:
     line, banner = header.banner
     words = banner.lower().partition("market")[2].split()
     if not banner.lstrip().startswith(("%", "#")):

@@ -7,8 +7,14 @@ from typing import IO, Any
 import numpy as np
 
 from dask_cpapr.errors import InputError
-from dask_cpapr.io.arrays import CooArray, from_variables, plain_array, require_room
-from dask_cpapr.io.context import ReadContext
+from dask_cpapr.io.arrays import (
+    CooArray,
+    from_variables,
+    plain_array,
+    read_array_file,
+    require_room,
+)
+from dask_cpapr.io.context import ParsedTensor, ReadContext
 from dask_cpapr.io.files import SourceFile
 from dask_cpapr.io.writing import all_nonzeros
 from dask_cpapr.model import KruskalModel, given_names
@@ -18,8 +24,11 @@ from dask_cpapr.utils.checks import check_shape
 from dask_cpapr.utils.labels import Labelled
 
 
-def load_npy(file: SourceFile, context: ReadContext) -> np.ndarray:
-    context.options.refuse(["index_base"], f"{file} is a dense array")
+def read(file: SourceFile, context: ReadContext) -> ParsedTensor:
+    return read_array_file(file, context, _load_npy if file.kind == "npy" else _load_npz)
+
+
+def _load_npy(file: SourceFile, context: ReadContext) -> np.ndarray:
     if file.location.is_local:
         return np.load(file.location.url, mmap_mode="r", allow_pickle=False)
     fs, path = file.location.filesystem()
@@ -40,7 +49,7 @@ def _readable(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     return found or dict(arrays)
 
 
-def load_npz(file: SourceFile, context: ReadContext) -> np.ndarray | CooArray:
+def _load_npz(file: SourceFile, context: ReadContext) -> np.ndarray | CooArray:
     with file.open() as stream:
         with zipfile.ZipFile(stream) as archive:
             require_room(file, sum(entry.file_size for entry in archive.infolist()), context)

@@ -28,7 +28,7 @@ _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 _FOOTER_GROWTH = 24
 
 
-def open_parquet(file: SourceFile, context: ReadContext) -> Table:
+def read(file: SourceFile, context: ReadContext) -> Table:
     _require_room_for_footer(file, context)
     with _opened(file) as parquet:
         stored = parquet.schema_arrow.names
@@ -47,7 +47,7 @@ def open_parquet(file: SourceFile, context: ReadContext) -> Table:
     wanted = {at: names[at] for at in selection.wanted}
     columns = [texts[name] for name in wanted.values() if name in texts]
     instants &= {names[at] for at in selection.measured}
-    size = context.piece_writer(len(selection.modes)).piece_size // 4
+    size = context.piece_writer(len(selection.modes) or len(names)).piece_size // 4
     row_bytes = max((g.total_byte_size // max(1, g.num_rows) for g in groups), default=0)
     size = max(1, min(size, 4 * context.block_bytes // (row_bytes + 1)))
 

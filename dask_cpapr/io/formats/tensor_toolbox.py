@@ -8,9 +8,10 @@ from typing import IO
 import numpy as np
 
 from dask_cpapr.errors import InputError
-from dask_cpapr.io.context import ReadContext
-from dask_cpapr.io.files import NeedsScratch, SourceFile, identify, is_stream
-from dask_cpapr.io.number_lines import HeaderLines, TextLayout
+from dask_cpapr.io.context import NeedsScratch, ReadContext
+from dask_cpapr.io.files import SourceFile, is_stream
+from dask_cpapr.io.identify import identify
+from dask_cpapr.io.number_lines import HeaderLines, NumberText, TextLayout
 from dask_cpapr.io.options import ReadOptions
 from dask_cpapr.io.text import TextFile, line_error, quoted
 from dask_cpapr.io.writing import row_blocks, write_columns, write_lines, write_nonzeros
@@ -27,7 +28,11 @@ _BASES = {"indices-start-at-zero": 0, "indices-start-at-one": 1}
 _COMMENT = re.compile(r"//|#|%")
 
 
-def read_layout(header: HeaderLines) -> TextLayout:
+def read(file: SourceFile, context: ReadContext) -> NumberText:
+    return NumberText.of(file, context, _layout)
+
+
+def _layout(header: HeaderLines) -> TextLayout:
     keyword, *marks = (word.lower() for word in header.take("its first line"))
     if keyword == "ktensor":
         raise header.line_error(
@@ -162,7 +167,7 @@ class _Lines:
 def _numbered_lines(location: Location) -> Iterator[tuple[int, str]]:
     context = ReadContext(ThreadExecutor(None, False), None, ReadOptions())
     try:
-        file, *others = identify(location, context)
+        file, *others = identify(location, context, {})
     except NeedsScratch:  # a download, which can be read as it is if it is plain text
         file, others = SourceFile(str(location), location), []
     if file.kind == "text" and not others:

@@ -12,7 +12,7 @@ import numpy as np
 
 from dask_cpapr.errors import InputError
 from dask_cpapr.io.arrays import shape_for
-from dask_cpapr.io.context import ZERO_COUNT, ParsedTensor, PieceWriter, ReadContext
+from dask_cpapr.io.context import ZERO_COUNT, Guess, ParsedTensor, PieceWriter, ReadContext
 from dask_cpapr.io.coordinates import Shifted, given_bases
 from dask_cpapr.io.files import ALL_LINES, SourceFile
 from dask_cpapr.io.options import option
@@ -33,7 +33,7 @@ class _Documents(NamedTuple):
     is_counted: bool  # whether each line starts with the number of its terms
 
 
-def read_term_lists(file: SourceFile, context: ReadContext) -> ParsedTensor:
+def read(file: SourceFile, context: ReadContext) -> ParsedTensor:
     parse = partial(_parse, piece_writer=context.piece_writer(2), wanted=file.lines)
     # Every line is parsed, since a document's row is its place in the file.
     text = TextFile(replace(file, lines=ALL_LINES), context, has_labels=False)
@@ -45,10 +45,9 @@ def read_term_lists(file: SourceFile, context: ReadContext) -> ParsedTensor:
     if min(terms) < base:
         raise InputError(f"{file} has a term 0. Give {option('index_base')} as 0.")
     context.findings.index_base = context.findings.index_base or [base, base]
-    context.summary.notes.append(
-        f"{file} was read as {'LDA-C' if is_ldac else 'svmlight, without its classes'}, with terms "
-        f"from {base}. If that is wrong, give {option('index_base')}."
-    )
+    kind = "LDA-C" if is_ldac else "svmlight, without its classes"
+    guess = Guess(base, f"{file} was read as {kind}, with terms from {base}.", "index_base")
+    context.guess("index_base", guess, "note")
     context.summary.rows += sum(piece.nnz for block in blocks for piece in block.pieces)
     context.summary.left_out[ZERO_COUNT] += sum(block.zeros for block in blocks)
     *starts, documents = np.cumsum([0, *(block.documents for block in blocks)]).tolist()

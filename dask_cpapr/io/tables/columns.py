@@ -1,17 +1,22 @@
 """Finding the columns that the user named."""
 
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
 from dask_cpapr.errors import InputError
-from dask_cpapr.io.options import EveryColumn, ReadOptions, Spec, option, split_bin
+from dask_cpapr.io.options import ReadOptions, Spec, option, split_bin
 from dask_cpapr.io.tables.between import seconds_between
 from dask_cpapr.io.text import above_limit, quoted
-from dask_cpapr.utils.bins import BINS
+from dask_cpapr.utils.bins import BINS, bin_named
 from dask_cpapr.utils.checks import check_shape
+from dask_cpapr.utils.nonzeros import narrow_counts
 
+COUNT = "count"
 MOST_COLUMNS = 500_000
 _MOST_LISTED = 40
 
@@ -23,24 +28,83 @@ class Mode(NamedTuple):
     bin: str | None
 
 
+class Field(NamedTuple):
+    """A use of a column whose dates or numbers must be parsed."""
+
+    name: str  # a mode's number, COUNT, or that of a range of `between`
+    column: int
+    bin: str | None = None
+    between: tuple[int, int] | None = None  # the first and the last second
+
+    @property
+    def is_date(self) -> bool:
+        return self.between is not None or self.bin in BINS
+
+    def periods(self, values: np.ndarray) -> np.ndarray:
+        """What is kept of the values: their periods, or whether they lie in the range."""
+        if self.between is not None:
+            return (values >= self.between[0]) & (values <= self.between[1])
+        return bin_named(self.bin).period(values) if self.bin else narrow_counts(values)
+
+
+class RowFilter(NamedTuple):
+    column: int
+    values: Sequence[str | None]
+    keeps: bool
+
+
 @dataclass(frozen=True)
 class Selection:
+    """The columns that are used. Without any modes, that is all of them."""
+
     names: tuple[str, ...]  # of all the table's columns
-    modes: tuple[Mode, ...]
-    count: int | None
+    modes: tuple[Mode, ...] = ()
+    count: int | None = None
     between: tuple[tuple[int, int, int], ...] = ()  # a column, and the first and last second
     separators: tuple[str | None, ...] = ()  # per mode
+    filters: tuple[RowFilter, ...] = ()
+    #: Columns that are made by joining others. They follow the table's own.
+    joined: tuple[tuple[int, ...], ...] = ()
+    nameless: tuple[int, ...] = ()  # whose names were made up
+
+    @cached_property
+    def fields(self) -> dict[str, Field]:
+        found = [Field(str(n), m.column, m.bin) for n, m in enumerate(self.modes) if m.bin]
+        found += [
+            Field(f"between-{n}", at, None, (a, b)) for n, (at, a, b) in enumerate(self.between)
+        ]
+        found += [] if self.count is None else [Field(COUNT, self.count)]
+        return {field.name: field for field in found}
+
+    @property
+    def dated(self) -> Field | None:
+        """The first mode of dates."""
+        return next((field for field in self.fields.values() if field.bin in BINS), None)
+
+    @property
+    def needed(self) -> set[int]:
+        """The columns in which a row may have no empty cell."""
+        return {mode.column for mode in self.modes} | {own.column for own in self.fields.values()}
 
     @property
     def wanted(self) -> list[int]:
-        return sorted({*(mode.column for mode in self.modes), *self.measured})
+        used = self._own([*self.needed, *(rule.column for rule in self.filters)])
+        return sorted(used if self.modes else range(len(self.names)))
 
     @property
     def measured(self) -> set[int]:
-        """The columns of dates and counts, whose text is not kept."""
-        counts = [] if self.count is None else [self.count]
-        ranged = (column for column, _, _ in self.between)
-        return {*(mode.column for mode in self.modes if mode.bin), *counts, *ranged}
+        """The columns of dates and numbers, whose text is not kept."""
+        columns = {field.column for field in self.fields.values()}
+        return columns | self._own(columns)
+
+    def title(self, column: int) -> str:
+        return "+".join(self.names[at] for at in self.parts(column))
+
+    def parts(self, column: int) -> tuple[int, ...]:
+        return (column,) if column < len(self.names) else self.joined[column - len(self.names)]
+
+    def _own(self, columns: Iterable[int]) -> set[int]:
+        return {at for column in columns for at in self.parts(column)}
 
 
 def check_width(cells: int, place: object) -> None:
@@ -57,25 +121,22 @@ def select(
     titles = tuple(name.strip() or f"column{at + 1}" for at, name in enumerate(names))
     shown = titles if has_names else None
 
+    joined: list[tuple[int, ...]] = []
+
     def found(spec: Spec) -> Mode:
-        if (mode := _mode(spec, names, titles, source)) is None:
+        if (mode := _mode(spec, names, titles, joined, source)) is None:
             raise _no_such_column(spec, shown, len(names), source)
         return mode
 
     count = None
     if options.count is not None:
-        count = _find(options.count, names, source)
+        count = find_column(options.count, names, source)
         if count is None:
             raise _no_such_column(options.count, shown, len(names), source)
-    if isinstance(options, EveryColumn):
-        modes = [Mode(name, name, at, None) for at, name in enumerate(titles) if names[at].strip()]
-    elif options.modes is None:
+    if options.modes is None:
         if count is None:
-            raise InputError(
-                f"{source} is a table, so say which columns are its modes with {option('modes')}, "
-                f"and any column of counts with {option('count')}. If each cell is a count, give "
-                f"{option('layout')} as matrix. {_listing(shown, len(names))}"
-            )
+            nameless = (at for at, name in enumerate(names) if not (has_names and name.strip()))
+            return Selection(titles, nameless=tuple(nameless))
         check_shape([1] * (len(names) - 1))
         modes = [Mode(name, name, at, None) for at, name in enumerate(titles) if at != count]
     else:
@@ -86,27 +147,51 @@ def select(
     )
     split = {found(spec).column: separator for spec, separator in (options.split or {}).items()}
     if odd := set(split) - {mode.column for mode in modes if not mode.bin}:
+        title = Selection(titles, joined=tuple(joined)).title(min(odd))
         raise InputError(
-            f"{option('split')} names {quoted(titles[min(odd)])}, which is not a mode of labels. "
+            f"{option('split')} names {quoted(title)}, which is not a mode of labels. "
             "Name a column that is a mode, and not a date or the count."
         )
     separators = tuple(None if mode.bin else split.get(mode.column) for mode in modes)
-    return Selection(titles, _named_apart(modes), count, between, separators)
+    filters = tuple(
+        RowFilter(found(spec).column, values, keeps)
+        for rules, keeps in ((options.where, True), (options.exclude, False))
+        for spec, values in (rules or {}).items()
+    )
+    return Selection(
+        titles, _named_apart(modes), count, between, separators, filters, tuple(joined)
+    )
 
 
 def given_specs(options: ReadOptions) -> list[Spec]:
     count = () if options.count is None else (options.count,)
-    return [*(options.modes or ()), *count, *(options.between or ())]
+    by_column = (options.between, options.where, options.exclude)
+    return [*(options.modes or ()), *count, *(spec for own in by_column for spec in own or ())]
 
 
 def position_in(spec: Spec) -> int | None:
-    """The position, from 1, that `spec` gives unless a column has that name."""
-    return _position(split_bin(spec)[0]) if isinstance(spec, str) else None
+    """The last position that `spec` gives, if it gives nothing but positions."""
+    parts = split_bin(spec)[0].split("+") if isinstance(spec, str) else [""]
+    positions = [_position(part) or 0 for part in parts]
+    return max(positions) if all(positions) else None
 
 
 def is_among(spec: Spec, names: Sequence[str]) -> bool:
-    folded = {folded_name(name) for name in names}
-    return folded_name(str(spec)) in folded or folded_name(split_bin(str(spec))[0]) in folded
+    folded, stem = {folded_name(name) for name in names}, split_bin(str(spec))[0]
+    return any(
+        set(map(folded_name, own)) <= folded for own in ([str(spec)], [stem], stem.split("+"))
+    )
+
+
+def no_modes(selection: Selection, source: object) -> InputError:
+    names = None if len(selection.nameless) == len(selection.names) else selection.names
+    return InputError(
+        f"{source} is a table, so say which columns are its modes with {option('modes')}, and any "
+        f"column of counts with {option('count')}. If each cell is a count, give "
+        f"{option('layout')} as matrix, and name the columns that hold none in "
+        f"{option('label_columns')} or {option('skip_columns')}. "
+        f"{_listing(names, len(selection.names))}"
+    )
 
 
 def label_sets(modes: Sequence[Mode], options: ReadOptions) -> list[list[int]]:
@@ -125,20 +210,35 @@ def label_sets(modes: Sequence[Mode], options: ReadOptions) -> list[list[int]]:
     return sorted(sorted(found) for found in sets)
 
 
-def _mode(spec: Spec, names: Sequence[str], titles: Sequence[str], source: object) -> Mode | None:
+def _mode(
+    spec: Spec,
+    names: Sequence[str],
+    titles: Sequence[str],
+    joined: list[tuple[int, ...]],
+    source: object,
+) -> Mode | None:
+    """This adds to `joined` if `spec` joins columns."""
     stem, bin = split_bin(str(spec))
     for wanted, its_bin in [(spec, None), *([(stem, bin)] if bin else [])]:
-        if (column := _find(wanted, names, source)) is not None:
+        if (column := find_column(wanted, names, source)) is not None:
             is_named = folded_name(str(wanted)) == folded_name(names[column])
             name = str(wanted).strip() if is_named else ""
             return Mode(name or titles[column], str(spec), column, its_bin)
+    found = [find_column(part, names, source) for part in stem.split("+") if part]
+    if len(parts := tuple(at for at in found if at is not None)) == len(found) > 1:
+        joined += [] if parts in joined else [parts]
+        name = "+".join(titles[at] for at in parts)
+        return Mode(name, str(spec), len(names) + joined.index(parts), bin)
     stem, colon, tail = str(spec).rpartition(":")
-    if colon and _find(stem, names, source) is not None:
-        raise InputError(f"There is no date bin {quoted(tail)}. Choose from {', '.join(BINS)}.")
+    if colon and find_column(stem, names, source) is not None:
+        raise InputError(
+            f"There is no date bin {quoted(tail)}. Choose from {', '.join(BINS)}, or give the "
+            "width of a bin of numbers."
+        )
     return None
 
 
-def _find(spec: Spec, names: Sequence[str], source: object) -> int | None:
+def find_column(spec: Spec, names: Sequence[str], source: object) -> int | None:
     exact = [at for at, name in enumerate(names) if name == str(spec)]
     near = [at for at, name in enumerate(names) if folded_name(name) == folded_name(str(spec))]
     if len(found := exact or near) > 1:
@@ -156,10 +256,10 @@ def _named_apart(modes: Sequence[Mode]) -> tuple[Mode, ...]:
     for number, mode in enumerate(modes):
         if any((mode.column, mode.bin) == (other.column, other.bin) for other in modes[:number]):
             raise InputError(f"{quoted(mode.spec)} is given as a mode twice. Give it once.")
-    plain = [mode.name for mode in modes if not (mode.bin and BINS[mode.bin].cycle)]
+    plain = [mode.name for mode in modes if not (mode.bin and bin_named(mode.bin).cycle)]
     names = [
         f"{mode.name}:{mode.bin}"
-        if mode.bin and (BINS[mode.bin].cycle or plain.count(mode.name) > 1)
+        if mode.bin and (bin_named(mode.bin).cycle or plain.count(mode.name) > 1)
         else mode.name
         for mode in modes
     ]

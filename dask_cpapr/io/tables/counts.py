@@ -7,17 +7,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_cpapr.errors import InputError
-from dask_cpapr.io.context import ReadSummary
+from dask_cpapr.io.context import Guess, ReadContext
 from dask_cpapr.io.options import option
 from dask_cpapr.io.tables.notations import (
     LEAVE_OUT,
-    ParsedValues,
     NotationChecks,
+    ParsedValues,
     as_numpy,
     is_text,
 )
 from dask_cpapr.io.text import quoted
-from dask_cpapr.utils.nonzeros import COUNT_RULE, is_count
+from dask_cpapr.utils import nonzeros
+from dask_cpapr.utils.nonzeros import COUNT_RULE
 
 MARKS = (".", ",")
 _SPACERS = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}’"
@@ -39,24 +40,31 @@ def without_mark(number: str) -> str:
     return f"{match[1]}{match[2]}e{int(match[3] or 0) - len(match[2])}" if match else number
 
 
-def read_counts(values: pa.Array, decimal: str | None) -> dict[str, ParsedValues] | None:
+def read_counts(
+    values: pa.Array, decimal: str | None, *, is_count: bool = True
+) -> dict[str, ParsedValues] | None:
     """A notation per decimal mark; None if the column's type is not for numbers."""
     marks = [decimal] if decimal else MARKS
     if is_text(values):
-        return {mark: _notation(_numbers(values, mark)) for mark in marks}
+        return {mark: _notation(_numbers(values, mark), is_count) for mark in marks}
     kinds = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean)
     if not any(is_kind(values.type) for is_kind in kinds):
         return None
-    return dict.fromkeys(marks, _notation(values.cast(pa.float64(), safe=False)))
+    return dict.fromkeys(marks, _notation(values.cast(pa.float64(), safe=False), is_count))
 
 
 def choose_mark(
-    checks: NotationChecks, decimal: str | None, delimiter: str | None
+    checks: NotationChecks, decimal: str | None, delimiter: str | None, *, is_count: bool
 ) -> list[str]:
     """The decimal marks that a file allows: one, unless it is truly ambiguous."""
     possible = checks.possible([decimal] if decimal else MARKS)
     if not possible:
         cell, earlier = max(checks.failed.values()), min(checks.failed.values())
+        if not is_count:
+            raise InputError(
+                f"{cell}: {quoted(cell.text)} is not a number like the others, so it has no bin of "
+                f"that width. For dates, name a bin such as hour. {LEAVE_OUT}"
+            )
         text = pa.array([cell.text])
         is_number = any(_notation(_numbers(text, mark)).is_valid[0] for mark in MARKS)
         if is_number and decimal:
@@ -79,17 +87,15 @@ def choose_mark(
     return possible[:1]
 
 
-def add_notes(
-    mark: str, checks: NotationChecks, delimiter: str | None, summary: ReadSummary
+def record_mark(
+    mark: str, checks: NotationChecks, delimiter: str | None, context: ReadContext
 ) -> None:
-    """Add a remark if the file allows both decimal marks, and the usual one was assumed."""
+    """Record a guess if the file allows both decimal marks, and the usual one was assumed."""
     if disagreement := checks.disagreement(checks.possible(MARKS)):
         _, cell = disagreement
-        remarks = summary.notes if delimiter in (",", None) else summary.warnings
-        remarks.append(
-            f"{cell}: {quoted(cell.text)} was read with {mark!r} as the decimal mark. If that is "
-            f"wrong, give {option('decimal')}."
-        )
+        evidence = f"{cell}: {quoted(cell.text)} was read with {mark!r} as the decimal mark."
+        guess = Guess(mark, evidence, "decimal")
+        context.guess("decimal", guess, "note" if delimiter in (",", None) else "warning")
 
 
 def ambiguous_mark(checks: NotationChecks, possible: list[str]) -> InputError:
@@ -109,7 +115,7 @@ def _numbers(text: pa.Array, mark: str) -> pa.Array:
     return pc.replace_substring(bare, ",", ".").cast(pa.float64())
 
 
-def _notation(numbers: pa.Array) -> ParsedValues:
+def _notation(numbers: pa.Array, is_count: bool = True) -> ParsedValues:
     values = as_numpy(numbers, np.nan)
-    is_valid = is_count(values)
+    is_valid = nonzeros.is_count(values) if is_count else np.isfinite(values)
     return ParsedValues(np.where(is_valid, values, 0), is_valid)

@@ -5,10 +5,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_cpapr.io.tables.notations import ParsedValues, as_numpy
-from dask_cpapr.io.tables.zones import local_seconds
+from dask_cpapr.io.tables.zones import local_seconds, offsets_called
 from dask_cpapr.utils.bins import DAY
 
 ORDERS = ("day-first", "month-first", "year-first")
+#: Marks dates such as 24/03/09, read with the year first although that is unusual with slashes.
+YEAR_FIRST = "unusual-year-first"
+#: Marks months, quarters and weeks.
+WITHOUT_DAY = "without-day"
 
 _MONTHS = [
     *("january", "february", "march", "april", "may", "june", "july", "august", "september"),
@@ -17,14 +21,14 @@ _MONTHS = [
 _MONTH_NAMES = [*_MONTHS, *(month[:3] for month in _MONTHS)]
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +)?"
 _TIME = (
-    r"(?:(?:t|[-,:_]? *| at )(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,]\d+)?)?"
+    r"(?:(?:t|[-,:_]? *| at | @ )(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,]\d+)?)?"
     r"|t(?P<basic>\d\d(?:\d\d){0,2})(?:[.,]\d+)?)?"
     r"(?: ?(?P<half>[ap])\.?m\.?)?"
     r" ?(?P<utc>z|utc|gmt)?(?:(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?"
 )
 _ORDINAL = r"(?:st|nd|rd|th|\.)?"
 _DATES = (
-    r"(?P<y>\d{4})[-/.](?P<m>\d\d?)[-/.](?P<d>\d\d?)\.?",
+    r"(?P<y>\d{4})[-/. ](?P<m>\d\d?)[-/. ](?P<d>\d\d?)\.?",
     r"(?P<a>\d\d?)(?P<mark>[-/.]) ?(?P<b>\d\d?)[-/.] ?(?P<y>\d{4}|\d\d)",
     rf"(?P<d>\d\d?){_ORDINAL}[-/ ]?(?P<name>[a-z]{{3,9}})\.?[-/, ]*(?P<y>\d{{4}}|\d\d)",
     rf"(?P<name>[a-z]{{3,9}})\.?[-/ ]+(?P<d>\d\d?){_ORDINAL}[-/, ]+(?P<y>\d{{4}})",
@@ -32,14 +36,17 @@ _DATES = (
     r"(?P<y>\d{4})年(?P<m>\d\d?)月(?P<d>\d\d?)日",
     r"(?P<y>\d{4})(?P<m>\d\d)(?P<d>\d\d)",
 )
-_MONTHS_ALONE = (
+_PERIODS = (
     r"(?P<y>\d{4})[-/](?P<m>\d\d?)",
     r"(?P<m>\d\d?)/(?P<y>\d{4})",
     r"(?P<name>[a-z]{3,9})\.?[-/, ]+(?P<y>\d{4})",
+    r"(?P<y>\d{4})[- ]?w(?P<week>\d\d?)(?:-?(?P<d>[1-7]))?",
+    r"(?P<y>\d{4})[- ]?q(?P<quarter>[1-4])",
+    r"q(?P<quarter>[1-4])[-/ ]?(?P<y>\d{4})",
 )
 _PATTERNS = [
     *(f"^{_WEEKDAY}{pattern}{_TIME}$" for pattern in _DATES),
-    *(f"^{pattern}$" for pattern in _MONTHS_ALONE),
+    *(f"^{pattern}$" for pattern in _PERIODS),
 ]
 
 _MAIL_ZONES = {"edt": 4, "est|cdt": 5, "cst|mdt": 6, "mst|pdt": 7, "pst": 8}  # RFC 5322's
@@ -57,6 +64,23 @@ _REWRITES = [
         for names, hours in _MAIL_ZONES.items()
     ),
     (r" ut$", " z"),
+    # Joined columns: a date with an hour, an hour and a minute, or a time without colons.
+    (r"^(\d{4} \d\d? \d\d? \d\d?) (\d\d?)$", r"\1:0\2"),
+    (r"^(\d{4} \d\d? \d\d?|\S{6,10}) (\d\d?)$", r"\1 \2:00"),
+    (r"^(\d{4} \d\d? \d\d?|\S{6,10}) (\d\d?)(\d\d)(?:(\d\d))?$", r"\1 \2:\3:0\4"),
+    (r":0(\d\d)\b", r":\1"),
+    (r":0$", ":00"),
+]
+_ZONE_NAME = r"\d(?: ?[ap]m)? (?P<name>[a-z]{3,5})(?: \d{4})?$"
+# These put a date without a year in 2000.
+_WITH_YEAR = [
+    (
+        rf"^({_WEEKDAY}(?:[a-z]{{3,9}}\.? +\d\d?|\d\d?\.? [a-z]{{3,9}}))(?:,? +(\d\d?:.*))?$",
+        r"\1 2000 \2",
+    ),
+    (r"^(\d\d?)([-/.])(\d\d?)\.?(?:[ t](\d\d?:.*))?$", r"\1\2\3\2 2000 \4"),
+    (r" +", " "),
+    (r" $", ""),
 ]
 
 _TIME_ALONE = (
@@ -65,13 +89,11 @@ _TIME_ALONE = (
 )
 
 
-def from_patterns(
-    text: pa.Array, wanted: str | None, zone: str | None
-) -> dict[str, ParsedValues]:
+def from_patterns(text: pa.Array, wanted: str | None, zone: str | None) -> dict[str, ParsedValues]:
     """A notation per order. They agree but for dates such as 03/04/2024."""
     found = {
         order: ParsedValues(np.zeros(len(text), np.int64), np.zeros(len(text), bool))
-        for order in ORDERS
+        for order in (*ORDERS, YEAR_FIRST, WITHOUT_DAY)
     }
     rows = np.flatnonzero(as_numpy(text.is_valid(), False))
     rest = pc.utf8_lower(pc.utf8_normalize(text.take(rows), "NFKC"))
@@ -79,6 +101,9 @@ def from_patterns(
         if not len(rows):
             break
         if number == len(_PATTERNS):
+            for name in zone_names(rest):
+                if len(offsets := offsets_called(name, zone)) == 1:
+                    rest = pc.replace_substring_regex(rest, rf" {name}\b", f" {min(offsets)}")
             for old, new in _REWRITES:
                 rest = pc.replace_substring_regex(rest, old, new)
         matches = pc.extract_regex(rest, pattern)
@@ -91,6 +116,33 @@ def from_patterns(
                 found[order].is_valid[rows[is_match]] = notation.is_valid
             rows, rest = rows[~is_match], rest.filter(~is_match)
     return found
+
+
+def zone_names(text: pa.Array) -> list[str]:
+    names = pc.struct_field(pc.extract_regex(pc.utf8_lower(text), _ZONE_NAME), 0).drop_null()
+    return [name for name in names.unique()[:50].to_pylist() if name not in ("utc", "gmt")]
+
+
+def without_years(text: pa.Array, wanted: str | None, zone: str | None) -> ParsedValues:
+    """Dates such as Dec 30 22:10:01, in the year 2000. With numbers, the month is usually first."""
+    dated = lower = pc.utf8_lower(text)
+    for old, new in _WITH_YEAR[:2]:
+        dated = pc.replace_substring_regex(dated, old, new)
+    dated = pc.if_else(pc.equal(dated, lower), None, dated)
+    for old, new in _WITH_YEAR[2:]:
+        dated = pc.replace_substring_regex(dated, old, new)
+    found = from_patterns(dated, None, zone)
+    month_first, day_first = found["month-first"], found["day-first"]
+    has_points = as_numpy(pc.match_substring_regex(lower, r"^\d+\."), False).any()
+    return day_first if wanted == "day-first" or has_points else month_first
+
+
+def week_starts(year: np.ndarray, week: np.ndarray) -> ParsedValues:
+    """The Mondays of ISO weeks. Week 1 holds 4 January, and a week has its Thursday's year."""
+    fourth = midnight(year, np.ones_like(year), np.full_like(year, 4)).values // DAY
+    days = fourth - (fourth + 3) % 7 + 7 * (week - 1)
+    is_valid = (days + 3).astype("M8[D]").astype("M8[Y]").astype(np.int64) + 1970 == year
+    return ParsedValues(days * DAY, is_valid & (week >= 1))
 
 
 class _Fields:
@@ -110,14 +162,24 @@ class _Fields:
                 "day-first": (year, b, a, True),
                 "month-first": (year, a, b, is_told | ~self._is("mark", ".")),
                 "year-first": (a, b, year, is_short & (is_told | self._is("mark", "-"))),
+                YEAR_FIRST: (a, b, year, is_short),
             }
         else:
             orders = dict.fromkeys(ORDERS, (year, self._month(), self._number("d", 1), True))
+            orders[WITHOUT_DAY] = (
+                year,
+                self._month(),
+                self._number("d", 1),
+                self._length("d") == 0,
+            )
         time, is_time, has_offset = self._time()
         notations = {}
         for order, (years, months, days, is_usual) in orders.items():
             years = np.where(is_short, years + np.where(years < 69, 2000, 1900), years)
             seconds, is_day = midnight(years, months, days)
+            if "week" in self._groups:
+                seconds, is_day = week_starts(years, self._number("week", 0))
+                seconds += DAY * (days - 1)
             seconds += time
             seconds[has_offset] = local_seconds(seconds[has_offset], zone)
             notations[order] = ParsedValues(seconds, is_day & is_time & is_usual)
@@ -130,7 +192,7 @@ class _Fields:
 
     def _month(self) -> np.ndarray:
         if "name" not in self._groups:
-            return self._number("m", 0)
+            return self._number("m", 0) + (3 * self._number("quarter", 0) - 2).clip(min=0)
         names = pc.replace_substring_regex(self._groups["name"], "^sept$", "sep")
         at = as_numpy(pc.index_in(names, pa.array(_MONTH_NAMES, names.type)), -1)
         return np.where(at < 0, 0, at % 12 + 1)

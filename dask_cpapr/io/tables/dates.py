@@ -6,6 +6,7 @@ where a time has an offset, and the time as written where it has none.
 
 import re
 import sys
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -13,32 +14,50 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_cpapr.errors import InputError
-from dask_cpapr.io.context import ReadSummary
+from dask_cpapr.io.context import Guess, ReadContext
 from dask_cpapr.io.options import ReadOptions, option
-from dask_cpapr.io.tables.date_patterns import ORDERS, from_patterns, midnight, times_of_day
+from dask_cpapr.io.tables.date_patterns import (
+    ORDERS,
+    WITHOUT_DAY,
+    YEAR_FIRST,
+    from_patterns,
+    midnight,
+    times_of_day,
+    week_starts,
+    without_years,
+    zone_names,
+)
 from dask_cpapr.io.tables.notations import (
     LEAVE_OUT,
-    ParsedValues,
     NotationChecks,
+    ParsedValues,
     as_numpy,
     is_text,
 )
-from dask_cpapr.io.tables.zones import TICKS_PER_SECOND, local_seconds, time_zone
+from dask_cpapr.io.tables.zones import TICKS_PER_SECOND, local_seconds, offsets_called, time_zone
 from dask_cpapr.io.text import quoted
-from dask_cpapr.utils.bins import DAY, EARLIEST, LATEST
+from dask_cpapr.utils.bins import BINS, DAY, EARLIEST, LATEST
 
 _DIGITS = (
     *("yyyy", "yyyymm", "yyyymmdd", "yyyymmddhh", "yyyymmddhhmm", "yyyymmddhhmmss"),
     "yyyymmddhhmmssfff",
 )
-TIME_OF_DAY = "time-of-day"
-_PER_SECOND = {"unix": 1, "unix-ms": 10**3, "unix-us": 10**6, "unix-ns": 10**9}
+TIME_OF_DAY, NO_YEAR, _CYCLE = "time-of-day", "no-year", "period-number"
+#: Ticks in a second.
+UNIX_UNITS = {"unix": 1, "unix-ms": 10**3, "unix-us": 10**6, "unix-ns": 10**9}
+#: The same, and the Unix time from which they count. These are never detected.
+OTHER_EPOCHS = {
+    "webkit": (10**6, -11_644_473_600),
+    "filetime": (10**7, -11_644_473_600),
+    "dotnet": (10**7, EARLIEST),
+}
 # In order of preference: 20240203 is a valid Unix time too, but is rarely meant as one.
-DATE_FORMATS = (*ORDERS, *_DIGITS, *_PER_SECOND, "excel", TIME_OF_DAY)
+_DETECTED = (*ORDERS, *_DIGITS, _CYCLE, *UNIX_UNITS, "excel", TIME_OF_DAY, NO_YEAR)
+DATE_FORMATS = (*ORDERS, *_DIGITS, "yyyyww", *UNIX_UNITS, *OTHER_EPOCHS, "excel", TIME_OF_DAY)
 CONFUSABLE = (ORDERS, ("unix", "excel"))
 
-# A mark, not a notation: numbers that are too small to be likely Unix times.
-_EARLY = "early"
+#: A mark, not a notation: numbers that are too small to be likely Unix times.
+EARLY = "early"
 # Another mark: numbers that begin with a recent year and a month, so are unlikely Unix times.
 _DATED = "dated"
 _EXCEL_1970 = 25_569
@@ -60,33 +79,54 @@ def check_date_options(options: ReadOptions) -> None:
     )
 
 
+def lacks_year(pattern: str) -> bool:
+    return bool(re.search("%[bBmdej]", pattern)) and not re.search("%[YyGcxFDs]", pattern)
+
+
+def candidates(wanted: str | None, year: int | None) -> Sequence[str]:
+    """The notations that the options allow."""
+    if wanted and year and lacks_year(wanted):
+        return [NO_YEAR]
+    return _DETECTED if wanted is None else [wanted, *[NO_YEAR] * (wanted in ORDERS)]
+
+
 def read_dates(
-    values: pa.Array, wanted: str | None, zone: str | None, *, needs_day: bool = True
+    values: pa.Array, options: ReadOptions, bin: str | None
 ) -> dict[str, ParsedValues] | None:
-    """All notations of `values`, or the one `wanted`; None if they cannot be dates."""
-    if pa.types.is_time(values.type) and not needs_day:
+    """`values` in all their `candidates`, and the marks; None if they cannot be dates."""
+    wanted, zone, names = (
+        options.date_format,
+        options.timezone,
+        candidates(options.date_format, options.year),
+    )
+    if pa.types.is_time(values.type) and bin == "hour-of-day":
         values = values.cast(pa.string())
     kind = values.type
     if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
-        found = dict.fromkeys([wanted] if wanted else ORDERS, _from_timestamps(values, zone))
+        found = dict.fromkeys(names[:1] if wanted else ORDERS, _from_timestamps(values, zone))
     elif not (is_text(values) or pa.types.is_integer(kind) or pa.types.is_floating(kind)):
         return None
     elif wanted and wanted not in DATE_FORMATS:
-        found = {wanted: _by_format(values.cast(pa.string()), wanted, zone)}
+        found = {
+            names[0]: _by_format(
+                values.cast(pa.string()), wanted, zone, in_2000=names[0] == NO_YEAR
+            )
+        }
     elif is_text(values):
-        found = _from_text(values, wanted, zone)
-        if not needs_day and not found[ORDERS[0]].is_valid.all():
-            found[TIME_OF_DAY] = times_of_day(values)
+        found = _from_text(values, wanted, zone, bin)
+        if not any(own.is_valid.sum() + values.null_count == len(values) for own in found.values()):
+            found[NO_YEAR] = without_years(values, wanted, zone)
+            found |= {TIME_OF_DAY: times_of_day(values)} if bin == "hour-of-day" else {}
     else:
-        found = _from_numbers(values, wanted, zone)
-    notations = {}
+        found = _from_numbers(values, wanted, zone, bin)
+    notations, checked = {}, {}
     nothing = ParsedValues(np.zeros(len(values), np.int64), np.zeros(len(values), bool))
-    for name in [wanted] if wanted else (*DATE_FORMATS, _EARLY, _DATED):
-        seconds, is_valid = found.get(name, nothing)
-        if is_valid.any():
+    for name in names if wanted else (*names, EARLY, _DATED, YEAR_FIRST, WITHOUT_DAY):
+        seconds, is_valid = own = found.get(name, nothing)
+        if id(own) not in checked:  # most notations are one object, which is then parsed once
             is_valid = is_valid & (seconds >= EARLIEST) & (seconds <= LATEST)
-            seconds = np.where(is_valid, seconds, 0)
-        notations[name] = ParsedValues(seconds, is_valid)
+            checked[id(own)] = ParsedValues(np.where(is_valid, seconds, 0), is_valid)
+        notations[name] = checked[id(own)]
     return notations
 
 
@@ -94,24 +134,40 @@ def rule_out_unix_times(checks: NotationChecks) -> None:
     """Keep one bad date in a column such as 2024010113 from making it be read as Unix times."""
     failed = [name for name in _DIGITS[3:] if name in checks.failed]
     if _DATED not in checks.failed and failed:
-        for name in _PER_SECOND:
+        for name in UNIX_UNITS:
             checks.failed[name] = min(checks.failed[digits] for digits in failed)
             checks.failures[name] = sys.maxsize
 
 
-def choose_notation(checks: NotationChecks, wanted: str | None) -> list[str]:
+def choose_notation(
+    checks: NotationChecks, wanted: str | None, year: int | None, bin: str | None
+) -> list[str]:
     """The notations that a file allows: one, unless it is truly ambiguous."""
-    possible = checks.possible([wanted] if wanted else DATE_FORMATS)
+    possible = checks.possible(candidates(wanted, year))
+    if possible[:1] == [NO_YEAR] and year is None and bin not in ("hour-of-day", "month-of-year"):
+        cell = checks.failed[wanted or ORDERS[0]]
+        raise InputError(
+            f"{cell}: {quoted(cell.text)} has no year. Give that of the first date as "
+            f"{option('year')}."
+        )
     if possible:
         return possible if checks.disagreement(possible) else possible[:1]
     cell = max(checks.failed.values())
-    alone = read_dates(pa.array([cell.text]), None, None, needs_day=False) or {}
-    unlikely = _PER_SECOND if _DATED not in checks.failed else ()
-    others = [name for name in DATE_FORMATS if name not in unlikely]
+    alone = read_dates(pa.array([cell.text]), ReadOptions(), "hour-of-day") or {}
+    unlikely = UNIX_UNITS if _DATED not in checks.failed else ()
+    others = [name for name in _DETECTED if name not in unlikely]
+    zones = [
+        name for name in zone_names(pa.array([cell.text])) if len(offsets_called(name, None)) > 1
+    ]
     if wanted:
         problem = (
             f"is not a date in the {option('date_format')} {quoted(wanted)}. "
             "Correct the cell or the format."
+        )
+    elif zones and not alone[ORDERS[0]].is_valid[0]:
+        problem = (
+            f"is not a date in one zone, since several are called {zones[0].upper()}. Give the one "
+            f"that is meant as {option('timezone')}."
         )
     elif alone[TIME_OF_DAY].is_valid[0] and checks.failed[TIME_OF_DAY] == cell:
         problem = "is a time without a date. Only the bin hour-of-day can take it."
@@ -125,17 +181,13 @@ def choose_notation(checks: NotationChecks, wanted: str | None) -> list[str]:
     raise InputError(f"{cell}: {quoted(cell.text)} {problem} {LEAVE_OUT}")
 
 
-def add_notes(
-    notation: str, checks: NotationChecks, column: str, summary: ReadSummary
+def record_notation(
+    notation: str, checks: NotationChecks, column: str, context: ReadContext
 ) -> None:
-    """Say which notation was detected, unless the dates can be read in one way only."""
-    if notation == "unix" and _EARLY not in checks.failed:
-        summary.warnings.append(
-            f"{column} was read as Unix times, which all fall before 1974. If its numbers are "
-            f"something else, leave out the date bin or give {option('date_format')}."
-        )
-    elif notation not in ORDERS or {"day-first", "month-first"} & set(checks.failed):
-        summary.notes.append(f"{column} was read as {notation}.")
+    """Record which notation was detected, unless the dates can be read in one way only."""
+    if notation not in ORDERS or {"day-first", "month-first"} & set(checks.failed):
+        guess = Guess(notation, f"{column} was read as {notation}.", "date_format")
+        context.guess(f"date_format of {column.rpartition(', column ')[2]}", guess, "note")
 
 
 def ambiguous_dates(checks: NotationChecks, possible: list[str]) -> InputError:
@@ -160,15 +212,25 @@ def _from_timestamps(values: pa.Array, zone: str | None) -> ParsedValues:
     )
 
 
-def _by_format(text: pa.Array, pattern: str, zone: str | None) -> ParsedValues:
+def _by_format(
+    text: pa.Array, pattern: str, zone: str | None, *, in_2000: bool = False
+) -> ParsedValues:
     import pandas as pd  # Arrow's strptime lacks %f and takes February 30
 
-    times = pd.to_datetime(text.to_pandas(), format=pattern, errors="coerce", utc=True)
-    has_offset = "%z" in pattern.lower()
+    # A final Z or UTC says what %z would.
+    has_offset = "%z" in pattern.lower() or pattern.endswith(("Z", "UTC", "GMT"))
+    texts = pc.if_else(pc.is_in(text, pa.array(["now", "today"])), None, text).to_pandas()
+    if re.search("%[VWU]", pattern) and not re.search("%[uwaA]", pattern):  # pandas wants a day
+        texts, pattern = texts + " 1", f"{pattern} %u"
+    if in_2000:
+        texts, pattern = "2000 " + texts, f"%Y {pattern}"
+    times = pd.to_datetime(texts, format=pattern, errors="coerce", utc=True)
     return _from_timestamps(pa.array(times), zone if has_offset else None)
 
 
-def _from_text(text: pa.Array, wanted: str | None, zone: str | None) -> dict[str, ParsedValues]:
+def _from_text(
+    text: pa.Array, wanted: str | None, zone: str | None, bin: str | None
+) -> dict[str, ParsedValues]:
     for offset in (None, "UTC"):  # nearly all dates are ISO 8601, which Arrow reads fastest
         with suppress(pa.ArrowInvalid):
             text[:8].cast(pa.timestamp("us", offset))  # a cast is slow to fail
@@ -179,14 +241,14 @@ def _from_text(text: pa.Array, wanted: str | None, zone: str | None) -> dict[str
     if pc.any(is_number).as_py():
         numbers = pc.if_else(is_number, text, None)
         try:
-            found = _from_numbers(numbers.cast(pa.int64()), wanted, zone)
+            found = _from_numbers(numbers.cast(pa.int64()), wanted, zone, bin)
         except pa.ArrowInvalid:
-            found = _from_numbers(numbers.cast(pa.float64()), wanted, zone)
+            found = _from_numbers(numbers.cast(pa.float64()), wanted, zone, bin)
     return found | from_patterns(pc.if_else(is_number, None, text), wanted, zone)
 
 
 def _from_numbers(
-    values: pa.Array, wanted: str | None, zone: str | None
+    values: pa.Array, wanted: str | None, zone: str | None, bin: str | None
 ) -> dict[str, ParsedValues]:
     wide = as_numpy(values.cast(pa.float64(), safe=False), np.nan)
     is_valid = np.abs(wide) < 9e18
@@ -194,7 +256,7 @@ def _from_numbers(
     exact = as_numpy(values, 0) if pa.types.is_integer(values.type) else np.floor(wide)
     whole = np.where(is_valid, exact, 0).astype(np.int64)
     found = {}
-    for name, per_second in _PER_SECOND.items():
+    for name, per_second in UNIX_UNITS.items():
         # Each unit has its own magnitudes, those of the years 1973 to 5138.
         least = 0 if per_second == 1 else 1e8 * per_second
         fits = is_valid & (np.abs(wide) >= least) & (np.abs(wide) < 1e11 * per_second)
@@ -202,8 +264,21 @@ def _from_numbers(
             found[name] = ParsedValues(
                 local_seconds(whole // per_second, zone), is_valid if wanted else fits
             )
+    if wanted in OTHER_EPOCHS:
+        per_second, start = OTHER_EPOCHS[wanted]
+        found[wanted] = ParsedValues(local_seconds(whole // per_second + start, zone), is_valid)
+    if wanted == "yyyyww":
+        starts, is_week = week_starts((whole // 100).clip(1, 9999), whole % 100)
+        found[wanted] = ParsedValues(
+            starts, is_week & is_valid & (whole // 10**5 > 0) & (whole < 10**6)
+        )
+    if cycle := bin in BINS and BINS[bin].cycle:  # the labels of such a bin, as they are exported
+        hours = np.arange(365 * 24) * 3600
+        firsts = hours[np.unique(BINS[str(bin)].period(hours), return_index=True)[1]]
+        fits = is_valid & (wide == whole) & (whole >= cycle.start) & (whole < cycle.stop)
+        found[_CYCLE] = ParsedValues(firsts[np.where(fits, whole - cycle.start, 0)], fits)
     if "unix" in found:
-        found[_EARLY] = ParsedValues(found["unix"].values, is_valid & (np.abs(wide) < 1e8))
+        found[EARLY] = ParsedValues(found["unix"].values, is_valid & (np.abs(wide) < 1e8))
     fits = is_valid & (wide >= (61 if wanted else 10_000)) & (wide < (3e6 if wanted else 80_000))
     days = np.where(fits, wide - _EXCEL_1970, 0)
     found["excel"] = ParsedValues(np.round(days * DAY).astype(np.int64), fits)

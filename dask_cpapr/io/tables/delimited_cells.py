@@ -9,8 +9,8 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from dask_cpapr.io.options import option
-from dask_cpapr.io.tables.notations import as_numpy
 from dask_cpapr.io.tables.non_events import is_row_count, is_rule
+from dask_cpapr.io.tables.notations import as_numpy
 from dask_cpapr.io.tables.records import COMMENT_MARKS, rows_in
 from dask_cpapr.io.tables.table import Cells, TableHeader, is_blank, text_cells
 from dask_cpapr.io.text import NEWLINE, TextBlock, line_error, record_ends
@@ -23,16 +23,15 @@ _ODD_AMONG_BLANKS = (b"\t", b"  ", b" \n", b"\n ", b'""', b"\n#", b"\n%", b"\n//
 class DelimitedReader:
     delimiter: str
     table_header: TableHeader
-    no_value: str | None = None  # how this format writes an empty date or count
+    no_values: tuple[str, ...] = ()  # how this format writes an empty cell
 
     def read(self, block: TextBlock) -> Iterator[Cells]:
         data = block.read()
         cells = self._by_arrow(block, data) or self._row_by_row(block, data)
         if len(cells.numbers) < block.lines and b'"' in data:
             cells = cells._replace(warnings=(*self._swallowed_rows(block, data), *cells.warnings))
-        for at in self.table_header.selection.measured if self.no_value else ():
-            column = cells.columns[at]
-            cells.columns[at] = pc.if_else(pc.equal(column, self.no_value), "", column)
+        for at, column in cells.columns.items() if self.no_values else ():
+            cells.columns[at] = pc.if_else(pc.is_in(column, pa.array(self.no_values)), "", column)
         yield cells
 
     def _swallowed_rows(self, block: TextBlock, data: bytes) -> Iterator[str]:

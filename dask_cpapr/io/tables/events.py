@@ -6,14 +6,16 @@ from functools import partial
 
 from dask_cpapr.errors import InputError, NoEventsError
 from dask_cpapr.io.context import AllRowsLeftOut, ParsedTensor, ReadContext
-from dask_cpapr.io.options import TENSOR_OPTIONS, EveryColumn, ReadOptions, option
+from dask_cpapr.io.options import ReadOptions, option
+from dask_cpapr.io.overlaps import NO_CHECKSUMS, summed
 from dask_cpapr.io.tables import dates
-from dask_cpapr.io.tables.choices import choose, measured_columns
-from dask_cpapr.io.tables.columns import Mode, Selection, folded_name, label_sets
-from dask_cpapr.io.tables.notations import BAD_ROWS_SHOWN, Cell
+from dask_cpapr.io.tables.choices import choose, chosen_years
+from dask_cpapr.io.tables.columns import COUNT, Mode, Selection, folded_name, label_sets, no_modes
+from dask_cpapr.io.tables.filters import unseen_values
 from dask_cpapr.io.tables.labelled_rows import ChosenColumns
 from dask_cpapr.io.tables.labels import label_rows
-from dask_cpapr.io.tables.parsing import COUNT, ParsedPart, Parser, TableBlock, range_field
+from dask_cpapr.io.tables.notations import BAD_ROWS_SHOWN, Cell
+from dask_cpapr.io.tables.parsing import FILTERED, UNMATCHED, ParsedPart, Parser, TableBlock
 from dask_cpapr.io.tables.rows import RowRules
 from dask_cpapr.io.tables.table import Table
 from dask_cpapr.io.text import quoted
@@ -27,10 +29,12 @@ _SO_NO_NONZEROS = "so the tensor has no nonzeros."
 
 def read_tables(tables: Sequence[Table], context: ReadContext) -> ParsedTensor:
     options, first = context.options, tables[0]
-    options.refuse(TENSOR_OPTIONS, f"{first.name} is read as a table, whose labels give its shape")
-    modes = first.selection.modes
-    if not any(mode.bin for mode in modes) and not options.between:
-        options.refuse(["date_format", "timezone"], "no mode is a date bin, such as sent:month")
+    if not (modes := first.selection.modes):
+        raise no_modes(first.selection, first.name)
+    if not any(field.is_date for field in first.selection.fields.values()):
+        options.refuse(
+            ["date_format", "timezone", "year"], "no mode is a date bin, such as sent:month"
+        )
     dates.check_date_options(options)
     if options.is_guessed and options.count is None:
         _refuse_other_columns(first, options)
@@ -44,8 +48,17 @@ def read_tables(tables: Sequence[Table], context: ReadContext) -> ParsedTensor:
         _check_same_order(table, first)
     blocks = _parse(tables, context)
     if not any(block.rows for own in blocks for block in own):
-        if isinstance(options, EveryColumn):
-            return ParsedTensor([], [0] * len(modes), _names(modes), [[]] * len(modes))
+        if context.summary.left_out[FILTERED]:
+            # The store's own choice of rows may well leave nothing of a later file.
+            is_inherited = not {"where", "exclude"} & set(options.given()) - set(options.inherited)
+            raise (NoEventsError if is_inherited else AllRowsLeftOut)(
+                f"No row of {first.name} passes {option('where')} and {option('exclude')}. "
+                + " ".join(context.summary.warnings[:3])
+            )
+        if context.summary.left_out[UNMATCHED]:
+            raise AllRowsLeftOut(
+                f"No line of {first.name} matches {option('pattern')}. Correct it."
+            )
         if any(blocks):
             raise AllRowsLeftOut(f"{first.name} has an empty cell in every row, {_SO_NO_NONZEROS}")
         raise NoEventsError(f"{first.name} has no rows, {_SO_NO_NONZEROS}")
@@ -63,7 +76,7 @@ def _check_same_order(table: Table, first: Table) -> None:
     def used(selection: Selection) -> list[str]:
         count = [] if selection.count is None else [selection.count]
         return [
-            folded_name(selection.names[at])
+            folded_name(selection.title(at))
             for at in [*(m.column for m in selection.modes), *count]
         ]
 
@@ -100,21 +113,31 @@ def _kept_rows(
     """The rows that become events, with each column in the notation chosen for it."""
     selection = tables[0].selection
     modes = [str(number) for number in range(len(selection.modes))]
-    ranges = [range_field(number) for number in range(len(selection.between))]
-    chosen = {
-        field: choose(field, blocks, tables, context) for field in measured_columns(selection)
+    fields = selection.fields
+    ranges = [name for name, field in fields.items() if field.between]
+    chosen = {name: choose(field, blocks, tables, context) for name, field in fields.items()}
+    first_years = {
+        name: chosen_years(field, chosen[name], blocks, context) for name, field in fields.items()
     }
     rows: list[ChosenColumns] = []
     unfinished: list[ChosenColumns] = []
     bad_cells: list[Cell] = []
     for table, own in enumerate(blocks):
         names = {field: choices[table] for field, choices in chosen.items()}
+        if selection.dated:
+            sums = (block.checksums.get(names[selection.dated.name], NO_CHECKSUMS) for block in own)
+            context.summary.checksums.append((tables[table].name, summed(list(sums))))
         for block in filter(lambda block: block.rows, own):
             columns = {field: block.columns[field, name] for field, name in names.items()}
             bad = [c for f, name in names.items() for c in block.checks[f].bad_cells.get(name, ())]
             bad_cells = [*bad_cells, *sorted({cell.number: cell for cell in bad}.values())]
             del bad_cells[BAD_ROWS_SHOWN:]
-            (unfinished if bad or ranges or any(selection.separators) else rows).append(
+            yearless = tuple(
+                (columns[name], fields[name], years[block.file])
+                for name, years in first_years.items()
+                if block.file in years
+            )
+            (unfinished if bad or ranges or yearless or any(selection.separators) else rows).append(
                 ChosenColumns(
                     block.file,
                     block.rows,
@@ -123,10 +146,16 @@ def _kept_rows(
                     columns.get(COUNT),
                     block.place,
                     tuple(columns[field] for field in ranges),
+                    table,
+                    yearless,
                 )
             )
     rules, summary = (
-        RowRules(selection.separators, context.piece_writer(len(modes))),
+        RowRules(
+            selection.separators,
+            context.piece_writer(len(modes)),
+            context.options.on_bad_rows == "warn",
+        ),
         context.summary,
     )
     for kept in context.executor.map("select-rows", rules, unfinished):
@@ -189,9 +218,17 @@ def _parse(tables: Sequence[Table], context: ReadContext) -> list[list[TableBloc
         blocks[number].extend(outcome.blocks)
         for warning in outcome.warnings:
             warnings.setdefault(number, warning)
-        context.summary.rows += outcome.repeated_headers
-        context.summary.left_out["the header again"] += outcome.repeated_headers
+        context.summary.rows += outcome.left_out.total()
+        context.summary.left_out += outcome.left_out
     context.summary.warnings.extend(warnings.values())
+    if lines := [cell for _, outcome in outcomes for cell in outcome.unmatched][:BAD_ROWS_SHOWN]:
+        context.summary.warnings.append(
+            f"{_rows_were(context.summary.left_out[UNMATCHED])} left out for {UNMATCHED}, first at "
+            f"{'; '.join(f'{cell}: {quoted(cell.text)}' for cell in lines)}."
+        )
+    seen = [own for _, outcome in outcomes for own in outcome.values_seen]
+    if seen and "where" not in context.options.inherited:
+        context.summary.warnings[:0] = unseen_values(tables[0].selection, seen)
     _summarise([block for own in blocks for block in own], context)
     return blocks
 

@@ -19,7 +19,6 @@ from dask_cpapr.io.tables.table import Cells, LoadedPart, Part, Table
 
 
 def open_frame(frame: Any, context: ReadContext, name: str = "The frame") -> Table:
-    context.options.refuse(["header", "encoding", "delimiter", "sheet"], "the source is a frame")
     size = max(1, context.block_bytes // 16)
     if is_instance(frame, "dask.dataframe", "DataFrame", "Series"):
         from dask import delayed

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from dask_cpapr.io.context import ReadContext
 from dask_cpapr.io.options import option
 from dask_cpapr.io.periods import Periods
-from dask_cpapr.io.tables.columns import Mode
+from dask_cpapr.io.tables.columns import Field, Mode
 from dask_cpapr.io.tables.notations import as_numpy
 from dask_cpapr.io.tables.parsing import get_table
 from dask_cpapr.io.tables.spellings import without_point_zero
@@ -37,6 +37,9 @@ class ChosenColumns(NamedTuple):
     counts: str | None
     place: str  # such as "events.csv, line"
     in_range: tuple[str, ...] = ()  # for each range of `between`, whether a row lies in it
+    table: int = 0  # its number among the sources
+    #: The columns of dates without a year, each with its field and the year of its first date.
+    yearless: tuple[tuple[str, Field, int], ...] = ()
 
 
 class LabelTotals(NamedTuple):

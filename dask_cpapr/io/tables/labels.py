@@ -4,19 +4,19 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import chain, groupby, product
+from operator import attrgetter
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_cpapr.errors import InputError
-from dask_cpapr.io.context import ZERO_COUNT, ParsedTensor, ReadContext
+from dask_cpapr.io.context import ZERO_COUNT, Guess, ParsedTensor, ReadContext
 from dask_cpapr.io.options import option
 from dask_cpapr.io.periods import Periods, period_labels
 from dask_cpapr.io.tables import totals
 from dask_cpapr.io.tables.columns import Mode
-from dask_cpapr.io.tables.notations import as_numpy
 from dask_cpapr.io.tables.labelled_rows import (
     POOL,
     ChosenColumns,
@@ -26,15 +26,17 @@ from dask_cpapr.io.tables.labelled_rows import (
     gather_labels,
     require_room_for_labels,
 )
+from dask_cpapr.io.tables.notations import as_numpy
 from dask_cpapr.io.tables.parsing import LINE, get_table, put_table
 from dask_cpapr.io.tables.spellings import has_integers_in_two_ways, warn_of_spellings
 from dask_cpapr.io.text import quoted
-from dask_cpapr.utils.bins import BINS
+from dask_cpapr.utils.bins import bin_named
 from dask_cpapr.utils.display import counted
 from dask_cpapr.utils.labels import PLAIN_INTEGER
 
 # A task takes up to this many times the bytes of the blocks that it loads.
 _GROWTH = 16
+_Label = tuple[int, str]  # the number of its set of labels, and its text
 
 
 def label_rows(
@@ -59,7 +61,7 @@ def label_rows(
     for members, mode, one in zip(sets, firsts, labels_found.found, strict=True):
         if isinstance(one, LabelTotals):
             one, array = _sorted(one, mode, context)
-        elif cycle := BINS[str(mode.bin)].cycle:
+        elif cycle := bin_named(str(mode.bin)).cycle:
             one, array = Periods.of(np.array(cycle)), np.array(cycle)
         else:
             strays = _strays(one, blocks, members, mode, labels_found.rows * len(members))
@@ -99,36 +101,79 @@ class _Gathering:
         for members, mode, one in zip(self.pieces[0].sets, self.modes, found.found, strict=True):
             if isinstance(one, LabelTotals) and has_integers_in_two_ways(one.labels):
                 mixed += members
-                self.context.summary.notes.append(
-                    f"Labels of {quoted(mode.name)} such as 1.0 were read as integers."
+                evidence = f"Labels of {quoted(mode.name)} such as 1.0 were read as integers."
+                self.context.guess(
+                    f"type of {quoted(mode.name)}", Guess("integer", evidence, ""), "note"
                 )
         self.pieces = [replace(piece, drops_point_zero=tuple(mixed)) for piece in self.pieces]
         return gather_labels(self.pieces, self.modes, self.context) if mixed else found
 
     def without_totals(self, found: LabelsFound) -> LabelsFound:
-        sets, summary = self.pieces[0].sets, self.context.summary
-        own = {n: one for n, one in enumerate(found.found) if isinstance(one, LabelTotals)}
-        suspects = {
-            (n, int(at)): float(one.events[at])
+        """A label is judged in the tables that have it, and a store's earlier verdict stands."""
+        own, context = _label_totals(found), self.context
+        sets, stored = self.pieces[0].sets, context.stored_labels
+        named = {
+            (n, label)
             for n, one in own.items()
-            for at in np.flatnonzero(
-                as_numpy(pc.match_substring_regex(one.labels, totals.PATTERN), False)
+            for label in one.labels.filter(
+                pc.match_substring_regex(one.labels, totals.PATTERN)
+            ).to_pylist()
+            if not (stored and (kept := stored[sets[n][0]]) is not None and label in kept.tolist())
+        }
+        earlier = context.guessed("totals") or []
+        gone = self._with_labels(named)._totals(named, earlier, found) if named else set()
+        for label in {label for _, label in named - gone} & set(earlier):
+            context.summary.warnings.append(
+                f"The label {quoted(label)} was kept, since its count is not the sum of the "
+                "others. But the store left out its earlier rows as totals. If they were events, "
+                f"ingest everything again with {option('keep_totals')}."
             )
+        if not gone:
+            return found
+        rest, labels = self._only(found, _marks(own, gone)), sorted(label for _, label in gone)
+        context.summary.left_out["a total"] += found.rows - rest.rows
+        evidence = (
+            f"Left out {counted(found.rows - rest.rows, 'row')} of totals, under "
+            f"{quoted(labels[0])}, which would count the others twice."
+        )
+        context.guess("totals", Guess(labels, evidence, "keep_totals"), "warning")
+        return rest
+
+    def _with_labels(self, named: set[_Label]) -> "_Gathering":
+        """The rows of the tables that have one of these labels."""
+        tables: dict[int, list[Events]] = {}
+        for piece in self.pieces:
+            for table, blocks in groupby(piece.blocks, attrgetter("table")):
+                tables.setdefault(table, []).append(replace(piece, blocks=tuple(blocks)))
+
+        def has_one(pieces: list[Events]) -> bool:
+            own = _label_totals(gather_labels(pieces, self.modes, self.context))
+            return not all(mark.all() for mark in _marks(own, named).values())
+
+        kept = [pieces for pieces in tables.values() if len(tables) == 1 or has_one(pieces)]
+        return self if len(kept) == len(tables) else replace(self, pieces=list(chain(*kept)))
+
+    def _totals(self, named: set[_Label], earlier: list[str], whole: LabelsFound) -> set[_Label]:
+        """Those of the labels whose rows repeat the others."""
+        is_whole = sum(piece.nnz for piece in self.pieces) == whole.rows
+        found = whole if is_whole else gather_labels(self.pieces, self.modes, self.context)
+        sets, own = self.pieces[0].sets, _label_totals(found)
+        suspects = {
+            (n, one.labels[at].as_py()): float(one.events[at])
+            for n, one in own.items()
+            for at in np.flatnonzero(~_marks(own, named)[n]).tolist()
             if 2 ** (len(sets) + 1) * one.events[at] >= one.events.sum() > one.events[at]
         }
         while suspects:
-            marks = {n: np.ones(len(one.labels), bool) for n, one in own.items()}
-            for n, at in suspects:
-                marks[n][at] = False
-            rest = self._only(found, marks)
+            rest = self._only(found, _marks(own, set(suspects)))
             # Totals in several modes count each other's rows too.
             times = 2 ** (len(suspects) - 1)
             sums = {
-                (n, at): events
-                for (n, at), events in suspects.items()
+                (n, label): events
+                for (n, label), events in suspects.items()
                 if totals.is_sum(events, rest.events, times * len(sets[n]))
             }
-            names = [own[n].labels[at].as_py() for n, at in sums or suspects]
+            names = [label for _, label in sums or suspects]
             # A row that says Total in every mode is one, even if rounding spoils the sum.
             is_evident = (
                 len({n for n, _ in suspects}) == len(own) > 1
@@ -136,24 +181,19 @@ class _Gathering:
                 and math.isclose(min(suspects.values()), found.events - rest.events)
                 and min(suspects.values()) >= rest.events
             )
-            label = names[0]
-            if rest.rows and (is_evident or (len(sums) == len(suspects) and rest.rows > 1)):
-                summary.left_out["a total"] += found.rows - rest.rows
-                summary.warnings.append(
-                    f"Left out {counted(found.rows - rest.rows, 'row')} of totals, under "
-                    f"{quoted(label)}, which would count the others twice. {totals.TO_KEEP}"
-                )
-                return rest
-            if not sums and max(suspects.values()) >= rest.events and "total" in label.lower():
-                summary.warnings.append(
-                    f"The label {quoted(label)} was kept, since its count is not the sum of the "
-                    "others. If it is a total, remove its rows."
+            is_enough = rest.rows > 1 or set(names) <= set(earlier)
+            if rest.rows and (is_evident or (len(sums) == len(suspects) and is_enough)):
+                return set(suspects)
+            if not sums and max(suspects.values()) >= rest.events and "total" in names[0].lower():
+                self.context.summary.warnings.append(
+                    f"The label {quoted(names[0])} was kept, since its count is not the sum of the "
+                    f"others. If it is a total, leave out its rows with {option('exclude')}."
                 )
             suspects = sums if len(sums) < len(suspects) else {}
-        return found
+        return set()
 
     def without_rare(self, found: LabelsFound, least: float) -> LabelsFound:
-        own = {n: one for n, one in enumerate(found.found) if isinstance(one, LabelTotals)}
+        own = _label_totals(found)
         common = self._only(found, {n: one.events >= least for n, one in own.items()})
         self.context.summary.left_out["a label under min_count"] += found.rows - common.rows
         if not common.rows:
@@ -173,6 +213,19 @@ class _Gathering:
         return gather_labels(self.keyed(kept), self.modes, self.context)
 
 
+def _label_totals(found: LabelsFound) -> dict[int, LabelTotals]:
+    return {n: one for n, one in enumerate(found.found) if isinstance(one, LabelTotals)}
+
+
+def _marks(own: dict[int, LabelTotals], gone: set[_Label]) -> dict[int, np.ndarray]:
+    """For each label, whether it is not among `gone`."""
+    listed = {n: [label for number, label in gone if number == n] for n in own}
+    return {
+        n: ~as_numpy(pc.is_in(one.labels, pa.array(listed[n], one.labels.type)), False)
+        for n, one in own.items()
+    }
+
+
 def _strays(
     periods: Periods, blocks: Sequence[ChosenColumns], members: Sequence[int], mode: Mode, rows: int
 ) -> str | None:
@@ -185,7 +238,7 @@ def _strays(
         is_stray = (own < usual.start) | (own >= usual.stop)
         is_stray &= (own >= periods.span.start) & (own < periods.span.stop)
         if is_stray[row := int(is_stray.argmax())]:
-            stray, first, last = BINS[str(mode.bin)].labels(
+            stray, first, last = bin_named(str(mode.bin)).labels(
                 np.array([own[row], usual[0], usual[-1]])
             )
             return (

@@ -22,6 +22,10 @@ LEAVE_OUT = f"To leave out such rows, give {option('on_bad_rows')} as warn."
 BAD_ROWS_SHOWN = 3
 # To win over another reading of the same cells, a reading must suit this many times as many rows.
 _CLEAR_MAJORITY = 10
+#: How R, SQL and spreadsheets write an empty number or date. As labels these are kept.
+NO_VALUE = ("", "NA", "N/A", "n/a", "#N/A", "NULL", "null", "None", "NaT", "\\N", "NaN", "nan")
+#: NumPy's units of time, the longest first.
+UNITS = "YMDhms"
 
 
 class ParsedValues(NamedTuple):
@@ -40,6 +44,34 @@ class Cell(NamedTuple):
         return f"{self.place} {self.number}"
 
 
+class TimesSeen(NamedTuple):
+    """The times that a notation gives, in seconds."""
+
+    first: int
+    last: int
+    unit: str  # the longest of `UNITS` whose starts they all are
+    distinct: int  # the most in one block
+
+    @classmethod
+    def of(cls, seconds: np.ndarray) -> "TimesSeen":
+        def are_starts(times: np.ndarray, unit: str) -> bool:
+            return bool((times.astype(f"M8[{unit}]") == times).all())
+
+        times = seconds.astype("M8[s]")
+        units = (unit for unit in UNITS if are_starts(times[:16], unit))
+        unit = next(unit for unit in units if unit == "s" or are_starts(times, unit))
+        return cls(int(seconds.min()), int(seconds.max()), unit, len(seconds))
+
+    @property
+    def length(self) -> int:
+        return self.last - self.first
+
+    def joined(self, other: "TimesSeen") -> "TimesSeen":
+        ends = min(self.first, other.first), max(self.last, other.last)
+        unit = max(self.unit, other.unit, key=UNITS.index)
+        return TimesSeen(*ends, unit, max(self.distinct, other.distinct))
+
+
 @dataclass
 class NotationChecks:
     failed: dict[str, Cell] = field(default_factory=dict)
@@ -48,11 +80,14 @@ class NotationChecks:
     # two, and the first cells that do.
     failures: Counter[str | frozenset[str]] = field(default_factory=Counter)
     bad_cells: dict[str, list[Cell]] = field(default_factory=dict)
+    seen: dict[str, TimesSeen] = field(default_factory=dict)
 
     def add(self, later: "NotationChecks") -> None:
         self.failed = later.failed | self.failed
         self.differ = later.differ | self.differ
         self.failures.update(later.failures)
+        for name, seen in later.seen.items():
+            self.seen[name] = seen.joined(self.seen.get(name, seen))
         for name, cells in later.bad_cells.items():
             self.bad_cells[name] = (self.bad_cells.get(name, []) + cells)[:BAD_ROWS_SHOWN]
 

@@ -1,9 +1,8 @@
 """The first pass over a table: cells become coded labels, periods and counts, in scratch files."""
 
-from collections.abc import Callable
+from collections import Counter
 from dataclasses import dataclass
 from decimal import Decimal
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,36 +10,37 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_cpapr.errors import InputError
+from dask_cpapr.io import overlaps
 from dask_cpapr.io.context import PieceWriter
-from dask_cpapr.io.options import EveryColumn, ReadOptions, option
+from dask_cpapr.io.options import ReadOptions, option
 from dask_cpapr.io.tables import counts, dates
-from dask_cpapr.io.tables.columns import Selection
+from dask_cpapr.io.tables.columns import COUNT, Field, Selection
+from dask_cpapr.io.tables.fields import ParsedFields, label_hashes
+from dask_cpapr.io.tables.filters import ValuesSeen, matching
 from dask_cpapr.io.tables.notations import (
+    NO_VALUE,
     Cell,
-    ParsedValues,
     NotationChecks,
+    ParsedValues,
     as_numpy,
-    check_notations,
     is_text,
 )
 from dask_cpapr.io.tables.table import Cells, Part
+from dask_cpapr.io.tables.years import YearlessSpan
 from dask_cpapr.io.tables.zones import as_text
 from dask_cpapr.io.text import quoted
 from dask_cpapr.store.location import Location, damaged, explained
-from dask_cpapr.utils.bins import BINS
-from dask_cpapr.utils.nonzeros import narrow_counts
 
-COUNT, LINE = "count", "line"
-# How R, SQL and spreadsheets write an empty number or date. As labels these are kept.
-NO_VALUE = ("", "NA", "N/A", "n/a", "#N/A", "NULL", "null", "None", "NaT", "\\N", "NaN", "nan")
-
-
-def range_field(number: int) -> str:
-    return f"between-{number}"
+LINE = "line"
+REPEATED_HEADER, UNMATCHED, FILTERED = (
+    "the header again",
+    "no match of the pattern",
+    "a value that is not wanted",
+)
 
 
 class TableBlock(NamedTuple):
-    """Parsed rows. A field is a mode's number, COUNT, or a `range_field`."""
+    """Parsed rows."""
 
     file: Location
     rows: int
@@ -51,12 +51,16 @@ class TableBlock(NamedTuple):
     first_empty: Cell | None
     first_trimmed: Cell | None
     place: str
+    yearless: dict[str, YearlessSpan]  # by field
+    checksums: dict[str, np.ndarray]  # by the notation of the first mode of dates
 
 
 class ParsedPart(NamedTuple):
     blocks: list[TableBlock]
     warnings: list[str]
-    repeated_headers: int
+    left_out: Counter[str]  # before the blocks were made
+    unmatched: list[Cell]
+    values_seen: list[list[ValuesSeen]]
 
 
 class _Coded(NamedTuple):
@@ -74,90 +78,112 @@ class Parser:
     is_typed_in: bool
 
     def __call__(self, part: Part) -> ParsedPart:
-        warnings: list[str] = []
-        blocks, repeated, size = [], 0, self.piece_writer.piece_size
+        parsed, size = ParsedPart([], [], Counter(), [], []), self.piece_writer.piece_size
         for cells in part():
-            warnings.extend(cells.warnings)
-            repeated += cells.repeated_headers
+            parsed.warnings.extend(cells.warnings)
+            parsed.unmatched.extend(cells.first_unmatched)
+            parsed.left_out.update(
+                {REPEATED_HEADER: cells.repeated_headers, UNMATCHED: cells.unmatched}
+            )
             for start in range(0, len(cells.numbers), size):
                 columns = {at: column.slice(start, size) for at, column in cells.columns.items()}
-                blocks.append(
-                    self._parse(Cells(columns, cells.place, cells.numbers[start:][:size]))
-                )
+                rows = Cells(columns, cells.place, cells.numbers[start:][:size])
+                rows = self._filtered(self._with_joined(rows), parsed)
+                parsed.blocks.extend([self._parse(rows)] if len(rows.numbers) else [])
         pa.default_memory_pool().release_unused()
-        return ParsedPart(blocks, warnings, repeated)
+        return parsed
+
+    def _with_joined(self, cells: Cells) -> Cells:
+        def text(at: int) -> pa.Array:
+            values, codes, is_empty, _ = self._code(at, cells)
+            # A typed column of days may be one of times at midnight.
+            texts = pc.replace_substring_regex(
+                self._labels(values, at, cells), r"(\d)[ T]00:00:00$", r"\1"
+            )
+            return pc.if_else(is_empty, None, texts.take(codes))
+
+        for at, parts in enumerate(self.selection.joined, len(self.selection.names)):
+            blank = pa.scalar(" ", pa.large_string())
+            cells.columns[at] = pc.binary_join_element_wise(*map(text, parts), blank)
+        return cells
+
+    def _filtered(self, cells: Cells, parsed: ParsedPart) -> Cells:
+        """This comes first, so that a row which is not wanted may hold anything."""
+        if not self.selection.filters:
+            return cells
+        is_kept, seen = np.ones(len(cells.numbers), bool), []
+        labels = {mode.column for mode in self.selection.modes if not mode.bin}
+        for rule in self.selection.filters:
+            values, codes = self._distinct(rule.column, cells)
+            values = pc.if_else(values.is_null(nan_is_null=True), None, values)
+            texts = self._labels(values, rule.column, cells)
+            is_match, own = matching(rule, texts, codes, rule.column in labels)
+            is_kept &= is_match == rule.keeps
+            seen.append(own)
+        parsed.values_seen.append(seen)
+        parsed.left_out[FILTERED] += int((~is_kept).sum())
+        columns = {at: _filter(cells.columns[at], is_kept) for at in self.selection.needed}
+        return Cells(columns, cells.place, cells.numbers[is_kept])
 
     def _parse(self, cells: Cells) -> TableBlock:
-        coded = {at: self._code(at, cells) for at in cells.columns}
+        coded = {at: self._code(at, cells) for at in sorted(self.selection.needed)}
         is_empty = np.logical_or.reduce([column.is_empty for column in coded.values()])
         first_empty = None
         if is_empty[row := int(is_empty.argmax())]:
-            name = next(self.selection.names[at] for at in coded if coded[at].is_empty[row])
+            name = next(self.selection.title(at) for at in coded if coded[at].is_empty[row])
             first_empty = Cell(int(cells.numbers[row]), cells.place, name)
             if self.options.on_missing == "error":
-                remedy = f"leave such rows out by giving {option('on_missing')} as warn"
-                if isinstance(self.options, EveryColumn):
-                    remedy = "put such rows in a second table without that column"
                 raise InputError(
                     f"{first_empty}: the cell in column {quoted(name)} is empty. Fill it in, or "
-                    f"{remedy}."
+                    f"leave such rows out by giving {option('on_missing')} as warn."
                 )
         kept = np.flatnonzero(~is_empty) if first_empty else slice(None)
-        numbers = cells.numbers[kept]
+        numbers, codes = cells.numbers[kept], {at: own.codes[kept] for at, own in coded.items()}
         arrays = {LINE: pa.array(numbers.astype(np.min_scalar_type(cells.numbers[-1])))}
-        columns: dict[tuple[str, str], str] = {}
-        checks: dict[str, NotationChecks] = {}
-        trimmed: list[Cell] = []
-
-        def add(field: str, at: int, notations: dict[str, ParsedValues]) -> None:
-            values, codes = coded[at].values, coded[at].codes[kept]
-            alternatives = [counts.MARKS] if field == COUNT else dates.CONFUSABLE
-            is_tolerant = self.options.on_bad_rows == "warn"
-            rows = values, codes, cells.place, numbers
-            checks[field] = check_notations(
-                notations, alternatives, *rows, counts_failures=is_tolerant
-            )
-            names = list(notations)
-            possible = names if is_tolerant else checks[field].possible(names)
-            for name in possible:
-                own = notations[name]
-                same = next(n for n in possible if _are_equal(notations[n], own))
-                columns[field, name] = f"{field} {same}"
-                if same == name:
-                    is_bad = ~own.is_valid[codes] if name in checks[field].failed else None
-                    arrays[f"{field} {name}"] = pa.array(own.values[codes], mask=is_bad)
-
+        trimmed, hashes = [], np.zeros(len(numbers), np.uint64)
         for number, mode in enumerate(self.selection.modes):
-            column = coded[mode.column]
             if mode.bin:
-                period, needs_day = BINS[mode.bin].period, mode.bin != "hour-of-day"
-                periods = self._dates(column.values, mode.column, period, cells, needs_day)
-                add(str(number), mode.column, periods)
                 continue
-            codes = column.codes[kept]
+            column, own = coded[mode.column], codes[mode.column]
             labels = self._labels(column.values, mode.column, cells)
-            arrays[str(number)] = pa.DictionaryArray.from_arrays(codes, labels, safe=False)
-            if column.is_trimmed.any() and len(rows := np.flatnonzero(column.is_trimmed[codes])):
-                label = labels[int(codes[rows[0]])].as_py()
-                trimmed.append(Cell(int(numbers[rows[0]]), cells.place, label))
-        for number, (column_at, first, last) in enumerate(self.selection.between):
-            in_range = self._dates(
-                coded[column_at].values, column_at, partial(_lies_between, first, last), cells
+            arrays[str(number)] = pa.DictionaryArray.from_arrays(own, labels, safe=False)
+            hashes = (
+                overlaps.mixed(hashes, label_hashes(labels)[own])
+                if self.selection.dated
+                else hashes
             )
-            add(range_field(number), column_at, in_range)
-        if (at := self.selection.count) is not None:
-            add(COUNT, at, self._counts(coded[at].values, at, cells))
+            if column.is_trimmed.any() and len(rows := np.flatnonzero(column.is_trimmed[own])):
+                trimmed.append(
+                    Cell(int(numbers[rows[0]]), cells.place, labels[int(own[rows[0]])].as_py())
+                )
+        fields = ParsedFields(arrays, self.options)
+        for field in self.selection.fields.values():
+            values = coded[field.column].values
+            fields.add(
+                field,
+                self._notations(field, values, cells),
+                values,
+                codes[field.column],
+                cells.place,
+                numbers,
+            )
         table = pa.table(arrays)
         file = put_table(self.piece_writer.new_file(), table)
         left_out = len(cells.numbers) - len(numbers), first_empty, min(trimmed, default=None)
-        return TableBlock(file, len(numbers), table.nbytes, columns, checks, *left_out, cells.place)
+        sums = fields.checksums(self.selection, codes, hashes)
+        found = fields.columns, fields.checks, *left_out, cells.place, fields.yearless, sums
+        return TableBlock(file, len(numbers), table.nbytes, *found)
+
+    def _distinct(self, at: int, cells: Cells) -> tuple[pa.Array, np.ndarray]:
+        try:
+            return _distinct(cells.columns[at])
+        except pa.ArrowException:
+            raise self._wrong_type(
+                at, cells.columns[at].type, "labels, dates or counts", cells
+            ) from None
 
     def _code(self, at: int, cells: Cells) -> _Coded:
-        column = cells.columns[at]
-        try:
-            values, codes = _distinct(column)
-        except pa.ArrowException:
-            raise self._wrong_type(at, column.type, "labels, dates or counts", cells) from None
+        values, codes = self._distinct(at, cells)
         is_empty = as_numpy(values.is_null(nan_is_null=True), True)
         is_trimmed = np.zeros(len(values), bool)
         if is_text(values):
@@ -195,47 +221,26 @@ class Parser:
             text = pc.replace_substring_regex(text, r"(?:\.0+|(\.\d*[1-9])0*)($|[-+Z])", r"\1\2")
         return text.fill_null("")
 
-    def _dates(
-        self,
-        values: pa.Array,
-        at: int,
-        convert: Callable[[np.ndarray], np.ndarray],
-        cells: Cells,
-        needs_day: bool = True,
-    ) -> dict[str, ParsedValues]:
-        """Each notation of a column of dates, with `convert` applied to its seconds."""
-        wanted, zone = self.options.date_format, self.options.timezone
-        notations = dates.read_dates(values, wanted, zone, needs_day=needs_day)
-        if notations is None:
-            raise self._wrong_type(at, values.type, "dates", cells)
-        unread = convert(np.zeros(1, np.int64)).repeat(len(values))
-        return {
-            name: ParsedValues(convert(seconds) if is_valid.any() else unread, is_valid)
-            for name, (seconds, is_valid) in notations.items()
-        }
-
-    def _counts(self, values: pa.Array, at: int, cells: Cells) -> dict[str, ParsedValues]:
-        notations = counts.read_counts(values, self.options.decimal)
-        if notations is None:
-            raise self._wrong_type(at, values.type, "counts", cells)
-        return {
-            name: ParsedValues(narrow_counts(own), ok)
-            for name, (own, ok) in notations.items()
-        }
+    def _notations(self, field: Field, values: pa.Array, cells: Cells) -> dict[str, ParsedValues]:
+        if field.is_date:
+            found = dates.read_dates(values, self.options, field.bin)
+        else:
+            found = counts.read_counts(values, self.options.decimal, is_count=field.name == COUNT)
+        if found is None:
+            use = "dates" if field.is_date else "numbers" if field.bin else "counts"
+            raise self._wrong_type(field.column, values.type, use, cells)
+        return found
 
     def _wrong_type(self, at: int, kind: pa.DataType, use: str, cells: Cells) -> InputError:
         return InputError(
-            f"{cells.place} {cells.numbers[0]}: column {quoted(self.selection.names[at])} has the "
+            f"{cells.place} {cells.numbers[0]}: column {quoted(self.selection.title(at))} has the "
             f"type {kind}, whose values cannot serve as {use}. Convert it, or name another."
         )
 
 
-def _are_equal(one: ParsedValues, other: ParsedValues) -> bool:
-    return all(map(np.array_equal, one, other))
-
-
-def _lies_between(first: int, last: int, seconds: np.ndarray) -> np.ndarray:
-    return (seconds >= first) & (seconds <= last)
+def _filter(column: pa.Array | pa.ChunkedArray, is_kept: np.ndarray) -> pa.Array:
+    is_view = pa.types.is_string_view(column.type)  # which Arrow cannot filter
+    return (column.cast(pa.large_string()) if is_view else column).filter(is_kept)
 
 
 def _distinct(column: pa.Array | pa.ChunkedArray) -> tuple[pa.Array, np.ndarray]:

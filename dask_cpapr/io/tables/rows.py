@@ -1,4 +1,4 @@
-"""Leaving out bad rows and rows outside `between`, and giving each item of a list a row.
+"""Giving dates their years, leaving out bad rows and those outside `between`, and splitting lists.
 
 This comes after the first pass, since which rows are bad depends on how the whole file is read.
 """
@@ -11,11 +11,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from dask_cpapr.errors import InputError
 from dask_cpapr.io.context import PieceWriter
 from dask_cpapr.io.options import option
-from dask_cpapr.io.tables.notations import as_numpy
 from dask_cpapr.io.tables.labelled_rows import ChosenColumns
+from dask_cpapr.io.tables.notations import as_numpy
 from dask_cpapr.io.tables.parsing import LINE, get_table, put_table
+from dask_cpapr.io.tables.years import in_years
 from dask_cpapr.io.text import above_limit
 
 _MOST_COMBINATIONS = 100_000_000
@@ -40,10 +42,21 @@ class _Items(NamedTuple):
 class RowRules:
     separators: Sequence[str | None]  # per mode
     piece_writer: PieceWriter
+    is_tolerant: bool
 
     def __call__(self, block: ChosenColumns) -> RowsKept:
         counts = [block.counts] if block.counts else []
         table = get_table(block.file).select([*block.modes, *counts, *block.in_range, LINE])
+        for name, field, first_year in block.yearless:
+            seconds, is_valid = in_years(as_numpy(table[name].combine_chunks(), 0), first_year)
+            if not (is_valid.all() or self.is_tolerant):
+                raise InputError(
+                    f"{block.place} {table[LINE][int(is_valid.argmin())]}: 29 February falls in a "
+                    f"year that has none. Correct {option('year')}."
+                )
+            is_bad = ~is_valid | table[name].is_null().to_numpy()
+            periods = pa.array(field.periods(seconds), mask=is_bad)
+            table = table.set_column(table.schema.get_field_index(name), name, periods)
         table = table.drop_null()
         readable = len(table)
         for name in block.in_range:

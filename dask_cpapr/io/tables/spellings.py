@@ -10,7 +10,8 @@ from dask_cpapr.utils.labels import PLAIN_INTEGER, POINT_ZERO
 
 _NUMBER = r"^[-+]?\d*\.?\d+$"
 # A spreadsheet shows a number of 12 digits or more in this way, and saves what it shows.
-_ROUNDED = r"^\d([.,]\d{1,14})?E\+(1[1-9]|[2-9]\d)$"
+# pandas and R do the same to long ids that have passed through floats.
+_ROUNDED = r"^\d([.,]\d{1,17})?(E\+(1[1-9]|[2-9]\d)|e\+(1[5-9]|[2-9]\d))$"
 
 
 def has_integers_in_two_ways(labels: pa.Array) -> bool:
@@ -43,7 +44,8 @@ def warn_of_spellings(labels: pa.Array, name: str, summary: ReadSummary) -> None
         )
     if len(rounded := labels.filter(pc.match_substring_regex(labels, _ROUNDED))):
         summary.warnings.append(
-            f"A spreadsheet seems to have rounded some ids in {quoted(name)}, such as "
+            f"A spreadsheet or a conversion to floats seems to have rounded some ids in "
+            f"{quoted(name)}, such as "
             f"{quoted(pc.min(rounded).as_py())}. They were kept as written, but may join different "
             "ids. Export the column again as text."
         )

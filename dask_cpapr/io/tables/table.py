@@ -4,17 +4,22 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from dask_cpapr.errors import InputError, NoEventsError
-from dask_cpapr.io.context import ReadContext
-from dask_cpapr.io.options import EveryColumn, ReadOptions
+from dask_cpapr.io.context import Guess, ReadContext
+from dask_cpapr.io.options import ReadOptions
 from dask_cpapr.io.tables.columns import Selection, given_specs, is_among, position_in, select
 from dask_cpapr.io.tables.non_events import is_rule
+from dask_cpapr.io.tables.notations import Cell, is_text
 from dask_cpapr.io.text import quoted
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 SAMPLE_ROWS = 200
 _NUMBER_OR_DATE = re.compile(r"[-+]?[.,]?\d[-+\d.,:/' TZeE]*")
@@ -28,6 +33,8 @@ class Cells(NamedTuple):
     numbers: np.ndarray  # the line or row number of each row
     warnings: tuple[str, ...] = ()
     repeated_headers: int = 0
+    unmatched: int = 0  # lines that a pattern does not match
+    first_unmatched: tuple[Cell, ...] = ()
 
 
 #: Reads some of a table's rows in a task.
@@ -53,6 +60,27 @@ class LoadedPart:
 
     def __call__(self) -> Iterator[Cells]:
         yield self.cells
+
+
+def as_frame(table: Table) -> "pd.DataFrame":
+    """The wanted columns of a small table."""
+    import pandas as pd
+
+    def series(column: pa.Array) -> "pd.Series":
+        column = (
+            column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
+        )
+        if is_text(column):
+            column = pc.utf8_trim_whitespace(column) if table.is_typed_in else column
+            column = pc.if_else(pc.equal(column, ""), None, column)
+        return column.to_pandas()
+
+    selection = table.selection
+    blocks = (cells.columns for part in table.parts for cells in part())
+    frames = [pd.DataFrame({at: series(own[at]) for at in selection.wanted}) for own in blocks]
+    frame = pd.concat(frames or [pd.DataFrame(columns=selection.wanted)], ignore_index=True)
+    names = ["" if at in selection.nameless else selection.names[at] for at in selection.wanted]
+    return frame.set_axis(names, axis=1)
 
 
 def text_cells(rows: list[list[str | None]], wanted: list[int]) -> dict[int, pa.Array]:
@@ -119,7 +147,7 @@ def find_header(
         raise NoEventsError(f"{source} is empty, so the tensor has no nonzeros.")
     options = context.options
     start = named_row(rows, options)
-    has_header = isinstance(options, EveryColumn) or options.header
+    has_header = options.header
     if start is not None:
         has_header = True
     else:
@@ -206,20 +234,23 @@ def _evident_header(rows: Sequence[TextRow]) -> bool | None:
 
 
 def _guess_header(rows: Sequence[TextRow], place: str, context: ReadContext) -> bool:
-    evident = _evident_header(rows)
-    if evident is not None:
-        return evident
-    # No cell of the first row recurs. Where labels mostly do, that marks it as a header.
-    columns = zip(*(row.cells for row in rows[1:]), strict=False)
-    is_header = any(len(set(column)) <= len(column) / 2 for column in columns)
-    verdict, remedy = (
-        ("a header", "False (--no-header)") if is_header else ("data", "True (--header)")
-    )
-    context.summary.warnings.append(
-        f"{place} {rows[0].line}: {quoted(', '.join(rows[0].cells))} may be a header or data, and "
-        f"was taken as {verdict}. If that is wrong, give header={remedy}."
-    )
-    return is_header
+    """The guess is the header's names, or False. A later file's header must have those names."""
+    names, earlier = [cell.strip() for cell in rows[0].cells], context.guessed("header")
+    is_header, is_doubtful = _evident_header(rows), False
+    if earlier and sorted(names) == sorted(earlier):
+        is_header = True
+    elif is_header is None and earlier is not None:
+        is_header, is_doubtful = False, bool(earlier)
+    elif is_doubtful := is_header is None:
+        # No cell of the first row recurs. Where labels mostly do, that marks it as a header.
+        columns = zip(*(row.cells for row in rows[1:]), strict=False)
+        is_header = any(len(set(column)) <= len(column) / 2 for column in columns)
+    doubt = "may be a header or data, and " * is_doubtful
+    verdict = "a header (--no-header makes it data)" if is_header else "data"
+    evidence = f"{place} {rows[0].line}: {quoted(', '.join(names))} {doubt}was taken as {verdict}."
+    guess = Guess(names if is_header else False, evidence, "header")
+    context.guess("header", guess, "warning" if is_doubtful else None)
+    return bool(is_header)
 
 
 def is_blank(cells: Sequence[str | None]) -> bool:

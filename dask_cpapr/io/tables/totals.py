@@ -6,8 +6,6 @@ the other rows.
 
 import math
 
-from dask_cpapr.io.options import option
-
 WORDS = (
     *("total", "totals", "grand total", "subtotal", "sum", "all", "(all)", "overall", "margin"),
     *("gesamt", "insgesamt", "summe", "totaal", "totale", "total général", "total general"),
@@ -16,7 +14,6 @@ WORDS = (
 #: Matches a label that may stand for a total, such as "All ages" or "North Total".
 PATTERN = "(?i)^(" + "|".join(word.replace("(", r"\(").replace(")", r"\)") for word in WORDS)
 PATTERN += r"|(all|total) [^ ]+|.+ total):?$"
-TO_KEEP = f"If they are events, give {option('keep_totals')}."
 
 
 def is_sum(count: float, others: float, most_times: int = 1) -> bool:

@@ -7,7 +7,8 @@ no database of zones at all.
 import re
 from bisect import bisect_left
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
-from zoneinfo import ZoneInfo
+from functools import cache
+from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
 import pyarrow as pa
@@ -34,6 +35,29 @@ def time_zone(name: str) -> tzinfo:
             f"There is no time zone {quoted(name)}. Give {option('timezone')} a name such as "
             "Europe/Paris, or an offset such as +05:30."
         ) from None
+
+
+def offsets_called(abbreviation: str, zone: str | None) -> set[str]:
+    """What an abbreviation such as cest may mean, as +0200. Its meaning in `zone` comes first."""
+    own = _abbreviations(time_zone(zone)) if zone else {}
+    found = own.get(abbreviation)
+    return {found} if found else _all_abbreviations().get(abbreviation, set())
+
+
+def _abbreviations(rules: tzinfo) -> dict[str, str]:
+    times = (
+        datetime(year, month, 1, tzinfo=rules) for year in (2005, 2015, 2025) for month in (1, 7)
+    )
+    return {str(time.tzname()).lower(): f"{time:%z}" for time in times}
+
+
+@cache
+def _all_abbreviations() -> dict[str, set[str]]:
+    found: dict[str, set[str]] = {}
+    for name in available_timezones():
+        for abbreviation, offset in _abbreviations(ZoneInfo(name)).items():
+            found.setdefault(abbreviation, set()).add(offset)
+    return found
 
 
 def local_seconds(seconds: np.ndarray, zone: str | None) -> np.ndarray:

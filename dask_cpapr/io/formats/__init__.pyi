@@ -1,0 +1,16 @@
+from . import delimited as delimited
+from . import docword as docword
+from . import excel as excel
+from . import field_logs as field_logs
+from . import frostt as frostt
+from . import h5ad as h5ad
+from . import json_lines as json_lines
+from . import konect as konect
+from . import matlab as matlab
+from . import matrix_market as matrix_market
+from . import numpy_files as numpy_files
+from . import parquet as parquet
+from . import raw_logs as raw_logs
+from . import tensor_toolbox as tensor_toolbox
+from . import term_lists as term_lists
+from . import wide as wide
