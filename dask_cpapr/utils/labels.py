@@ -75,7 +75,7 @@ def spellings(values: "pd.Index") -> Iterator[np.ndarray]:
 
 def joined_labels(columns: Sequence[Iterable[object]]) -> np.ndarray:
     """One label for each row, from the several columns that name it."""
-    return np.array([" ".join(map(str, parts)) for parts in zip(*columns, strict=True)], object)
+    return np.array([" ".join(map(str, own)).strip() for own in zip(*columns, strict=True)], object)
 
 
 def typed_labels(lines: Sequence[str]) -> np.ndarray:

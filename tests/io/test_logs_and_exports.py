@@ -110,6 +110,7 @@ def test_times_that_are_read(parse, texts, bin, options, periods, block):
         (["2024-03-04 00:00:00"], "hour-of-day", {}, "no times of day"),
         (["202401", "202402", "202403"], "week", {}, "whole months.*date_format.*yyyyww"),
         (["2024-01", "2024-02"], "day", {}, "whole months"),
+        (["2024-W02", "2024-W03"], "day", {}, "whole weeks"),
         (["2021", "2022"], "month", {}, "whole years"),
     ],
     ids=str,
@@ -208,6 +209,13 @@ def test_rows_are_chosen_by_value_before_they_are_parsed(parse, kind, options, h
     }[kind]
     found = parse(source, "host", "at:day", block=20, **options)
     assert (sorted(host for host, _ in found.events), found.warnings) == (hosts, [])
+
+
+def test_a_number_matches_however_it_is_written(parse):
+    rows = "".join(
+        f"{n},x,{text}\n" for n, text in enumerate(["200", "200.00", "2e+02", "0200", "20"])
+    )
+    assert parse(f"n,k,v\n{rows}", "n", "k", where={"v": [200]}).labels[0] == [0, 1, 2]
 
 
 def test_a_value_that_never_occurs(read):

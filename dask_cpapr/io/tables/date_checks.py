@@ -15,7 +15,7 @@ _NEEDED_UNIT = {
     **{"quarter": "M", "month": "M", "month-of-year": "M", "week": "D", "day": "D"},
     **{"day-of-week": "D", "hour": "h", "hour-of-day": "h", "minute": "m"},
 }
-_UNIT_NAMES = {"Y": "years", "M": "months", "h": "hours"}
+_UNIT_NAMES = {"Y": "years", "M": "months", "D": "weeks", "h": "hours"}
 
 
 def doubts(
@@ -30,12 +30,13 @@ def doubts(
         yield doubt
     elif not is_given and (_year(seen.last) < 1000 or _year(seen.first) > 2200):
         yield f"has only dates {_years(seen)}. If that is wrong, give {option('date_format')}."
-    elif bin in _NEEDED_UNIT and UNITS.index(seen.unit) < UNITS.index(_NEEDED_UNIT[bin]):
-        is_period = (
-            notation in ("yyyy", "yyyymm")
-            or WITHOUT_DAY in checks.seen.keys() - checks.failed.keys()
+    elif bin in _NEEDED_UNIT:
+        is_period = notation in ("yyyy", "yyyymm") or (
+            WITHOUT_DAY not in checks.failed and not is_given
         )
-        yield from _too_coarse(notation, seen, str(bin), is_period)
+        are_weeks = is_period and seen.unit == "D" and bin in ("day", "day-of-week")
+        if are_weeks or UNITS.index(seen.unit) < UNITS.index(_NEEDED_UNIT[bin]):
+            yield from _too_coarse(notation, seen, str(bin), is_period)
 
 
 def _other_notation(notation: str, seen: TimesSeen, checks: NotationChecks) -> str | None:

@@ -11,7 +11,6 @@ import pyarrow.compute as pc
 from dask_cpapr.io.options import option
 from dask_cpapr.io.tables.columns import RowFilter, Selection
 from dask_cpapr.io.tables.notations import NO_VALUE, as_numpy
-from dask_cpapr.io.tables.spellings import without_point_zero
 from dask_cpapr.io.text import quoted
 
 _MOST_EXAMPLES, _MOST_LOOKED_UP = 100, 5
@@ -31,8 +30,7 @@ def matching(
     wanted = [value for value in rule.values if value is not None]
     # A label such as NA is kept as written, but in any other column it stands for an empty cell.
     empty = [] if None not in rule.values else [""] if is_label else NO_VALUE
-    listed = without_point_zero(pa.array([*wanted, *empty], texts.type))
-    texts = without_point_zero(pc.utf8_trim_whitespace(texts))
+    listed, texts = _comparable(pa.array([*wanted, *empty], texts.type)), _comparable(texts)
     places = as_numpy(pc.index_in(texts, listed), -1)
     hits = np.flatnonzero(as_numpy(pc.is_in(listed, texts), False))
     found = {wanted[at] if at < len(wanted) else None for at in hits}
@@ -41,8 +39,22 @@ def matching(
         for ends in (value,), (value[:3], value[-3:]), ("",):
             for end in ends:
                 alike = texts.filter(pc.match_substring(texts, end, ignore_case=True))
-                examples.update(alike[:_MOST_EXAMPLES].to_pylist())
+                folded = {text.casefold(): text for text in alike[:_MOST_EXAMPLES].to_pylist()}
+                examples.update(
+                    folded[n] for n in get_close_matches(value.casefold(), folded, cutoff=0)
+                )
     return places[codes] >= 0, ValuesSeen(found, examples)
+
+
+def _comparable(texts: pa.Array) -> pa.Array:
+    """With one spelling for 200, 200.0 and 2e+02. An id such as 007 or 1.10 stays as it is."""
+    texts = pc.utf8_trim_whitespace(pc.utf8_normalize(texts, "NFKC"))
+    is_float = pc.match_substring_regex(texts, r"^-?(\d{1,15}\.0+|\d(\.\d+)?[eE][-+]\d\d?)$")
+    if not pc.any(is_float).as_py():
+        return texts
+    numbers = pc.if_else(is_float, texts, None).cast(pa.float64()).to_pylist()
+    plain = [x if x is None else str(int(x)) if x.is_integer() else repr(x) for x in numbers]
+    return pc.coalesce(pa.array(plain, texts.type), texts)
 
 
 def unseen_values(selection: Selection, blocks: Sequence[Sequence[ValuesSeen]]) -> Iterable[str]:
