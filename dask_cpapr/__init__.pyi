@@ -2,6 +2,7 @@ from ._version import __version__ as __version__
 from .analysis.anomalies import anomalies as anomalies
 from .analysis.explore import explore as explore
 from .analysis.fold_in import fold_in as fold_in
+from .analysis.forecast import forecast as forecast
 from .analysis.generator import generate as generate
 from .analysis.intervals import intervals as intervals
 from .analysis.matching import match as match

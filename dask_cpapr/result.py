@@ -220,7 +220,7 @@ def fitted_dispersion(model: object) -> float:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MonitorResult:
-    """The alarms and the new labels that `monitor` found.
+    """The incidents, the alarms and the new labels that `monitor` found.
 
     Attributes
     ----------
@@ -239,6 +239,14 @@ class MonitorResult:
         The number of events with a new label. They cannot be tested, so they are in no alarm.
     tested_events : int
         The number of other events. Both numbers count an undirected event once.
+    incidents : pandas.DataFrame or None
+        The rises and drops against the forecast, worst first, or None without a `history`. The
+        index has a missing value for each mode that is summed over, and the first period. ``kind``
+        is "rise", "drop", or "new" for a new label. ``count`` and ``expected`` are sums over its
+        ``periods``. ``log_p`` is that of its least likely period or day, and ``q`` allows for the
+        number of tests. ``component`` is the one that is responsible, if any.
+    descriptions : tuple of str
+        A sentence for each incident, in the same order.
     """
 
     alarms: "pd.DataFrame"
@@ -247,16 +255,20 @@ class MonitorResult:
     dispersion: float
     untested_events: int
     tested_events: int | None = None  # release 0.2 pickled none
+    incidents: "pd.DataFrame | None" = None
+    descriptions: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         return f"<MonitorResult {self._summary()}>"
 
     def _repr_html_(self) -> str:
-        tables = (table.to_html(max_rows=20) for table in (self.alarms, self.new_labels))
+        lists = self.incidents, self.alarms, self.new_labels
+        tables = (table.to_html(max_rows=20) for table in lists if table is not None)
         return f"<p><b>{self._summary()}</b></p>{''.join(tables)}"
 
     def _summary(self) -> str:
-        return f"{counted(len(self.alarms), 'alarm')}, {counted(len(self.new_labels), 'new label')}"
+        lists = {"incident": self.incidents, "alarm": self.alarms, "new label": self.new_labels}
+        return ", ".join(counted(len(t), noun) for noun, t in lists.items() if t is not None)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,5 +1,6 @@
 """Checking new periods against the patterns of earlier ones."""
 
+import warnings
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,16 +9,19 @@ import numpy as np
 import pandas as pd
 
 from dask_cpapr.analysis.fold_in import FoldIn
+from dask_cpapr.analysis.incidents.incident import incident_table
+from dask_cpapr.analysis.incidents.new_periods import NewPeriods
 from dask_cpapr.analysis.scoring.capped_means import CappedMeans
 from dask_cpapr.analysis.scoring.discoveries import CountTest, UnlikelyCells, unlikely_cells
 from dask_cpapr.analysis.scoring.dispersion import estimated_dispersion
 from dask_cpapr.analysis.scoring.expected import ExpectedCounts
 from dask_cpapr.analysis.scoring.tails import zero_exponent
-from dask_cpapr.errors import InputError, NoEventsError
+from dask_cpapr.analysis.series.unseen import read_ignored
+from dask_cpapr.errors import InputError, MemoryLimitError, NoEventsError, logger
 from dask_cpapr.model import KruskalModel, as_model, normalised, raise_entries
 from dask_cpapr.options import check_dispersion
 from dask_cpapr.problem import Problem, Resources
-from dask_cpapr.problem.observed import ObservedPiece, events_in, observed_in
+from dask_cpapr.problem.observed import MissingCellsWarning, ObservedPiece, events_in, observed_in
 from dask_cpapr.result import MonitorResult, fitted_dispersion
 from dask_cpapr.store.scratch import InMemory
 from dask_cpapr.tensor import CountTensor, margin, require_whole_counts, spans_for
@@ -43,6 +47,7 @@ def monitor(
     history: Any = None,
     fdr: float = 0.05,
     dispersion: float | str = "auto",
+    ignore: Any = None,
     missing: Any = None,
     scratch: PathLike | None = None,
     client: Any = None,
@@ -50,10 +55,11 @@ def monitor(
     storage_options: StorageOptions = None,
     progress: bool | None = None,
 ) -> MonitorResult:
-    """Fit new periods to a model's patterns, and list the cells that do not fit them.
+    """Check new periods for incidents, and for cells that do not fit a model's patterns.
 
-    Each pattern may be busier or quieter than before. An alarm is a cell with more events than any
-    mix of the patterns explains. Labels that the model has never seen are listed separately.
+    An incident is a rise or a drop against the `forecast`, in the total, a component, a label or a
+    cell. An alarm is a cell with more events than any mix of the patterns explains, however busy
+    each may be. Labels that the model has never seen are listed separately.
 
     Parameters
     ----------
@@ -65,15 +71,18 @@ def monitor(
     mode : str or int
         The mode of the periods, by name or number.
     history : CountTensor, path or array, optional
-        The tensor that the model was fitted to. It shows how much counts usually vary, so give it
-        if the new tensor is small.
+        The earlier events, such as the tensor that the model was fitted to. Incidents need it. It
+        also shows how much counts usually vary, so give it if the new tensor is small.
     fdr : float, default 0.05
         The share of the alarms that may be false, on average. If nothing is wrong, it is the
-        probability of any alarm.
+        probability of any alarm. The same holds for the incidents.
     dispersion : float or "auto", default "auto"
-        Theta, for counts whose variance is 1 + theta times their mean. "auto" estimates it from
-        `history`. Without that, it takes the FitResult's theta if that is above 0, and otherwise
-        estimates it from the new events.
+        The alarms' theta, for counts whose variance is 1 + theta times their mean. "auto" estimates
+        it from `history`. Without that, it takes the FitResult's theta if that is above 0, and
+        otherwise estimates it from the new events.
+    ignore : DataFrame, path or list, optional
+        Known events, such as holidays, in the form of `missing`. Their cells are not tested, and
+        the forecast does not learn from them. A date stands for all the periods of its day.
     missing : DataFrame, path, "diagonal" or list, optional
         Cells that were not observed, as for `cp_apr`. They are neither fitted nor tested. The
         default is those of the FitResult.
@@ -87,7 +96,7 @@ def monitor(
     Returns
     -------
     MonitorResult
-        With ``alarms``, ``new_labels`` and the ``model`` of the new periods.
+        With ``incidents``, ``alarms``, ``new_labels`` and the ``model`` of the new periods.
 
     Examples
     --------
@@ -107,13 +116,24 @@ def monitor(
     if mode in (pair or ()):
         name = model.mode_names[mode]
         raise InputError(f"{name!r} is an undirected mode. Give the mode of the periods.")
-    periods = FoldIn(problem, _smoothed(model, mode), mode, allow_new_modes=True)
-    if theta == "auto" and history is not None:
+    own_mode, earlier = Matcher(tensor, model).modes().index(mode), None
+    if history is not None:
         earlier = Problem.prepare(history, resources, model=problem.result)
-        theta = _dispersion_of(replace(earlier, missing_items=problem.missing_items), periods.model)
+        earlier = replace(earlier, missing_items=problem.missing_items)
+    ignored = read_ignored(ignore, tensor, own_mode, storage_options)
+    new = NewPeriods(problem, own_mode, model, earlier, ignored)
+    if earlier is not None and not new.has_past:
+        logger.warning("Incidents were not looked for, since the history has no earlier periods.")
+    periods = FoldIn(new.seen, _smoothed(model, mode), mode, allow_new_modes=True)
+    if theta == "auto" and earlier is not None:
+        theta = _dispersion_of(earlier, periods.model)
 
     tested = 0
     with ExitStack() as stack:
+        if new.seen.ignored:  # their counts are left out on purpose
+            stack.enter_context(
+                warnings.catch_warnings(action="ignore", category=MissingCellsWarning)
+            )
         try:
             matched = stack.enter_context(periods.matched())
             tested = _events(matched, pair)
@@ -130,7 +150,25 @@ def monitor(
     own_pair = pair and problem.pair_in(tensor)
     new_labels = _new_labels(tensor, periods.alignment, own_pair)
     untested = _events(problem, own_pair) - tested
-    return MonitorResult(table, new_labels, folded, theta, untested, tested)
+    return MonitorResult(table, new_labels, folded, theta, untested, tested, *_incidents(new, fdr))
+
+
+def _incidents(new: NewPeriods, fdr: float) -> tuple[pd.DataFrame | None, tuple[str, ...]]:
+    """Their table, in the modes of the new tensor, and their sentences."""
+    if not new.has_past:
+        return None, ()
+    try:
+        search = new.search
+    except MemoryLimitError as error:  # the alarms need far less
+        logger.warning("Incidents were not looked for. %s", error)
+        return None, ()
+    if shortage := search.forecaster.shortage():
+        logger.warning("%s", shortage)
+    found = [incident for incident, _ in search.run(fdr, new.labels, new.lengths())]
+    tensor, axes = new.seen.tensor, search.recent.axes
+    table = incident_table(found, axes.mode_names, new.history_mode)
+    table = table.reorder_levels(Matcher(tensor, axes).modes()).rename_axis(tensor.mode_names)
+    return table, tuple(incident.sentence(new.timeline.bin) for incident in found)
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from dask_cpapr.io.unread import (
     check_shared_files,
     unread_parts,
     warn_of_same_starts,
-    with_checksums,
+    with_rows_read,
     without_copies,
 )
 from dask_cpapr.runtime import Executor
@@ -77,7 +77,7 @@ def append_to(
     parts = as_read(parts, read, context)
     if not is_forced:
         warn_of_same_starts([part for part in parts if not part.start], known, context)
-    known = with_checksums(known, context, is_quiet=is_forced)
+    known = with_rows_read(known, context, is_quiet=is_forced)
     reading = _settled(reading, old, parsed, context)
     require(
         2 * label_bytes(old), executor.driver_room, "Joining the labels", "Use a coarser column"

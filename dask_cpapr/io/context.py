@@ -12,6 +12,7 @@ import numpy as np
 
 from dask_cpapr.errors import InputError, logger, warn
 from dask_cpapr.io.options import ReadOptions, option
+from dask_cpapr.io.period_times import PeriodTimes
 from dask_cpapr.runtime import Executor
 from dask_cpapr.store.location import Location
 from dask_cpapr.store.renumbering import Renumbered, RowMaps
@@ -66,9 +67,8 @@ class ReadSummary:
     empty_sources: set[str] = field(default_factory=set)  # the names of files without rows
     has_open_shape: bool = False  # whether the shape is only that of the largest indices
     nnz_before: int = 0  # in the store, before an append
-    checksums: list[tuple[str, np.ndarray]] = field(
-        default_factory=list
-    )  # of tables; see `overlaps`
+    checksums: list[tuple[str, np.ndarray]] = field(default_factory=list)  # see `overlaps`
+    times: PeriodTimes | None = None
     nan_cells: list[np.ndarray] = field(default_factory=list)  # their coordinates
 
     def give_warnings(self) -> None:

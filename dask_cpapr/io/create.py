@@ -8,7 +8,7 @@ from dask_cpapr.io.unread import (
     Unread,
     as_read,
     warn_of_same_starts,
-    with_checksums,
+    with_rows_read,
     without_copies,
 )
 from dask_cpapr.store.builder import TensorBuilder
@@ -26,12 +26,14 @@ def create_from(
     parsed, read = source.read(files, context)
     parts = as_read(parts, read, context) if parts else []
     warn_of_same_starts(parts, KnownFiles(), context)
-    known = with_checksums(KnownFiles([part.digest for part in parts]), context)
+    known = with_rows_read(KnownFiles([part.digest for part in parts]), context)
     builder.attributes["reading"] = Reading.of(context.options, context.findings).stored()
     if isinstance(source.given, CountTensor):
         builder.attributes["reading"], known = reading_of(source.given), source.stored_files()
     if is_kept:
         known.put(builder.writer)
+    elif known.times:
+        known.times.put(builder.writer)
     context.summary.give_warnings()
     tensor = tensor_in(builder.build(*parsed.renamed(context.options.mode_names)))
     set_nan_cells(tensor, context.summary.nan_cells)

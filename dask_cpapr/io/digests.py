@@ -11,6 +11,7 @@ import numpy as np
 from dask_cpapr.errors import InputError
 from dask_cpapr.io.files import SourceFile, workers_can_read
 from dask_cpapr.io.overlaps import NO_CHECKSUMS, summed
+from dask_cpapr.io.period_times import PeriodTimes
 from dask_cpapr.runtime import Executor
 from dask_cpapr.store.container import Container, ContainerWriter
 from dask_cpapr.store.location import explained
@@ -45,6 +46,7 @@ class KnownFiles:
     #: apart because older releases refuse a digest with another field.
     starts: dict[str, str] = field(default_factory=dict)
     checksums: np.ndarray = field(default_factory=lambda: NO_CHECKSUMS)  # of the rows, by day
+    times: PeriodTimes | None = None
 
     @classmethod
     def of(cls, container: Container | None) -> "KnownFiles":
@@ -53,11 +55,13 @@ class KnownFiles:
             for name in (_DIGESTS, _STARTS, _CHECKSUMS)
         )
         files = [FileDigest(**json.loads(text)) for text in digests]
-        return cls(files, dict(map(json.loads, starts)), np.array(sums, np.int64).reshape(-1, 3))
+        checksums = np.array(sums, np.int64).reshape(-1, 3)
+        return cls(files, dict(map(json.loads, starts)), checksums, PeriodTimes.read(container))
 
     def __add__(self, other: "KnownFiles") -> "KnownFiles":
         sums = summed([self.checksums, other.checksums])
-        return KnownFiles(self.digests + other.digests, self.starts | other.starts, sums)
+        times = PeriodTimes.joined([self.times, other.times])
+        return KnownFiles(self.digests + other.digests, self.starts | other.starts, sums, times)
 
     def put(self, writer: ContainerWriter) -> None:
         digests = [json.dumps(digest._asdict()) for digest in self.digests]
@@ -67,6 +71,8 @@ class KnownFiles:
                 writer.put(name, np.array(texts, dtype=object))
         if len(self.checksums):
             writer.put(_CHECKSUMS, self.checksums)
+        if self.times:
+            self.times.put(writer)
 
 
 class _Range(NamedTuple):

@@ -20,9 +20,14 @@ from dask_cpapr.io.digests import (
 )
 from dask_cpapr.io.files import SourceFile
 from dask_cpapr.io.options import split_bin
+from dask_cpapr.io.period_times import PeriodTimes
 from dask_cpapr.io.text import TextFile
 
 _PACKED = re.compile(r"\.(gz|bz2|xz|zst|zip/.*)$")
+
+
+class AlreadyStored(InputError):
+    """Every file of an append is in the store."""
 
 
 class Unread(NamedTuple):
@@ -69,7 +74,7 @@ def unread_parts(
         and len(repeats) == len(files)
         and all(d.content not in known.starts for d, _ in repeats)
     ):
-        raise InputError(f"{repeats[0][1]} Leave it out. {TO_FORCE}")
+        raise AlreadyStored(f"{repeats[0][1]} Leave it out. {TO_FORCE}")
     if files and not parts:
         raise NoEventsError(f"{files[0]} has no new lines.")
     context.summary.notes.extend(note for _, note in repeats)
@@ -139,16 +144,17 @@ def _is_one_line(file: SourceFile) -> bool:
     return file.kind == "text" and len(head) < HEAD_BYTES and len(head.strip().splitlines()) < 2
 
 
-def with_checksums(
+def with_rows_read(
     known: KnownFiles, context: ReadContext, *, is_quiet: bool = False
 ) -> KnownFiles:
-    """`known` with the checksums of the tables just read. Rows that it had bring a warning."""
+    """`known` with the checksums and times of the tables just read. Repeats bring a warning."""
     sums = known.checksums
     for name, own in context.summary.checksums:
         if not is_quiet and (warning := overlaps.repeats(name, own, sums)):
             context.summary.warnings.append(warning)
         sums = overlaps.summed([sums, own])
-    return replace(known, checksums=sums)
+    times = PeriodTimes.joined([known.times, context.summary.times])
+    return replace(known, checksums=sums, times=times)
 
 
 def warn_of_same_starts(parts: Sequence[Unread], known: KnownFiles, context: ReadContext) -> None:

@@ -91,10 +91,8 @@ def assert_same_store(found, wanted):
     one, other = container_of(found), container_of(wanted)
     for name in ("shape", "mode_names", "nnz", "total", "count_type", "fingerprint"):
         assert one.attributes[name] == other.attributes[name], name
-    for name in set(other.attributes["arrays"]) - {
-        "sources",
-        "row-checksums",
-    }:  # both tell of the files
+    of_the_files = {"sources", "row-checksums", "period-times"}
+    for name in set(other.attributes["arrays"]) - of_the_files:
         np.testing.assert_array_equal(one.read(name), other.read(name), name, strict=True)
 
 

@@ -78,8 +78,9 @@ class Selection:
 
     @property
     def dated(self) -> Field | None:
-        """The first mode of dates."""
-        return next((field for field in self.fields.values() if field.bin in BINS), None)
+        """The first mode of dates. One whose bin wraps around counts only if there is no other."""
+        dated = [field for field in self.fields.values() if field.bin in BINS]
+        return min(dated, key=lambda field: bool(BINS[str(field.bin)].cycle), default=None)
 
     @property
     def needed(self) -> set[int]:

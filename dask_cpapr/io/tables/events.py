@@ -4,10 +4,13 @@ import shlex
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
+import numpy as np
+
 from dask_cpapr.errors import InputError, NoEventsError
 from dask_cpapr.io.context import AllRowsLeftOut, ParsedTensor, ReadContext
 from dask_cpapr.io.options import ReadOptions, option
-from dask_cpapr.io.overlaps import NO_CHECKSUMS, summed
+from dask_cpapr.io.overlaps import summed
+from dask_cpapr.io.period_times import PeriodTimes
 from dask_cpapr.io.tables import dates
 from dask_cpapr.io.tables.choices import choose, chosen_years
 from dask_cpapr.io.tables.columns import COUNT, Mode, Selection, folded_name, label_sets, no_modes
@@ -18,7 +21,9 @@ from dask_cpapr.io.tables.notations import BAD_ROWS_SHOWN, Cell
 from dask_cpapr.io.tables.parsing import FILTERED, UNMATCHED, ParsedPart, Parser, TableBlock
 from dask_cpapr.io.tables.rows import RowRules
 from dask_cpapr.io.tables.table import Table
+from dask_cpapr.io.tables.years import in_years
 from dask_cpapr.io.text import quoted
+from dask_cpapr.store.location import Location
 from dask_cpapr.utils.display import counted
 
 _EMPTY_CELL = "an empty cell"
@@ -125,8 +130,8 @@ def _kept_rows(
     for table, own in enumerate(blocks):
         names = {field: choices[table] for field, choices in chosen.items()}
         if selection.dated:
-            sums = (block.checksums.get(names[selection.dated.name], NO_CHECKSUMS) for block in own)
-            context.summary.checksums.append((tables[table].name, summed(list(sums))))
+            name = selection.dated.name
+            _note_dated_rows(own, names[name], first_years[name], tables[table], context)
         for block in filter(lambda block: block.rows, own):
             columns = {field: block.columns[field, name] for field, name in names.items()}
             bad = [c for f, name in names.items() for c in block.checks[f].bad_cells.get(name, ())]
@@ -164,6 +169,25 @@ def _kept_rows(
         summary.added += kept.added
     _report_left_out(bad_cells, bool(rows), context)
     return rows
+
+
+def _note_dated_rows(
+    blocks: Sequence[TableBlock],
+    notation: str,
+    first_years: dict[Location, int],
+    table: Table,
+    context: ReadContext,
+) -> None:
+    summary, found = (
+        context.summary,
+        {b.file: b.dated_rows[notation] for b in blocks if notation in b.dated_rows},
+    )
+    summary.checksums.append((table.name, summed([own.checksums for own in found.values()])))
+    for file, (_, times) in found.items():
+        if times and file in first_years:
+            first, last = in_years(np.array(times[:2]), first_years[file]).values.tolist()
+            times = PeriodTimes(first, last, times.rows)
+        summary.times = PeriodTimes.joined([summary.times, times])
 
 
 def _report_left_out(bad_cells: Sequence[Cell], any_is_kept: bool, context: ReadContext) -> None:

@@ -1,15 +1,23 @@
 """The dates and numbers of one block, kept in each notation until the driver has chosen one."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pyarrow as pa
 
 from dask_cpapr.io import overlaps
 from dask_cpapr.io.options import ReadOptions
+from dask_cpapr.io.period_times import PeriodTimes
 from dask_cpapr.io.tables import counts, dates, years
 from dask_cpapr.io.tables.columns import COUNT, Field, Selection
 from dask_cpapr.io.tables.notations import NotationChecks, ParsedValues, TimesSeen, check_notations
 from dask_cpapr.io.tables.years import YearlessSpan
 from dask_cpapr.utils.bins import DAY
+
+
+class DatedRows(NamedTuple):
+    checksums: np.ndarray
+    times: PeriodTimes | None  # in `years.unwrapped` seconds, if the dates have no year
 
 
 class ParsedFields:
@@ -63,10 +71,10 @@ class ParsedFields:
             is_bad = ~is_valid[codes] if name in checks.failed else None
             self._arrays[f"{field.name} {name}"] = pa.array(rows, mask=is_bad)
 
-    def checksums(
+    def dated_rows(
         self, selection: Selection, codes: dict[int, np.ndarray], hashes: np.ndarray
-    ) -> dict[str, np.ndarray]:
-        """For each notation of the first mode of dates, those of the rows that will be kept."""
+    ) -> dict[str, DatedRows]:
+        """For each notation of the first mode of dates, a summary of the rows that will be kept."""
         if (dated := selection.dated) is None:
             return {}
 
@@ -78,19 +86,26 @@ class ParsedFields:
         if COUNT in selection.fields:
             hashes = overlaps.mixed(hashes, rows_of(selection.fields[COUNT], ".").view(np.uint64))
         is_fine = any(mode.bin in ("hour", "minute") for mode in selection.modes)
-        sums: dict[int, np.ndarray] = {}
-        found = {}
+        made: dict[int, DatedRows] = {}
+        found, bin = {}, str(dated.bin)
         for name in self.checks[dated.name].seen.keys() - {dates.NO_YEAR, dates.TIME_OF_DAY}:
             parsed, rows = self._values[dated.name, name], codes[dated.column]
-            if id(parsed) not in sums:
+            if id(parsed) not in made:
                 is_kept = parsed.is_valid[rows]
                 for field in (own for own in selection.fields.values() if own.between):
                     is_kept &= field.periods(rows_of(field, name))
-                step = 3600 if is_fine else DAY
-                sums[id(parsed)] = overlaps.checksums_of(
-                    parsed.values, rows[is_kept], hashes[is_kept], step
+                step, seconds, rows = 3600 if is_fine else DAY, parsed.values, rows[is_kept]
+                made[id(parsed)] = DatedRows(
+                    overlaps.checksums_of(seconds, rows, hashes[is_kept], step),
+                    PeriodTimes.of(seconds, np.bincount(rows, minlength=len(seconds)), bin),
                 )
-            found[name] = sums[id(parsed)]
+            found[name] = made[id(parsed)]
+        if dated.name in self.yearless and bin != "week":  # whose days depend on the year
+            seconds, is_valid = (
+                own[codes[dated.column]] for own in self._values[dated.name, dates.NO_YEAR]
+            )
+            times = PeriodTimes.of(years.unwrapped(seconds, is_valid)[0], is_valid, bin)
+            found[dates.NO_YEAR] = DatedRows(overlaps.NO_CHECKSUMS, times)
         return found
 
 

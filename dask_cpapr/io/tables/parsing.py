@@ -15,7 +15,7 @@ from dask_cpapr.io.context import PieceWriter
 from dask_cpapr.io.options import ReadOptions, option
 from dask_cpapr.io.tables import counts, dates
 from dask_cpapr.io.tables.columns import COUNT, Field, Selection
-from dask_cpapr.io.tables.fields import ParsedFields, label_hashes
+from dask_cpapr.io.tables.fields import DatedRows, ParsedFields, label_hashes
 from dask_cpapr.io.tables.filters import ValuesSeen, matching
 from dask_cpapr.io.tables.notations import (
     NO_VALUE,
@@ -52,7 +52,7 @@ class TableBlock(NamedTuple):
     first_trimmed: Cell | None
     place: str
     yearless: dict[str, YearlessSpan]  # by field
-    checksums: dict[str, np.ndarray]  # by the notation of the first mode of dates
+    dated_rows: dict[str, DatedRows]  # by the notation of the first mode of dates
 
 
 class ParsedPart(NamedTuple):
@@ -170,8 +170,8 @@ class Parser:
         table = pa.table(arrays)
         file = put_table(self.piece_writer.new_file(), table)
         left_out = len(cells.numbers) - len(numbers), first_empty, min(trimmed, default=None)
-        sums = fields.checksums(self.selection, codes, hashes)
-        found = fields.columns, fields.checks, *left_out, cells.place, fields.yearless, sums
+        dated = fields.dated_rows(self.selection, codes, hashes)
+        found = fields.columns, fields.checks, *left_out, cells.place, fields.yearless, dated
         return TableBlock(file, len(numbers), table.nbytes, *found)
 
     def _distinct(self, at: int, cells: Cells) -> tuple[pa.Array, np.ndarray]:
