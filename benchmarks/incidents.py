@@ -4,19 +4,25 @@ python benchmarks/incidents.py [SECTION ...] [--darpa darpa_original.zip]
 """
 
 import argparse
+import io
+import json
+import shutil
 import warnings
 from collections.abc import Iterator
-from functools import cache
+from contextlib import redirect_stderr, redirect_stdout
+from functools import cache, partial
 from importlib.metadata import distribution
 from itertools import product
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from measuring import main, print_table
+from measuring import in_turn, main, print_table, timed
 from workloads import Workloads
 
 import dask_cpapr
+import dask_cpapr.cli
 from dask_cpapr.analysis.generator import random_model
 
 Row = tuple[Any, ...]
@@ -196,6 +202,37 @@ def twice_the_high(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
     return pd.concat(parts)
 
 
+def command(*words: object) -> Any:
+    with redirect_stdout(out := io.StringIO()), redirect_stderr(io.StringIO()):
+        dask_cpapr.cli.main([*map(str, words), "--json"])
+    return json.loads(out.getvalue())
+
+
+def watched(cells: pd.DataFrame, is_old: pd.Series, workloads: Workloads) -> pd.DataFrame:
+    """Every day joins the history, with its attacks."""
+    with TemporaryDirectory(dir=workloads.folder) as folder:
+        days = cells["time"].dt.floor("D").mask(is_old, cells["time"].min())
+        for _, part in cells.groupby(days):
+            part.to_csv(file := f"{folder}/day.csv", index=False)
+            command(
+                "watch",
+                folder,
+                file,
+                "-m",
+                "source",
+                "-m",
+                "target",
+                "-m",
+                "time:hour",
+                "--count",
+                "n",
+                "--rank",
+                20,
+            )
+        found = command("info", folder)["incidents"]
+    return pd.DataFrame([own | own["labels"] | {"time": own["first"]} for own in found])
+
+
 def attacks(workloads: Workloads, arguments: argparse.Namespace) -> None:
     if arguments.darpa is None:
         return
@@ -209,6 +246,7 @@ def attacks(workloads: Workloads, arguments: argparse.Namespace) -> None:
     fit = dask_cpapr.cp_apr(old, 20, method="cd", ftol=1e-5, random_state=0)
     found = {
         "monitor": dask_cpapr.monitor(new, fit, "time", history=old).incidents.reset_index(),
+        "watch, each day": watched(cells, is_old, workloads),
         "rule": twice_the_high(cells[is_old], cells[~is_old]),
     }
     header = "method", "episodes found", "incidents a day", "false", "of those, drops"
@@ -249,6 +287,54 @@ def planted(workloads: Workloads, arguments: argparse.Namespace) -> None:
     print_table("Planted data with nothing in it", header, (row(*case) for case in cases))
 
 
+def cost(workloads: Workloads, arguments: argparse.Namespace) -> None:
+    """One more day of 1,000 hosts and 200 ports, after 10 weeks and after 100."""
+    events = 100 if workloads.is_quick else 50_000
+    truth, random = random_model((1000, 200), 10, events, 0), np.random.default_rng(0)
+    means = (truth.factors[0] * truth.weights @ truth.factors[1].T).ravel()
+    last, modes = (
+        pd.Timestamp("2024-01-01"),
+        ["-m", "host", "-m", "port", "-m", "day:day", "--count", "n"],
+    )
+
+    def write(path: str, days: pd.DatetimeIndex) -> str:
+        parts = []
+        for day in days:
+            cells = np.flatnonzero(counts := random.poisson(means))
+            parts.append(
+                pd.DataFrame(
+                    {"host": cells // 200, "port": cells % 200, "day": day, "n": counts[cells]}
+                )
+            )
+        pd.concat(parts).to_parquet(path)
+        return path
+
+    def one_day(folder: str) -> dict[str, float]:
+        for copy in ("whole", "steps"):
+            shutil.rmtree(f"{place}/{copy}", ignore_errors=True)
+            shutil.copytree(folder, f"{place}/{copy}")
+        store = f"{place}/steps/events.zarr"
+        return {
+            "whole": timed(command, "watch", f"{place}/whole", today)[1],
+            "append": timed(command, "ingest", today, store, "--append")[1],
+            "check": timed(command, "watch", f"{place}/steps", today)[1],
+            "nnz": dask_cpapr.open_tensor(store).nnz,
+        }
+
+    with TemporaryDirectory(dir=workloads.folder) as place:
+        today, sides = write(f"{place}/today.parquet", pd.date_range(last, last)), {}
+        for weeks in (10, 100):
+            file = write(f"{place}/old.parquet", pd.date_range(end=last - DAY, periods=7 * weeks))
+            command("watch", folder := f"{place}/{weeks}", file, *modes, "--rank", 10)
+            sides[str(weeks)] = partial(one_day, folder)
+        found = in_turn(sides, arguments.repeats)
+    rows = [
+        (weeks, f"{own['nnz']:,.0f}", own["check"], own["append"], own["whole"])
+        for weeks, own in found.items()
+    ]
+    print_table("Seconds for one day", ("weeks", "nonzeros", "check", "append", "whole run"), rows)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    main(__doc__, {part.__name__: part for part in (forecasts, drops, attacks, planted)})
+    main(__doc__, {part.__name__: part for part in (forecasts, drops, attacks, planted, cost)})

@@ -52,7 +52,7 @@ def forecast(
     by : mode or list of modes, optional
         The modes to keep, summing over the others. The default is all, and ``[]`` gives the total.
     level : float, default 0.95
-        The probability that a count lies in its interval, if there is no incident.
+        The probability that a count lies in its interval.
     missing : DataFrame, path, "diagonal" or list, optional
         Cells of the history that were not observed, as for `cp_apr`. The default is those of the
         FitResult.
@@ -101,7 +101,8 @@ def forecast(
         warn(shortage)
     steps, grouping, parts = np.arange(periods), _every_series(recent, kept), []
     for block in forecaster.blocks(grouping, np.arange(grouping.size)):
-        parts.append([block.ahead(steps), *forecaster.interval(block, steps, level)])
+        means, (lower, upper) = block.ahead(steps), forecaster.interval(block, steps, level)
+        parts.append([means, np.minimum(lower, means), np.maximum(upper, means)])
     columns = np.concatenate(parts, axis=1).reshape(3, -1)
     levels = [
         np.arange(tensor.shape[n]) if (own := tensor.labels[n]) is None else own for n in kept

@@ -16,7 +16,7 @@ from dask_cpapr.analysis.scoring.discoveries import CountTest, UnlikelyCells, un
 from dask_cpapr.analysis.scoring.dispersion import estimated_dispersion
 from dask_cpapr.analysis.scoring.expected import ExpectedCounts
 from dask_cpapr.analysis.scoring.tails import zero_exponent
-from dask_cpapr.analysis.series.unseen import read_ignored
+from dask_cpapr.analysis.series.unseen import ignored_in, read_ignore
 from dask_cpapr.errors import InputError, MemoryLimitError, NoEventsError, logger
 from dask_cpapr.model import KruskalModel, as_model, normalised, raise_entries
 from dask_cpapr.options import check_dispersion
@@ -120,7 +120,7 @@ def monitor(
     if history is not None:
         earlier = Problem.prepare(history, resources, model=problem.result)
         earlier = replace(earlier, missing_items=problem.missing_items)
-    ignored = read_ignored(ignore, tensor, own_mode, storage_options)
+    ignored = ignored_in(read_ignore(ignore, storage_options), tensor, own_mode)
     new = NewPeriods(problem, own_mode, model, earlier, ignored)
     if earlier is not None and not new.has_past:
         logger.warning("Incidents were not looked for, since the history has no earlier periods.")

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _STYLES = {"count": ",", "expected": ".4g", "log_p": ".2f", "q": ".2g"}
+_STYLES |= {"lower": ",.0f", "upper": ",.0f"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -79,7 +80,7 @@ def cell_facts(table: "pd.DataFrame") -> list[dict[str, Any]]:
 
 
 def show_cells(table: "pd.DataFrame") -> None:
-    styles = [_STYLES[name] for name in table.columns]
+    styles = [_STYLES[name] if table[name].dtype.kind in "iuf" else "" for name in table.columns]
     show_table(
         [*table.index.names, *table.columns],
         [(*labels, *map(format, numbers, styles)) for labels, *numbers in _rows(table)],

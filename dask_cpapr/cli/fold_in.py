@@ -2,7 +2,7 @@
 
 import argparse
 
-from dask_cpapr.cli.execution import execution_options
+from dask_cpapr.cli.execution import add_force_argument, execution_options
 from dask_cpapr.cli.new_events import add_new_events_arguments, opened_new_events
 from dask_cpapr.cli.options import missing_of, number_or_auto
 from dask_cpapr.cli.output import model_facts, show_components, show_json
@@ -28,6 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="X",
         help="the charge for each nonzero entry of the new rows, or auto (default: the result's)",
     )
+    add_force_argument(parser)
     add_new_events_arguments(parser)
 
 

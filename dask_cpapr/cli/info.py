@@ -23,7 +23,7 @@ from dask_cpapr.cli.output import (
 from dask_cpapr.errors import InputError
 from dask_cpapr.methods import METHODS
 from dask_cpapr.options import Options, flag_name
-from dask_cpapr.utils.display import count_text, events_text, shape_text, stability_text
+from dask_cpapr.utils.display import count_text, counted, events_text, shape_text, stability_text
 
 if TYPE_CHECKING:
     from dask_cpapr.store.container import Container
@@ -34,7 +34,9 @@ _USUAL_RANK = 10
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("path", metavar="PATH", help="a store, model, result or checkpoint")
+    parser.add_argument(
+        "path", metavar="PATH", help="a store, model, result, checkpoint or folder of a watch"
+    )
     parser.add_argument("--verify", action="store_true", help="read all of it and check for damage")
     parser.add_argument("--rank", type=int, metavar="R", help="plan the memory of a fit at rank R")
     parser.add_argument(
@@ -47,19 +49,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from dask_cpapr.store.container import open_container
+    from dask_cpapr.store.container import WATCH_STATE, is_store, open_container
 
-    container = open_container(location(arguments, arguments.path))
+    place = location(arguments, arguments.path)
+    is_folder = place.is_local and is_store(place / WATCH_STATE)
+    container = open_container(place / WATCH_STATE if is_folder else place)
     is_tensor = container.kind == "tensor"
     if arguments.rank is not None and not is_tensor:
         raise InputError(f"--rank plans the fit of a tensor, and this is a {container.kind}.")
     facts = {"kind": container.kind, "format_version": container.attributes["format_version"]}
-    facts |= _tensor_facts(container, arguments) if is_tensor else _fit_facts(container, arguments)
+    kinds = {"tensor": (_tensor_facts, _show_tensor), "watch": (_watch_facts, _show_watch)}
+    find, show_facts = kinds.get(container.kind, (_fit_facts, _show_fit))
+    if arguments.verify and not is_tensor:
+        container.verify_metadata()
+        for name in container.attributes["arrays"]:
+            container.read(name)
+    facts |= find(container, arguments)
     facts["verified"] = arguments.verify
     if arguments.json:
         show_json(facts)
         return
-    (_show_tensor if is_tensor else _show_fit)(facts)
+    show_facts(facts)
     if arguments.verify:
         show("Verified: no chunk is damaged.")
 
@@ -164,10 +174,6 @@ def _show_plan(plan: dict[str, Any]) -> None:
 def _fit_facts(container: "Container", arguments: argparse.Namespace) -> dict[str, Any]:
     from dask_cpapr.store.models import read_model, read_options, read_result
 
-    if arguments.verify:
-        container.verify_metadata()
-        for name in container.attributes["arrays"]:
-            container.read(name)
     if container.kind == "result":
         result = read_result(container)
         return result_facts(result) | {"summary": result_line(result)}
@@ -177,6 +183,29 @@ def _fit_facts(container: "Container", arguments: argparse.Namespace) -> dict[st
         facts |= {"n_iter": sweeps, "options": plain_options(read_options(container))}
         facts["summary"] = f"Saved after sweep {sweeps:,}, {seconds:,.1f} s into the fit"
     return facts
+
+
+def _watch_facts(container: "Container", arguments: argparse.Namespace) -> dict[str, Any]:
+    from dask_cpapr.cli.watch import incident_facts
+    from dask_cpapr.utils.bins import BINS
+    from dask_cpapr.watch.folder import read_state
+
+    state = read_state(container)
+    bin = state.bin if state.bin in BINS else None
+    incidents = [incident_facts(own, bin) for own in state.incidents if not own.is_withdrawn]
+    return {
+        "mode": state.mode,
+        "bin": state.bin,
+        "total": int(state.totals.sum()),
+        "incidents": incidents,
+    }
+
+
+def _show_watch(facts: dict[str, Any]) -> None:
+    found = counted(len(facts["incidents"]), "incident")
+    show(f"A watch of {counted(facts['total'], 'event')}, with {found}.")
+    for incident in facts["incidents"]:
+        show(incident["description"])
 
 
 def _show_fit(facts: dict[str, Any]) -> None:

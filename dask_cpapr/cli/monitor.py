@@ -1,10 +1,11 @@
 """dask-cpapr monitor"""
 
 import argparse
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from dask_cpapr.cli.anomalies import add_dispersion_argument, cell_facts, show_cells
-from dask_cpapr.cli.execution import execution_options
+from dask_cpapr.cli.execution import add_force_argument, execution_options
+from dask_cpapr.cli.incidents import INCIDENT_STATUS, add_incident_arguments, ignored_of
 from dask_cpapr.cli.new_events import add_new_events_arguments, opened_new_events
 from dask_cpapr.cli.options import missing_of
 from dask_cpapr.cli.output import show, show_json, show_table
@@ -14,22 +15,21 @@ from dask_cpapr.utils.display import counted
 if TYPE_CHECKING:
     from dask_cpapr.result import MonitorResult
 
-ALARMS_FOUND = 3
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--history", metavar="STORE", help="the store that the model was fitted to")
-    add("--fdr", type=float, default=0.05, metavar="X", help="false discovery rate (default: 0.05)")
+    add("--history", metavar="STORE", help="the store of the earlier events; incidents need it")
+    add_incident_arguments(parser)
     add_dispersion_argument(parser, "auto")
     parser.set_defaults(dispersion="auto")
     add("-k", type=int, default=20, help="rows to print of each list; --json has all (default: 20)")
     add(
         "--exit-code",
         action="store_true",
-        help=f"end with status {ALARMS_FOUND} if there is an alarm",
+        help=f"end with status {INCIDENT_STATUS} if there is an alarm",
     )
     add("--out", metavar="MODEL", help="save the folded-in model here")
+    add_force_argument(parser)
     add_new_events_arguments(parser)
 
 
@@ -47,6 +47,7 @@ def run(arguments: argparse.Namespace) -> int:
         history = open_tensor(arguments.history, storage_options=arguments.storage_options)
     options = {"history": history, "fdr": fdr, "dispersion": arguments.dispersion}
     options |= {"missing": missing_of(arguments), "scratch": arguments.scratch}
+    options["ignore"] = ignored_of(arguments)
     with (
         execution_options(arguments) as where,
         opened_new_events(arguments, where, history) as (tensor, model, mode),
@@ -61,14 +62,29 @@ def run(arguments: argparse.Namespace) -> int:
             facts = {"mode_names": tensor.mode_names, "mode": mode, "events": events, "fdr": fdr}
             facts |= {"dispersion": found.dispersion, "alarms": cell_facts(found.alarms)}
             facts["new_labels"] = found.new_labels.to_dict("records")
+            facts["incidents"] = _incident_facts(found)
             show_json(facts | {"untested_events": found.untested_events})
         else:
             _show(found, found.tested_events, fdr, k)
-    return ALARMS_FOUND if arguments.exit_code and len(found.alarms) else 0
+    return INCIDENT_STATUS if arguments.exit_code and len(found.alarms) else 0
+
+
+def _incident_facts(found: "MonitorResult") -> list[dict[str, Any]] | None:
+    if found.incidents is None:
+        return None
+    table = found.incidents.astype(object).assign(description=list(found.descriptions))
+    return cell_facts(table.where(table.notna(), None))
 
 
 def _show(found: "MonitorResult", events: int, fdr: float, k: int) -> None:
     alarms, labels = found.alarms, found.new_labels
+    if found.incidents is not None:
+        show(f"{counted(len(found.incidents), 'incident')} against the forecast.\n")
+        for sentence in found.descriptions[:k]:
+            show(sentence)
+        _show_rest(len(found.incidents) - k)
+        if len(found.incidents):
+            show()
     show(
         f"{counted(len(alarms), 'alarm')} in {counted(events, 'event')}, "
         f"at a false discovery rate of {fdr:g} and a dispersion of {found.dispersion:.2g}."

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
-from dask_cpapr.cli.execution import RunKeywords, add_execution_arguments, add_force_argument
+from dask_cpapr.cli.execution import RunKeywords, add_execution_arguments
 from dask_cpapr.cli.ingest import add_reading_arguments
 from dask_cpapr.cli.options import add_missing_argument, modes_named
 from dask_cpapr.cli.sources import opened_source
@@ -16,13 +16,15 @@ if TYPE_CHECKING:
     from dask_cpapr.tensor import CountTensor
 
 
-def add_new_events_arguments(parser: argparse.ArgumentParser) -> None:
+def add_new_events_arguments(
+    parser: argparse.ArgumentParser, events: str = "the new events"
+) -> None:
     add = parser.add_argument
     add(
         "source",
         nargs="+",
         metavar="SOURCE",
-        help="the new events: a store, or files, which are read as the model's own were",
+        help=f"{events}: a store, or files, which are read as the model's own were",
     )
     add("result", metavar="RESULT", help="a saved result or model")
     add(
@@ -31,7 +33,6 @@ def add_new_events_arguments(parser: argparse.ArgumentParser) -> None:
         help="the mode with the new rows, by name or position from 1 (default: the mode of dates)",
     )
     add_missing_argument(parser)
-    add_force_argument(parser)
     add_reading_arguments(parser)
     add_execution_arguments(parser)
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dask_cpapr.errors import InputError, NoEventsError
+from dask_cpapr.errors import InputError, NoEventsError, warn
 from dask_cpapr.io.context import AllRowsLeftOut, Findings, ParsedTensor, ReadContext, ReadSummary
 from dask_cpapr.io.digests import KnownFiles
 from dask_cpapr.io.half_lines import without_half_lines
@@ -33,6 +33,10 @@ from dask_cpapr.utils.labels import UNKNOWN, rows_of_labels
 from dask_cpapr.utils.memory import require
 
 _AGAIN = "ingest all the events again"
+
+
+class NothingAddedWarning(UserWarning):
+    """An append found no new events."""
 
 
 def append_to(
@@ -70,8 +74,9 @@ def append_to(
             left_out = ", or ".join(why for why, rows in context.summary.left_out.items() if rows)
             context.summary.warnings.append(f"Each new row was left out for {left_out}.")
         reason = f"{parts[0].file} has no new events." if is_log else error
-        context.summary.warnings.append(f"{reason} Nothing was added.")
         context.summary.give_warnings()
+        context.summary.warnings.append(message := f"{reason} Nothing was added.")
+        warn(display.printable(message), NothingAddedWarning)
         builder.writer.discard()
         return old, context.summary
     parts = as_read(parts, read, context)

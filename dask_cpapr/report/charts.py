@@ -88,3 +88,21 @@ def convergence_chart(convergence: ConvergenceView, x: np.ndarray) -> Chart:
 def _points(across: np.ndarray, up: np.ndarray) -> str:
     points = [f"{x * _WIDTH:.0f},{(1 - y) * _HEIGHT:.0f}" for x, y in zip(across, up, strict=True)]
     return " ".join(points * 2 if len(points) == 1 else points)  # a line of no length is a dot
+
+
+def course_chart(
+    counts: np.ndarray, band: np.ndarray, marked: np.ndarray, names: Sequence[str]
+) -> Chart:
+    """A series, with NaN where it was not observed, against the two rows of `band`."""
+    top, is_seen = max(np.nanmax(counts, initial=1), band.max()), ~np.isnan(counts)
+    across = np.linspace(0, 1, len(counts))
+    ticks = np.unique(np.linspace(0, len(counts) - 1, 3).astype(int))
+    return Chart(
+        line=_points(across[is_seen], counts[is_seen] / top),
+        x_ticks=[(100 * across.item(at), names[at]) for at in ticks],
+        y_ticks=[(0, "0"), (100, events_text(top))],
+        area=_points(np.append(across, across[::-1]), np.append(band[0], band[1][::-1]) / top),
+        marks=list(
+            zip(100 * across[marked & is_seen], 100 * counts[marked & is_seen] / top, strict=True)
+        ),
+    )

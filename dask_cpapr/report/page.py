@@ -6,10 +6,8 @@ import math
 import os
 import warnings
 from dataclasses import dataclass
-from importlib.resources import files
 from typing import Any, NamedTuple
 
-import jinja2
 import numpy as np
 from markupsafe import Markup
 
@@ -21,21 +19,14 @@ from dask_cpapr.problem import Problem, Resources
 from dask_cpapr.problem.observed import MissingCellsWarning
 from dask_cpapr.report import repeat, summary
 from dask_cpapr.report.charts import Chart, convergence_chart, mode_chart, rank_chart
-from dask_cpapr.report.search import LEAST_PART, SearchIndex, build_index, label_text
-from dask_cpapr.report.views import (
-    ModelView,
-    ModeView,
-    TopRow,
-    check_result,
-    convergence_view,
-    share_text,
-)
+from dask_cpapr.report.search import LEAST_PART, SearchIndex, build_index
+from dask_cpapr.report.templates import asset, template_named
+from dask_cpapr.report.views import ModelView, ModeView, TopRow, check_result, convergence_view
 from dask_cpapr.result import STABLE, FitResult
 from dask_cpapr.store.location import Location, check_file_path, whole_file
 from dask_cpapr.store.models import load_result
 from dask_cpapr.tensor import CountTensor, has_whole_counts
 from dask_cpapr.utils.checks import PathLike, StorageOptions
-from dask_cpapr.utils.display import counted, events_text, printable, shape_text, stability_text
 from dask_cpapr.utils.labels import Matcher
 
 _PAGE_BYTES = 4_500_000  # the index takes what the rest leaves
@@ -146,7 +137,7 @@ def _render(
 ) -> bytes:
     view, convergence = ModelView(result.model, result), convergence_view(result)
     shown = view.order[:_MOST_COMPONENTS]
-    script, source = _asset("search.js") + _asset("folding.js"), repeat.source_of(result, tensor)
+    script, source = asset("search.js") + asset("folding.js"), repeat.source_of(result, tensor)
     ranks = None
     if result.ranks is not None and len(result.ranks) > 1:
         columns = (result.ranks[name].to_numpy() for name in ("rank", "held_out_log_likelihood"))
@@ -175,11 +166,11 @@ def _render(
         "command_line": repeat.command_line(result, source),
         "least_part": LEAST_PART,
         "version": __version__,
-        "style": Markup(_asset("page.css")),
+        "style": Markup(asset("page.css")),
         "script": Markup(script),
         "script_hash": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     }
-    template = _template()
+    template = template_named("page.html")
 
     def page(cards: _Cards, index: SearchIndex) -> bytes:
         return template.render(content, cards=cards, index=index).encode(errors="backslashreplace")
@@ -221,28 +212,3 @@ def _chance_text(log_p: float) -> str:
     if log_p > math.log(0.001) or log_p == -math.inf:
         return f"{math.exp(log_p):.2g}"
     return f"1e{round(log_p / math.log(10))}"
-
-
-def _asset(name: str) -> str:
-    return (files("dask_cpapr.report") / "assets" / name).read_text(encoding="utf-8")
-
-
-def _template() -> jinja2.Template:
-    environment = jinja2.Environment(
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        # Whatever is not our own markup has its control characters spelled out.
-        finalize=lambda value: value if isinstance(value, Markup) else printable(value),
-    )
-    environment.filters.update(
-        label=label_text,
-        shape=shape_text,
-        share=share_text,
-        events=events_text,
-        stability=stability_text,
-        counted=counted,
-        number="{:,}".format,
-    )
-    return environment.from_string(_asset("page.html"))

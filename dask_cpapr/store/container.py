@@ -44,6 +44,7 @@ Result = TypeVar("Result")
 
 FORMAT = "dask-cpapr"
 FORMAT_VERSION = 1
+WATCH_STATE = "state.zarr"  # the store that marks the folder of a watch
 _CHUNK_BYTES = 2**23
 _OLD_VERSIONS = 3  # kept where readers cannot hold theirs
 _LISTED_VERSIONS = 32  # in the root, where a writer that got no answer looks for its commit

@@ -26,7 +26,7 @@ _SHAPE_SHARE = 0.2  # how much more of one period's events than usual may come i
 
 
 class NewPeriods:
-    """Some `rows` of a problem's periods, by default all. The history may be the same problem."""
+    """All periods of a problem, or some `rows` of a growing log that is its own history."""
 
     def __init__(
         self,
@@ -36,6 +36,8 @@ class NewPeriods:
         history: Problem | None,
         ignored: list[Any],
         rows: range | None = None,
+        *,
+        is_last: bool = True,
     ) -> None:
         tensor = problem.tensor
         self.timeline = Timeline.of(tensor.labels[mode], tensor.shape[mode])
@@ -54,17 +56,22 @@ class NewPeriods:
         self._may_begin_late = self.rows.start == 0 and (
             earlier is None or self._first < earlier.size
         )
-        self._may_end_early = self.rows.stop == self.timeline.size
+        self._may_end_early, self._is_growing = is_last, rows is not None
         unseen = changed_hours(tensor, mode, self.rows)
         ends = [(self.rows[-1], False)] * self._may_end_early + [(0, True)] * self._may_begin_late
         for row, at_start in ends:
             unseen += unseen_parts(problem, model, mode, row, at_start=at_start)
+        self._has_unseen_cells = bool(unseen)
         #: The problem without the cells that say nothing.
         self.seen = IgnoringProblem.of(problem, ignored + unseen)
 
     @property
     def has_past(self) -> bool:
         return self._history is not None and self._first > 0
+
+    @property
+    def ends_early(self) -> bool:
+        return self._has_unseen_cells or not self.lengths().shortest[-1]
 
     @property
     def labels(self) -> np.ndarray:
@@ -77,15 +84,14 @@ class NewPeriods:
         recent = Recent.read(history, self.history_mode, PeriodRange(self.seen, self.rows))
         return IncidentSearch(recent, self._model)
 
-    def lengths(self, *, is_growing: bool = False) -> Lengths:
-        """With `is_growing`, the last period is taken to be cut short unless its times say not."""
+    def lengths(self) -> Lengths:
         assert self._history is not None
         tensor, mode, size = self.seen.tensor, self._mode, len(self.rows)
         unseen = np.zeros(size)
         if part_mode(tensor, mode) is None:
             if self._may_end_early:
                 # Without its times, a log of hours is taken to end within one.
-                is_likely = is_growing or (self.timeline.day > 1 and size > 1)
+                is_likely = self._is_growing or (self.timeline.day > 1 and size > 1)
                 share = unseen_share(tensor, mode, self._history.tensor)
                 unseen[-1] += is_likely if share is None else share
             if self._may_begin_late:

@@ -78,8 +78,14 @@ class IncidentSearch:
         """Of the components, without the dates on which they were busy."""
         model, matcher = self._model, Matcher(self.recent.axes, self._model, "the history")
         modes = [matcher.modes()[mode] for mode in self.recent.other_modes]
-        owner = Axes(*(tuple(own[n] for n in modes) for own in (model.shape, model.mode_names, model.labels)))
-        return component_names(owner, component_totals(model), [model.factors[n] for n in modes], given_names(model))
+        owner = Axes(
+            tuple(model.shape[n] for n in modes),
+            tuple(model.mode_names[n] for n in modes),
+            tuple(model.labels[n] for n in modes),
+        )
+        return component_names(
+            owner, component_totals(model), [model.factors[n] for n in modes], given_names(model)
+        )
 
     def _kind(self, deviation: Deviation) -> str:
         grouping = deviation.grouping

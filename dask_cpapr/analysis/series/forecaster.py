@@ -36,6 +36,11 @@ class SeriesBlock(NamedTuple):
         """The means of later periods. The first after the history is step 0."""
         return self.next_week[:, steps % self.next_week.shape[1]]
 
+    def means_at(self, steps: np.ndarray) -> np.ndarray:
+        """As `ahead`, where a step below 0 is one of the past periods."""
+        past = self.means.reshape(len(self.means), -1)
+        return np.where(steps < 0, past[:, steps.clip(-past.shape[1], -1)], self.ahead(steps))
+
     def lately(self, steps: np.ndarray) -> np.ndarray:
         return self.last_weeks[:, steps % self.last_weeks.shape[1]]
 
@@ -84,20 +89,32 @@ class Forecaster:
             ahead = (own.reshape(len(means), -1) for own in (means[:, days:], same))
             yield SeriesBlock(rows[part], counts[:, tried], means[:, tried], *ahead)
 
+    def usual_interval(self, block: SeriesBlock, steps: np.ndarray, level: float) -> np.ndarray:
+        """Its two ends, for periods without an incident. Steps below 0 are past periods."""
+        means, tail = block.means_at(steps), (1 - level) / 2
+        low, high = self.widened(
+            Spread.of(block.counts, block.means, self.recent.burst), means, steps
+        )
+        return np.array(
+            [
+                bounds(means, low, self.freedom(), tail),
+                bounds(means, high, self.freedom(), 1 - tail),
+            ]
+        )
+
     def interval(
         self, block: SeriesBlock, steps: np.ndarray, level: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        means, burst, tail = block.ahead(steps), self.recent.burst, (1 - level) / 2
-        low, high = self.widened(Spread.of(block.counts, block.means, burst), means, steps)
-        # Incidents that come often, as storms do, are among the counts that the level is about.
-        below, above = recurring_errors(block.counts, block.means, burst, tail)
-        lower = bounds(means, low, self.freedom(), tail), at_root_distance(means, -below, burst)
-        upper = bounds(means, high, self.freedom(), 1 - tail), at_root_distance(means, above, burst)
-        return np.floor(np.minimum(*lower)), np.ceil(np.maximum(*upper))
+        """It also reaches as far as the incidents that come often, as storms do."""
+        means, burst = block.ahead(steps), self.recent.burst
+        below, above = recurring_errors(block.counts, block.means, burst, (1 - level) / 2)
+        lower, upper = self.usual_interval(block, steps, level)
+        lowest, highest = (at_root_distance(means, own, burst) for own in (-below, above))
+        return np.minimum(lower, lowest).round(), np.maximum(upper, highest).round()
 
     def widened(self, spread: Spread, means: np.ndarray, steps: np.ndarray) -> Spread:
         """`spread` for `means` that lie `steps` periods after the history."""
-        drift = 1 + steps // self._timeline.day / _DRIFT_DAYS
+        drift = 1 + steps.clip(0) // self._timeline.day / _DRIFT_DAYS
         lacking = max(0, 1 - self.recent.past.periods / self._timeline.enough)
         return Spread(*(own * drift + lacking * _UNKNOWN_CYCLE**2 * means for own in spread))
 

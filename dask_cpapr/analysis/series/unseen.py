@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from datetime import datetime, timedelta
 from typing import Any
@@ -47,13 +48,24 @@ class IgnoringProblem(Problem):
         return in_both_orders(more, pair) if (pair := self.pair_in(target)) else more
 
 
-def read_ignored(given: Any, tensor: CountTensor, mode: int, options: StorageOptions) -> list[Any]:
-    """The items of `ignore=`. A date in them stands for all the hours or minutes of its day."""
+def read_ignore(given: Any, options: StorageOptions) -> list[Any]:
+    """The items of `ignore=`."""
+    with _as_ignore():
+        return read_missing(given, options)
+
+
+@contextmanager
+def _as_ignore() -> Iterator[None]:
     try:
-        items = read_missing(given, options)
-        missing_cells(items, tensor, is_quiet=True)
+        yield
     except InputError as error:
-        raise InputError(f"ignore takes the form of missing. {error}") from error
+        raise InputError(f"ignore (--ignore) takes the form of missing. {error}") from error
+
+
+def ignored_in(given: Sequence[Any], tensor: CountTensor, mode: int) -> list[Any]:
+    """The items of `read_ignore`, in which a date stands for all the periods of its day."""
+    with _as_ignore():
+        missing_cells(items := list(given), tensor, is_quiet=True)
     timeline, name = Timeline.of(tensor.labels[mode], tensor.shape[mode]), tensor.mode_names[mode]
     for at, item in enumerate(items):
         if timeline.bin and isinstance(item, pd.DataFrame) and name in item and len(item):
