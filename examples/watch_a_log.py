@@ -29,7 +29,7 @@ def write_day(folder: Path, day: int) -> Path:
     if day == 29:
         habits.append((["desk-07"], ["mail"], [14], 150))
     if day == 30:
-        habits.append((["laptop"], DATABASES, [22], 12))
+        habits.append((["laptop"], DATABASES, [22], 40))
     if day == 31:
         habits[2] = (DATABASES[1:], ["backup"], range(1, 4), 300)
     midnight, parts = pd.Timestamp("2024-03-01") + pd.Timedelta(days=day), []
@@ -53,20 +53,10 @@ def main(folder: Path) -> None:
         file = write_day(folder, day)
         today = dask_cpapr.ingest(file, folder / "today.zarr", modes=modes, overwrite=True)
         found = dask_cpapr.monitor(today, result, "time", history=history)
-        silences = dask_cpapr.anomalies(
-            today, found.model, by="source", direction="low", fdr=0.01, skip_unrated=True
-        )
-        print(f"\n{file.stem}: {today.total:,} connections")
-        for title, table in (
-            ("Alarms", found.alarms),
-            ("New", found.new_labels),
-            ("Silent", silences),
-        ):
-            if len(table):
-                print(f"{title}:\n{table.to_string()}")
+        print(f"\n{file.stem}: {today.total:,} connections", *found.descriptions, sep="\n")
         history = dask_cpapr.ingest(file, store, append=True)
-        result = dask_cpapr.cp_apr(history, 3, method="cd", init=result.model)
-        print(f"Refitted in {result.n_iter} sweeps.")
+    tomorrow = dask_cpapr.forecast(history, result, "time", periods=24, by="target")
+    print("\nExpected tomorrow:", tomorrow["expected"].groupby("target").sum().round(), sep="\n")
 
 
 if __name__ == "__main__":

@@ -55,7 +55,7 @@ def follow(page):
         elif is_run(language, code):
             for words in commands_in(code):
                 outcome = cli(*words)
-                assert outcome.status == 0, outcome.err
+                assert outcome.status in ((0, 3) if words[0] == "watch" else (0,)), outcome.err
                 names["printed"] += outcome.out
     return names
 
@@ -145,10 +145,12 @@ def test_the_watched_log_shows_what_was_planted_and_nothing_else(folder):
     command = [sys.executable, ROOT / "examples" / "watch_a_log.py"]
     printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     days = printed.split("connections")[1:]
-    titles = [re.findall(r"^(\w+):$", day, re.MULTILINE) for day in days]
-    assert titles == [[], ["Alarms"], ["New"], ["Silent"]]
-    assert re.search(r"desk-07 +mail +2024-03-30T14", days[1])
-    assert ("laptop" in days[2], "db-0" in days[3]) == (True, True)
+    assert [re.findall(r"^(\w+: .*?) had", day, re.MULTILINE) for day in days] == [
+        [],
+        ["Rise: source 'desk-07' with target 'mail'"],
+        ["New: source 'laptop'"],
+        ["Drop: source 'db-0' with target 'backup'"],
+    ]
 
 
 @pytest.mark.parametrize("page", [*PAGES, "deploy/README.md"])

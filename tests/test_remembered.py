@@ -33,7 +33,7 @@ ONLY_OF_THE_FIT = {
 NO_MODEL_WITH_A_TENSOR = {
     *("ingest", "open_tensor", "generate", "explore", "select_rank", "select-rank", "export"),
     *("load_model", "load_result", "factor_match_score", "plot_components", "plot_convergence"),
-    *("info", "top", "match"),
+    *("info", "top", "match", "watch"),
 }
 #: Where something is meant not to apply: the score is always Poisson, and a new fit has its own.
 IGNORED = {(name, "dispersion") for name in ("log_likelihood", "cp_apr", "fit")}
@@ -61,6 +61,7 @@ FUNCTIONS = {
     "log_likelihood": cp.log_likelihood,
     "anomalies": lambda *a, **k: table(cp.anomalies(*a, direction="low", k=5, **k)),
     "monitor": monitored,
+    "forecast": None,  # It learns the spread from the history, so it has a test of its own.
     "fold_in": lambda *a, **k: rates(cp.fold_in(*a, 2, **k)),
     "intervals": lambda *a, **k: rates(cp.intervals(*a, draws=4, random_state=0, **k).upper),
     "cp_apr": lambda x, init, **k: rates(cp.cp_apr(x, 1, init=init, max_iter=2, **k).model),
@@ -72,6 +73,7 @@ COMMAND_WORDS = {
     "fold-in": "fold-in {source} {model} --along 3 --out {out}",
     "fit": "fit {source} --rank 1 --max-iter 2 --seed 0 --init {model}",
     "report": None,
+    "forecast": None,
 }
 pytestmark = pytest.mark.filterwarnings(
     "ignore::dask_cpapr.ConvergenceWarning", "ignore:The counts vary"
@@ -182,6 +184,19 @@ def test_the_report_applies_what_a_result_remembers(case, tmp_path):
         assert listed_in_report(tmp_path / "diagonal.html") == found
     else:
         assert found != listed(replace(case.result, options=options, reading=None))
+
+
+@pytest.mark.filterwarnings("ignore:The history has only")
+def test_a_forecast_applies_what_a_result_remembers(case):
+    found = cp.forecast(case.file, case.result, 2)
+    missing = {"missing": "diagonal"} if case.thing == "missing" else {}
+    pd.testing.assert_frame_equal(found, cp.forecast(case.tensor, case.result.model, 2, **missing))
+    words = "forecast", case.file, case.folder / "result", "--along", 3, "--json"
+    assert [row["upper"] for row in cli(*words).json["forecast"]] == found["upper"].tolist()
+    if case.thing == "missing":
+        counts = case.tensor.to_coo().todense()
+        counts[1, 1] = 9999
+        pd.testing.assert_frame_equal(found, cp.forecast(counts, case.result, 2))
 
 
 def test_the_listed_faults_with_an_empty_diagonal():

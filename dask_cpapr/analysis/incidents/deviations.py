@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
+from dask_cpapr.analysis.incidents.candidates import LEAST_EVENTS, candidates, past_days
 from dask_cpapr.analysis.incidents.runs import DROP, RISE, SeriesTests
 from dask_cpapr.analysis.series.forecaster import Forecaster, SeriesBlock
 from dask_cpapr.analysis.series.recent import Grouping
 from dask_cpapr.analysis.series.spread import Spread, log_tail, normal_scores
 
-LEAST_EVENTS = 3  # fewer are never an incident
 # However regular a series has been, a change is no incident unless it is this many standard
 # deviations of a Poisson count. Timetables change in small ways all the time.
 _LEAST_CHANGE = 3.0
@@ -47,11 +47,22 @@ class DeviationTest:
     def run(self, grouping: Grouping, rows: np.ndarray) -> Iterator[SeriesTests]:
         """The tests of those `rows` of the grouping's series that may be within the limit."""
         recent, widths = self.forecaster.recent, np.array(self.widths)
-        sums = grouping.matrix()[rows]
-        counts, shares = sums @ recent.new.counts, recent.observed_shares(recent.new, sums)
-        tests = 2 * self.groupings * len(widths) * len(rows) * -(-recent.new.periods // widths)
+        size, sums = len(rows), grouping.matrix()[rows]
+        tests = 2 * self.groupings * len(widths) * size * -(-recent.new.periods // widths)
         freedom = np.array([self.forecaster.freedom(width) for width in widths])
         least = -special.stdtrit(freedom, (self.limit / tests).clip(max=0.5))
+        kept = candidates(
+            recent,
+            sums @ recent.past.counts,
+            sums @ recent.new.counts,
+            self._least_rise(least.min()),
+        )
+        if not len(rows := rows[kept]):
+            return
+        counts, shares = (
+            sums[kept] @ recent.new.counts,
+            recent.observed_shares(recent.new, sums[kept]),
+        )
         is_total = not grouping.modes and grouping.size == 1
         shortest = self.lengths.shortest_total if is_total else self.lengths.shortest
         suspects: list[tuple[int, np.ndarray, np.ndarray, np.ndarray]] = []
@@ -76,7 +87,7 @@ class DeviationTest:
                 scores[:, :, found].transpose(2, 0, 1, 3),
                 strict=True,
             )
-        inflation = self._inflation(np.max(extremes, 0), len(rows))
+        inflation = self._inflation(np.max(extremes, 0), size)
         for series, own, means, scores in suspects:
             log_p = log_tail(scores / inflation[:, :, None], freedom[:, None, None])
             by_chance = np.where(scores > 0, np.exp(log_p) * tests[:, None, None], np.inf)
@@ -91,6 +102,13 @@ class DeviationTest:
                     log_p[:, side],
                     by_chance[:, side],
                 )
+
+    def _least_rise(self, score: float) -> float:
+        """Fewer events than this have a lower `score`, even in a series that never had any."""
+        recent, counts = self.forecaster.recent, LEAST_EVENTS * 1.2 ** np.arange(200)
+        means = np.full(len(counts), _UNSEEN_BURSTS * recent.burst / recent.past.periods)
+        scores = normal_scores(counts, means, np.array(recent.burst), RISE)
+        return float(counts[max(0, int((scores > score).argmax()) - 1)])
 
     def _scores(
         self,
@@ -132,9 +150,13 @@ class DeviationTest:
 
         Real counts have heavier tails than any formula, and among many series that shows daily.
         """
-        tests = series * self.forecaster.recent.timeline.day / np.array(self.widths)
+        recent = self.forecaster.recent
+        tests = series * recent.timeline.day / np.array(self.widths)
         by_chance = (-special.ndtri(np.log(2) / tests)).clip(_LEAST_EXTREME)
-        return np.asarray(np.median(extremes, 2) / by_chance[:, None]).clip(1)
+        events = past_days(recent, sparse.csr_array(recent.past.counts.sum(axis=0)[None]))
+        events = events.toarray()[0, -extremes.shape[2] :]
+        is_busy = events >= np.median(events) / 4  # a weekend says little about weekdays
+        return np.asarray(np.median(extremes[..., is_busy], 2) / by_chance[:, None]).clip(1)
 
 
 def _score(counts: np.ndarray, means: np.ndarray, ratio: np.ndarray, sign: int) -> np.ndarray:

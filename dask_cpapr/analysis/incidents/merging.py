@@ -94,7 +94,7 @@ def merged(deviations: Sequence[Deviation], cells: DeviationCells) -> list[Devia
 
 
 def _gain(deviation: Deviation) -> float:
-    count, mean = deviation.counts.sum(), deviation.means.sum() + 0.5
+    count, mean = deviation.counts.sum(), deviation.means.sum() * (not deviation.is_newcomer) + 0.5
     grouping = deviation.grouping
     weight = (
         _COMPONENT if grouping.size > 1 and not grouping.modes else _NARROWER ** len(grouping.modes)

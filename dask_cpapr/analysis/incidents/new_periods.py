@@ -87,17 +87,19 @@ class NewPeriods:
     def lengths(self) -> Lengths:
         assert self._history is not None
         tensor, mode, size = self.seen.tensor, self._mode, len(self.rows)
-        unseen = np.zeros(size)
-        if part_mode(tensor, mode) is None:
-            if self._may_end_early:
-                # Without its times, a log of hours is taken to end within one.
-                is_likely = self._is_growing or (self.timeline.day > 1 and size > 1)
-                share = unseen_share(tensor, mode, self._history.tensor)
-                unseen[-1] += is_likely if share is None else share
-            if self._may_begin_late:
-                share = unseen_share(tensor, mode, self._history.tensor, at_start=True)
-                unseen[0] += size > 1 if share is None else share
-        change = _HOUR_SHARE * days_of_changed_length(tensor, mode, self.rows)
-        likely, is_whole = np.where(unseen < 1, 1 - unseen, 1), unseen == 0
-        shortest = (1 - unseen - _SHAPE_SHARE * ~is_whole).clip(0) * (1 - change)
-        return Lengths(likely, 1 + change, shortest * is_whole, shortest)
+        unseen, has_parts = np.zeros(size), part_mode(tensor, mode) is not None
+        if self._may_end_early:
+            # Without its times, a log of hours is taken to end within one.
+            is_likely = self._is_growing or (self.timeline.day > 1 and size > 1)
+            share = unseen_share(tensor, mode, self._history.tensor)
+            unseen[-1] += is_likely if share is None else share
+        if self._may_begin_late:
+            share = unseen_share(tensor, mode, self._history.tensor, at_start=True)
+            unseen[0] += size > 1 if share is None else share
+        is_whole, change = (
+            unseen == 0,
+            _HOUR_SHARE * days_of_changed_length(tensor, mode, self.rows),
+        )
+        seen = np.ones(size) if has_parts else 1 - unseen  # parts that were not seen are left out
+        shortest = (seen - _SHAPE_SHARE * ~is_whole).clip(0) * (1 - change)
+        return Lengths(np.where(seen > 0, seen, 1), 1 + change, shortest * is_whole, shortest)

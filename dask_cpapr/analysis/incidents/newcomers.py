@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse, special
 
-from dask_cpapr.analysis.incidents.deviations import LEAST_EVENTS, DeviationTest
+from dask_cpapr.analysis.incidents.candidates import LEAST_EVENTS
+from dask_cpapr.analysis.incidents.deviations import DeviationTest
 from dask_cpapr.analysis.incidents.runs import RISE, SeriesTests
 from dask_cpapr.analysis.series.recent import Grouping
 from dask_cpapr.analysis.series.spread import RECURRENCES, log_tail
@@ -30,9 +31,20 @@ def newcomers(test: DeviationTest, grouping: Grouping) -> Iterator[SeriesTests]:
     earlier_days = np.where(
         days < settled, RECURRENCES, np.arange(len(days)) - series.searchsorted(series)
     )
-    firsts = past[: len(test.widths), earlier_days == 0]
-    middle, scale = _log_normal(firsts if firsts.size else np.full((len(firsts), 1), recent.burst))
-    freedom = min(_MOST_FREEDOM, _PRIOR_LABELS + firsts.shape[1])
+    firsts, first_days = past[: len(test.widths), earlier_days == 0], days[earlier_days == 0]
+    # A scan brings thousands of labels in one day. That day counts only as much as a usual one.
+    crowds = np.bincount(first_days)[first_days]
+    weights = (
+        np.minimum(1, np.median(np.unique(first_days, return_counts=True)[1]) / crowds)
+        if firsts.size
+        else crowds
+    )
+    # A large first day is not usual until it has recurred, so small ones make up the rest.
+    small = firsts.min(axis=1, keepdims=True, initial=recent.burst).repeat(RECURRENCES - 1, axis=1)
+    middle, scale = _log_normal(
+        np.hstack([firsts, small]), np.append(weights, np.ones(RECURRENCES - 1))
+    )
+    freedom = min(_MOST_FREEDOM, _PRIOR_LABELS + weights.sum())
     # The tests that would be made if nothing were wrong. An attack may bring far more labels.
     arrivals = (
         (np.sum(earlier_days < RECURRENCES) + 0.5) / max(1, length - settled) * -(-periods // day)
@@ -59,10 +71,15 @@ def newcomers(test: DeviationTest, grouping: Grouping) -> Iterator[SeriesTests]:
         )
 
 
-def _log_normal(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _log_normal(counts: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The middle and the scale of each row's logarithms. Its largest counts may be incidents."""
-    middle, high = np.quantile(np.log(counts), [0.5, 0.9], axis=1, method="lower", keepdims=True)
-    own, size = (high - middle) / special.ndtri(0.9), counts.shape[1]
+    order, size = counts.argsort(axis=1), weights.sum()
+    below, logs = weights[order].cumsum(1) - weights[order], np.log(np.sort(counts, axis=1))
+    middle, high = (
+        np.max(logs * (below <= share * (size - 1) + 1e-9), axis=1, keepdims=True)
+        for share in (0.5, 0.9)
+    )
+    own = (high - middle) / special.ndtri(0.9)
     variance = (size * own**2 + _PRIOR_LABELS * _PRIOR_SCALE**2) / (size + _PRIOR_LABELS)
     return middle, np.sqrt(variance).clip(_LEAST_SCALE)
 

@@ -69,7 +69,8 @@ class SeriesTests(NamedTuple):
                 sums = np.append(0, votes[tested].cumsum())
                 stop = int((sums - np.minimum.accumulate(sums))[1:].argmax()) + 1
                 run = slice(first + stop - 1 - int(sums[:stop][::-1].argmin()), first + stop)
-            votes[~is_free] = -np.inf
+            is_contrary = self.sign * (means - counts) > abs(np.mean(counts[run] - means[run]))
+            votes[~is_free | is_contrary] = -np.inf
             before, after = votes[: run.start][::-1], votes[run.stop :]
             run = slice(run.start - _reach(before, patience), run.stop + _reach(after, patience))
             is_free[run] = False

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from dask_cpapr.analysis.incidents.deviations import LEAST_EVENTS, DeviationTest, Lengths
+from dask_cpapr.analysis.incidents.candidates import LEAST_EVENTS
+from dask_cpapr.analysis.incidents.deviations import DeviationTest, Lengths
 from dask_cpapr.analysis.incidents.incident import Incident
 from dask_cpapr.analysis.incidents.merging import DeviationCells, merged
 from dask_cpapr.analysis.incidents.newcomers import newcomers

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from dask_cpapr.analysis.series.means import Guide, predicted_means, same_day_median
+from dask_cpapr.analysis.series.means import Guide, latest_week, predicted_means
 from dask_cpapr.analysis.series.outliers import at_root_distance, cleaned
 from dask_cpapr.analysis.series.recent import Grouping, Recent
 from dask_cpapr.analysis.series.spread import Spread, bounds, recurring_errors
@@ -20,7 +20,8 @@ _SPLIT_STEPS = 5
 _FIRST_DAYS = 7  # whose forecasts rest on too little to show the usual error
 _LEAST_FREEDOM, _MOST_FREEDOM = 4.0, 30.0
 _DRIFT_DAYS = 28.0  # this far ahead, the variance has doubled
-_UNKNOWN_CYCLE = 0.5  # how far off a forecast may be, as a share of the mean, with no history
+# How far off a forecast may be, as a share of the mean, while the cycle is not known.
+_NEVER_SEEN, _SEEN_ONCE = 0.5, 0.15
 
 
 class SeriesBlock(NamedTuple):
@@ -30,7 +31,7 @@ class SeriesBlock(NamedTuple):
     counts: np.ndarray  # shaped (series, days, periods in a day)
     means: np.ndarray  # each from the days before
     next_week: np.ndarray  # shaped (series, periods)
-    last_weeks: np.ndarray  # the same, from the medians of each weekday, or NaN
+    last_weeks: np.ndarray  # the same, as the latest weeks were, or NaN
 
     def ahead(self, steps: np.ndarray) -> np.ndarray:
         """The means of later periods. The first after the history is step 0."""
@@ -82,10 +83,7 @@ class Forecaster:
             means = self._predicted(counts, self._guide(grouping, rows[part])).means
             days = counts.shape[1]
             tried, week = slice(days - self._tried_days, days), self._timeline.week
-            # Without a cycle, a median of four periods would follow an incident after two.
-            same = same_day_median(counts[:, -4 * week :], week)[:, -week:] * (
-                1 if week > 1 else np.nan
-            )
+            same = latest_week(counts, means[:, :days], week, recent.burst)
             ahead = (own.reshape(len(means), -1) for own in (means[:, days:], same))
             yield SeriesBlock(rows[part], counts[:, tried], means[:, tried], *ahead)
 
@@ -115,8 +113,10 @@ class Forecaster:
     def widened(self, spread: Spread, means: np.ndarray, steps: np.ndarray) -> Spread:
         """`spread` for `means` that lie `steps` periods after the history."""
         drift = 1 + steps.clip(0) // self._timeline.day / _DRIFT_DAYS
-        lacking = max(0, 1 - self.recent.past.periods / self._timeline.enough)
-        return Spread(*(own * drift + lacking * _UNKNOWN_CYCLE**2 * means for own in spread))
+        periods, timeline = self.recent.past.periods, self._timeline
+        lacking = max(0, 1 - periods / timeline.enough)
+        error = _SEEN_ONCE if periods >= timeline.day * timeline.week > 1 else _NEVER_SEEN
+        return Spread(*(own * drift + lacking * error**2 * means for own in spread))
 
     @cached_property
     def main_components(self) -> np.ndarray:

@@ -6,10 +6,12 @@ Four simple forecasts are averaged. Each series weights them by how well they ha
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
-from dask_cpapr.analysis.series.outliers import Cleaned, median, root_distance
+from dask_cpapr.analysis.series.outliers import Cleaned, root_distance
 
-_SAME_DAYS = 4
+_SAME_DAYS, _MEDIAN_DAYS = 4, 7
+_LASTING_DAYS, _LASTING_DISTANCE = 7, 3.0  # a change of level, in standard deviations
 _FAST_DAYS, _SLOW_DAYS, _ERROR_DAYS = 2.0, 28.0, 14.0  # half-lives
 # The bursts that it takes for a series' own level, or its own cycle, to count as much as the guide.
 _LEVEL_BURSTS, _CYCLE_BURSTS = 4.0, 15.0
@@ -70,8 +72,30 @@ def same_day_median(counts: np.ndarray, week: int) -> np.ndarray:
     """For each day, and a week more: NaN if fewer than three earlier weeks show that day."""
     padded = np.pad(counts, ((0, 0), (_SAME_DAYS * week, 0), (0, 0)), constant_values=np.nan)
     days = counts.shape[1] + week
-    same = np.stack([padded[:, n * week :][:, :days] for n in range(_SAME_DAYS)], -1)
-    return np.where(np.isnan(same).sum(-1) > 1, np.nan, median(same, -1))
+    same = np.array([padded[:, n * week :][:, :days] for n in range(_SAME_DAYS)])
+    # Of three or four numbers, the median is the mean of those between the extremes.
+    inner = np.nansum(same, 0) - np.fmin.reduce(same) - np.fmax.reduce(same)
+    known = _SAME_DAYS - np.isnan(same).sum(0)
+    return np.where(known > 2, inner.clip(0) / (known - 2).clip(1), np.nan)
+
+
+def latest_week(counts: np.ndarray, means: np.ndarray, week: int, burst: float) -> np.ndarray:
+    """What each day of the week has been like lately, or NaN. `means` are those of `counts`.
+
+    That is its median, or its last count if the whole last week was off in one direction.
+    """
+    counts, length = (
+        counts[:, -(_SAME_DAYS * week + _LASTING_DAYS) :],
+        min(_LASTING_DAYS, counts.shape[1]),
+    )
+    # Without a cycle, a median of four periods would follow an incident after two.
+    same = same_day_median(counts, week) * (1 if week > 1 else np.nan)
+    usual, last = same[:, -week - length : -week], counts[:, -length:]
+    usual = np.where(np.isnan(usual), means[:, -length:], usual)
+    distances = root_distance(last.sum(2), usual.sum(2), burst) / np.sqrt(burst)
+    days = (np.sum(sign * distances > _LASTING_DISTANCE, 1) for sign in (-1, 1))
+    has_lasted = np.maximum(*days) >= _LASTING_DAYS
+    return np.where(has_lasted[:, None, None], counts[:, -week:], same[:, -week:])
 
 
 def _following(
@@ -86,7 +110,12 @@ def _following(
         np.nan_to_num(counts),
     )
     own, theirs = (_week_sums(x.sum(2), max(7, week), first) for x in (counts, guided))
-    cycle = _cycle(counts, guided * ((own + prior) / (theirs + prior))[..., None], week, burst)
+    level = (own + prior) / (theirs + prior)
+    cycle = _cycle(counts, guided * level[..., None], week, burst)[:, :days]
+    # A sum over a week blurs a step of the level, which a median keeps.
+    daily = (counts.sum(2) + prior) / ((guided * cycle).sum(2) + prior / level)
+    level = ndimage.median_filter(daily, (1, _MEDIAN_DAYS), mode="mirror")
+    cycle = _cycle(counts, guided * level[..., None], week, burst)
     own, theirs = counts.sum(2), (guided * cycle[:, :days]).sum(2)
     ages = np.arange(days + week).clip(max=days) - np.arange(days)[:, None] - 1.0
     decays = (np.where(ages >= 0, 0.5 ** (ages / half_life), 0) for half_life in half_lives)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from dask_cpapr.analysis.series.bursts import burst_size
 from dask_cpapr.analysis.series.timeline import Timeline
 from dask_cpapr.problem import Problem
 from dask_cpapr.problem.observed import observed_in
@@ -20,7 +21,6 @@ from dask_cpapr.utils.missing import CellSet, Pair, Tables
 from dask_cpapr.utils.nonzeros import Nonzeros, concatenate, group_starts, sort_order
 
 _BYTES_PER_INDEX, _BYTES_PER_NONZERO = 32, 100
-_RARE = 3  # a rare cell has events in at most this many periods
 
 
 class Axes(NamedTuple):
@@ -156,12 +156,7 @@ class Recent:
 
     @cached_property
     def burst(self) -> float:
-        """How many events usually come together, as the rare cells show on a median day."""
-        counts = self.past.counts
-        rare = counts[np.flatnonzero(np.diff(counts.indptr) <= min(_RARE, counts.shape[1] // 8))]
-        days, size = rare.indices // self.timeline.day, -(-counts.shape[1] // self.timeline.day)
-        squares, sums = (np.bincount(days, rare.data**power, size) for power in (2, 1))
-        return float(np.median(squares.clip(1) / sums.clip(1)))
+        return burst_size(self.past.counts, self.timeline)
 
 
 def distinct(coords: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
