@@ -1,6 +1,6 @@
 """Measure `monitor`: false alarms and found bursts on planted data, and alarms on real logs.
 
-python benchmarks/alarms.py [SECTION ...] [--darpa darpa_original.zip]
+python benchmarks/alarms.py [SECTION ...]
 """
 
 import argparse
@@ -11,8 +11,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from measuring import main, print_table, timed
+from measuring import main, print_table
 from workloads import PUBLIC, Workloads
 
 import dask_cpapr
@@ -79,57 +78,6 @@ def real(workloads: Workloads, arguments: argparse.Namespace) -> None:
     print_table(title, header, (row for name in names for row in rows(name)))
 
 
-def darpa(workloads: Workloads, arguments: argparse.Namespace) -> None:
-    """Each connection gets the score of its cell. Attacks are marked by the data's authors."""
-    from sklearn.metrics import average_precision_score, roc_auc_score
-
-    if arguments.darpa is None:
-        return
-    names = ["source", "target", "time"]
-    log = pd.read_csv(arguments.darpa, names=[*names, "attack"], dtype="category")
-    log["time"] = pd.to_datetime(log["time"].astype(str), format="%m/%d/%Y-%H:%M", errors="coerce")
-    log = log.dropna()
-
-    def read(bin: str, first: str | None, last: str | None) -> dask_cpapr.CountTensor:
-        options = {"modes": ["1", "2", f"3:{bin}"], "mode_names": names, "on_bad_rows": "warn"}
-        store, between = workloads.path(f"darpa-{first}", ".zarr"), {"time": (first, last)}
-        return dask_cpapr.ingest(arguments.darpa, store, between=between, overwrite=True, **options)
-
-    def fit(tensor: dask_cpapr.CountTensor) -> dask_cpapr.FitResult:
-        return dask_cpapr.cp_apr(tensor, 20, method="cd", smoothing=0.03, ftol=1e-5, random_state=0)
-
-    def scored(rows: pd.DataFrame, cells: pd.DataFrame, bin: str) -> pd.Series:
-        periods = np.datetime_as_string(rows["time"].to_numpy().astype(f"M8[{bin[0]}]"))
-        keys = pd.MultiIndex.from_arrays([rows["source"], rows["target"], periods])
-        return pd.Series(-cells["log_p"].reindex(keys).fillna(0).to_numpy(), rows.index)
-
-    def quality(scores: pd.Series) -> Row:
-        is_attack = log["attack"][scores.index] != "-"
-        found = roc_auc_score(is_attack, scores), average_precision_score(is_attack, scores)
-        return f"{len(scores):,}", f"{is_attack.mean():.0%}", *found
-
-    def rows(bin: str) -> Iterator[Row]:
-        whole, reading = timed(read, bin, None, None)
-        result, fitting = timed(fit, whole)
-        cells, testing = timed(dask_cpapr.anomalies, whole, result, k=None, dispersion="auto")
-        yield bin, "anomalies", *quality(scored(log, cells, bin)), reading, fitting + testing
-        counts = cells.assign(log_p=-cells["count"])
-        yield bin, "the count alone", *quality(scored(log, counts, bin)), reading, "-"
-
-        old, (new, reading) = read(bin, None, "1998-06-14"), timed(read, bin, "1998-06-15", None)
-        result, fitting = timed(fit, old)
-        found, testing = timed(dask_cpapr.monitor, new, result, "time", history=old)
-        later = log[log["time"] >= "1998-06-15"]
-        scores, seconds = scored(later, found.alarms, bin), (reading, fitting + testing)
-        is_new = np.logical_or(*(~later[n].isin(old.labels[at]) for at, n in enumerate(names[:2])))
-        yield bin, "monitor, known hosts", *quality(scores[~is_new]), *seconds
-        yield bin, "monitor, new hosts last", *quality(scores), *seconds
-        yield bin, "monitor, new hosts first", *quality(scores.mask(is_new, scores.max())), *seconds
-
-    header = "bin", "score", "rows", "attacks", "ROC AUC", "average precision", "ingest", "the rest"
-    print_table("DARPA 1998", header, (row for bin in ("minute", "hour") for row in rows(bin)))
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    main(__doc__, {part.__name__: part for part in (planted, real, darpa)})
+    main(__doc__, {part.__name__: part for part in (planted, real)})

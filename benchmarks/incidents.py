@@ -120,23 +120,24 @@ def drops(workloads: Workloads, arguments: argparse.Namespace) -> None:
 
     found = {day: incidents(day) for day in data.days}
     ours = pd.Series({day: (table["kind"] == "drop").any() for day, table in found.items()})
-    theirs, removed = (errors < -limits).any(axis=1), []
-    for day in calm:
+    theirs = (errors < -limits).any(axis=1)
+
+    def is_named(day: pd.Timestamp, least: int) -> tuple[bool, bool]:
         flown = data.left["carrier"][data.left["day"] == day].value_counts()
-        carrier = random.choice(flown.index[flown >= BUSY])
-        is_named = (incidents(day, carrier).query("kind == 'drop'")["carrier"] == carrier).any()
-        removed.append((is_named, roots.loc[day, carrier] > limits.loc[day, carrier]))
-    header = "method", "named days with a drop", "calm days with a drop", "removed carrier named"
+        carrier = random.choice(flown.index[flown >= least])
+        dropped = incidents(day, carrier).query("kind == 'drop'")["carrier"]
+        return (dropped == carrier).any(), roots.loc[day, carrier] > limits.loc[day, carrier]
+
+    shares = [np.reshape([is_named(day, n) for day in calm], (-1, 2)).mean(0) for n in (BUSY, 1)]
+    header = "method", "named days", "calm days", "busy carrier named", "any carrier named"
     rows = [
         (
             name,
-            f"{own[named].sum()} of {len(named)}",
-            f"{own[calm].sum()} of {len(calm)}",
-            f"{n:.0%}",
+            *(f"{own[days].sum()} of {len(days)}" for days in (named, calm)),
+            f"{a:.0%}",
+            f"{b:.0%}",
         )
-        for name, own, n in zip(
-            ("monitor", "rule"), (ours, theirs), np.reshape(removed, (-1, 2)).mean(0), strict=True
-        )
+        for name, own, a, b in zip(("monitor", "rule"), (ours, theirs), *shares, strict=True)
     ]
     print_table("Drops in the flights", header, rows)
     rows = [

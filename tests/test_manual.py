@@ -94,8 +94,9 @@ def test_the_tutorial_finds_what_it_says(folder):
 
 
 def test_the_monitoring_guide_prints_what_it_shows(folder):
-    (shown,) = (code for language, code in blocks_of("docs/monitoring.md") if language == "text")
-    assert shown in follow("docs/monitoring.md")["printed"]
+    watched, monitored = (code for kind, code in blocks_of("docs/monitoring.md") if kind == "text")
+    printed = follow("docs/monitoring.md")["printed"]
+    assert (printed.count(watched), printed.count(monitored)) == (2, 1)
 
 
 @pytest.mark.slow

@@ -97,7 +97,7 @@ def forecast(
     )
 
     forecaster = Forecaster(recent := Recent.read(problem, mode), model)
-    if shortage := forecaster.shortage():
+    if shortage := recent.timeline.shortage(recent.past.periods):
         warn(shortage)
     steps, grouping, parts = np.arange(periods), _every_series(recent, kept), []
     for block in forecaster.blocks(grouping, np.arange(grouping.size)):

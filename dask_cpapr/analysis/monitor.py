@@ -162,7 +162,7 @@ def _incidents(new: NewPeriods, fdr: float) -> tuple[pd.DataFrame | None, tuple[
     except MemoryLimitError as error:  # the alarms need far less
         logger.warning("Incidents were not looked for. %s", error)
         return None, ()
-    if shortage := search.forecaster.shortage():
+    if shortage := search.recent.timeline.shortage(search.recent.past.periods):
         logger.warning("%s", shortage)
     found = [incident for incident, _ in search.run(fdr, new.labels, new.lengths())]
     tensor, axes = new.seen.tensor, search.recent.axes

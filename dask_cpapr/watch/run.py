@@ -199,14 +199,12 @@ class _WatchRun:
         from dask_cpapr.watch.page import write_page  # a run with nothing new needs no Matplotlib
 
         state, periods = self.state, self._periods
-        stop, shortage = len(periods.totals), None
+        stop = len(periods.totals)
+        shortage = periods.timeline.shortage(stop)
         if stop > 1:
             new = self._checker.new_periods(range(stop - 1, stop))
-            forecaster = new.search.forecaster
-            state.total_course, shortage = (
-                Course.of(forecaster, new.search.recent.grouping(()), 0, periods.first),
-                forecaster.shortage(),
-            )
+            total = new.search.recent.grouping(())
+            state.total_course = Course.of(new.search.forecaster, total, 0, periods.first)
             state.is_last_open = new.ends_early
         if shortage and self._is_first:
             logger.warning("%s", shortage)

@@ -74,6 +74,11 @@ def test_a_silence_names_what_was_silent(days, tmp_path, silent, labels):
     assert rows(found) == [(*labels, NEXT, "drop", 1)]
 
 
+def test_a_label_that_has_two_events_every_day_can_drop(days, tmp_path):
+    old = with_events(days[0], "backup", "mail", pd.date_range(START, periods=28), 2)
+    assert rows(monitored(old, days[1], tmp_path, "day")) == [("backup", None, NEXT, "drop", 1)]
+
+
 def test_a_flood_of_six_hours_is_one_row(by_hour, tmp_path):
     new = with_events(by_hour[1], "desk-2", "wiki", hours(9, 6), 500)
     found = monitored(by_hour[0], new, tmp_path, "hour")

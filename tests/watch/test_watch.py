@@ -204,7 +204,7 @@ def test_a_log_that_comes_once_a_night_has_not_stopped_by_day(hourly):
 def test_an_old_log_is_not_taken_to_have_stopped(tmp_path, monkeypatch):
     watch = Watch(tmp_path, "day", monkeypatch)
     watch.write(log(START, 3, "D"))
-    assert "only 2 days" in watch.run().err
+    assert "only 3 days" in watch.run().err
     assert watch.add() == []
 
 

@@ -35,6 +35,7 @@ def candidates(
     back = np.arange(-past.shape[1], 0)
     is_like = np.isin(back % week, recent.steps // day % week) & (back >= -_LATEST_DAYS * week)
     days = (past >= LEAST_EVENTS) @ (is_like | (back >= -_LATEST_DAYS)).astype(float)
+    days[np.diff(past.indptr) >= 0.9 * len(back)] = len(back)
     is_kept = may_rise | (days >= min(2, len(back)))
 
     entries = past.tocoo()

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse, special
@@ -17,6 +17,7 @@ from dask_cpapr.analysis.series.spread import Spread, log_tail, normal_scores
 # deviations of a Poisson count. Timetables change in small ways all the time.
 _LEAST_CHANGE = 3.0
 _UNSEEN_BURSTS = 0.5  # a rate may be higher than the history shows, by this much over all of it
+_SELDOM = 0.05  # of periods
 _LEAST_EXTREME = 2.5
 
 
@@ -63,6 +64,7 @@ class DeviationTest:
             sums[kept] @ recent.new.counts,
             recent.observed_shares(recent.new, sums[kept]),
         )
+        is_label = len(grouping.modes) == 1
         is_total = not grouping.modes and grouping.size == 1
         shortest = self.lengths.shortest_total if is_total else self.lengths.shortest
         suspects: list[tuple[int, np.ndarray, np.ndarray, np.ndarray]] = []
@@ -76,7 +78,7 @@ class DeviationTest:
                 seen[:, period] = share[part].clip(0)
             own, means = counts[part].toarray(), block.ahead(recent.steps) * seen
             lately = block.lately(recent.steps) * seen
-            scores, past = self._scores(block, own, means, lately, shortest)
+            scores, past = self._scores(block, own, means, lately, shortest, is_label)
             means *= self.lengths.likely
             extremes.append(past)
             found = np.flatnonzero((scores.max(3) > least[:, None, None]).any((0, 1)))
@@ -117,6 +119,7 @@ class DeviationTest:
         means: np.ndarray,
         lately: np.ndarray,
         shortest: np.ndarray,
+        is_label: bool,
     ) -> tuple[np.ndarray, np.ndarray]:
         """For each width and side: each series' new scores, and each past day's highest score."""
         recent, new, past = self.forecaster.recent, [], []
@@ -138,8 +141,10 @@ class DeviationTest:
             )
             seen = np.add.reduceat(counts, starts, 1)
             spread = self.forecaster.widened(spread, high, recent.steps[starts])
+            # The silence of a label that is seldom silent counts, however few its events were.
+            is_silent = is_label & (seen == 0) & ((old == 0).mean((1, 2)) <= _SELDOM)[:, None]
             scores = (
-                _score(seen, low, spread.low, DROP),
+                _score(seen, low, spread.low, DROP, is_silent),
                 _score(seen, high + extra, spread.high, RISE),
             )
             new.append(np.repeat(scores, width, 2)[..., : counts.shape[1]])
@@ -159,8 +164,10 @@ class DeviationTest:
         return np.asarray(np.median(extremes[..., is_busy], 2) / by_chance[:, None]).clip(1)
 
 
-def _score(counts: np.ndarray, means: np.ndarray, ratio: np.ndarray, sign: int) -> np.ndarray:
-    is_large = (2 * special.kl_div(counts, means) >= _LEAST_CHANGE**2) & (
+def _score(
+    counts: np.ndarray, means: np.ndarray, ratio: np.ndarray, sign: int, is_large: Any = False
+) -> np.ndarray:
+    is_large = is_large | (2 * special.kl_div(counts, means) >= _LEAST_CHANGE**2) & (
         abs(counts - means) >= LEAST_EVENTS - 0.5
     )
     return normal_scores(np.where(is_large, counts, means), means, ratio, sign)

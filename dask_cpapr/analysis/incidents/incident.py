@@ -43,7 +43,8 @@ class Incident:
             when = f"in the {length} from {period_text(self.first, bin)}"
         elif bin == "day":
             when = f"on {self.first}"
-        usual = f"against {events_text(self.expected)} expected"
+        expected = events_text(self.expected) if self.expected >= 0.05 else "almost none"
+        usual = f"against {expected} expected"
         if self.kind == "new":
             usual = "far more than new labels usually have"
         mostly = f" Nearly all of the change is at {_named(self.mostly)}." if self.mostly else ""

@@ -9,6 +9,7 @@ import numpy as np
 from dask_cpapr.analysis.series.recent import Grouping
 
 RISE, DROP = 1, -1
+_LEAST_VOTE = 0.1  # so that a run does not end with periods in which next to nothing was expected
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +92,6 @@ def _votes(counts: np.ndarray, means: np.ndarray, run: slice) -> np.ndarray:
 
 
 def _reach(votes: np.ndarray, patience: float) -> int:
-    sums = np.append(0, votes.cumsum())
+    sums = np.append(0, (votes - _LEAST_VOTE).cumsum())
     has_ended = np.maximum.accumulate(np.maximum.accumulate(sums) - sums) > patience
     return int(sums[~has_ended].argmax())

@@ -12,7 +12,6 @@ from dask_cpapr.analysis.series.outliers import at_root_distance, cleaned
 from dask_cpapr.analysis.series.recent import Grouping, Recent
 from dask_cpapr.analysis.series.spread import Spread, bounds, recurring_errors
 from dask_cpapr.model import KruskalModel, normalised
-from dask_cpapr.utils.display import counted
 from dask_cpapr.utils.labels import Matcher
 
 _BLOCK = 2**17  # numbers in one array
@@ -59,17 +58,6 @@ class Forecaster:
         """The degrees of freedom of a spread. A robust estimate uses only part of its data."""
         return min(
             _MOST_FREEDOM, _LEAST_FREEDOM + self._tried_days * self._timeline.day / width / 2
-        )
-
-    def shortage(self) -> str | None:
-        """What to tell the user if the history is too short."""
-        if (periods := self.recent.past.periods) >= self._timeline.enough:
-            return None
-        unit = self._timeline.bin or "period"
-        return (
-            f"The history has only {counted(periods, unit)}, which is too little to learn what "
-            "is usual. So intervals are wide, and only large changes count as incidents. It takes "
-            f"{counted(self._timeline.enough, unit)}."
         )
 
     def blocks(self, grouping: Grouping, rows: np.ndarray) -> Iterator[SeriesBlock]:

@@ -49,7 +49,7 @@ class Grouping:
 
 
 @dataclass(frozen=True)
-class Stretch:
+class PeriodCounts:
     """The counts of consecutive periods."""
 
     counts: sparse.csr_array  # cells by periods, without the counts in unobserved cells
@@ -77,8 +77,8 @@ class Recent:
     timeline: Timeline
     pair: Pair | None
     cells: np.ndarray  # shaped (modes, cells), with 0 in `mode`
-    past: Stretch
-    new: Stretch
+    past: PeriodCounts
+    new: PeriodCounts
     earlier_events: list[np.ndarray]  # for each label, before the new periods
 
     @classmethod
@@ -111,7 +111,7 @@ class Recent:
             observed_in(b, CellSet(t) if t else None) for b, t in zip(batches, tables, strict=True)
         ]
         cells, matrices = _by_cell(both, mode, (len(rows), len(new.rows)))
-        past, present = map(Stretch, matrices, tables, (rows.start, first))
+        past, present = map(PeriodCounts, matrices, tables, (rows.start, first))
         return cls(axes, mode, timeline, history.pair_in(tensor), cells, past, present, earlier)
 
     @property
@@ -143,7 +143,9 @@ class Recent:
         counts = self.past.counts
         return np.asarray(counts.sum(axis=1) - 0.99 * counts.max(axis=1).toarray().ravel())
 
-    def observed_shares(self, stretch: Stretch, sums: sparse.csr_array) -> dict[int, np.ndarray]:
+    def observed_shares(
+        self, stretch: PeriodCounts, sums: sparse.csr_array
+    ) -> dict[int, np.ndarray]:
         """For each period with unobserved cells, the share of each series that was observed."""
         timed = {modes: t for modes, t in stretch.unobserved.items() if self.mode in modes}
         periods = {int(p) for modes, t in timed.items() for p in t[:, modes.index(self.mode)]}

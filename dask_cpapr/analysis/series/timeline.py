@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dask_cpapr.utils.bins import BINS, bin_of, period_starts
+from dask_cpapr.utils.display import counted
 
 # For each bin: the periods in a day, the days in a cycle, and the days that a forecast looks back.
 _CYCLES = {
@@ -37,6 +38,17 @@ class Timeline:
     def enough(self) -> int:
         """The periods that it takes to learn the cycle and to try a forecast on it."""
         return self.day * max(2 * self.week, _LEAST_DAYS)
+
+    def shortage(self, periods: int) -> str | None:
+        """What to tell the user if a history of so many periods is too short."""
+        if periods >= self.enough:
+            return None
+        unit = self.bin or "period"
+        return (
+            f"The history has only {counted(periods, unit)}, which is too little to learn what "
+            "is usual. So intervals are wide, and only large changes count as incidents. It takes "
+            f"{counted(self.enough, unit)}."
+        )
 
     def row_of(self, later: "Timeline") -> int:
         """The row, here or past the end, at which `later` begins. By default it follows on."""
