@@ -33,6 +33,7 @@ Check = Callable[[str, Any], Any]
 #: The options that may change when a checkpoint resumes.
 STOPPING_OPTIONS = ("max_iter", "max_time", "tol", "ftol")
 CHECKPOINT_SECONDS = 60
+NAMED_STARTS = ("svd", "sample")
 #: Those of `export`. Its flag needs them before any reader is imported.
 WRITTEN_FORMATS = ("tns", "sptensor", "ktensor", "csv", "parquet", "npz", "mat")
 #: The flags that are not named as their keywords are.
@@ -89,10 +90,10 @@ def _dtype(name: str, dtype: Any) -> str:
 def _init(name: str, init: Any) -> "KruskalModel | str":
     from dask_cpapr.model import as_model
 
-    if isinstance(init, str) and init != "svd":
+    if isinstance(init, str) and init not in NAMED_STARTS:
         raise InputError(
-            f"init must be a KruskalModel, (weights, factors) or 'svd', not {brief(init)}. "
-            "To start from a saved model, give load_model(path)."
+            f"init must be a KruskalModel, (weights, factors), 'svd' or 'sample', not "
+            f"{brief(init)}. To start from a saved model, give load_model(path)."
         )
     return init if isinstance(init, str) else as_model(init, name)
 

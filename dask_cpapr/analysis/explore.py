@@ -1,5 +1,6 @@
 """`explore`: the rank, the smoothing, a good optimum, stabilities and intervals in one call."""
 
+import math
 import time
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,9 +11,11 @@ from typing import Any
 import numpy as np
 
 from dask_cpapr.analysis import intervals
+from dask_cpapr.analysis.part_search import MOST_SMOOTHING, PartSearch, checked_on_all, searched
 from dask_cpapr.analysis.rank.choice import RankChoice
 from dask_cpapr.analysis.rank.presence import with_absent
 from dask_cpapr.analysis.rotations import FixedEntries
+from dask_cpapr.analysis.saved_fits import KIND, SavedFits
 from dask_cpapr.analysis.schedule import BAR_STEPS, Schedule
 from dask_cpapr.analysis.trials import INDEPENDENT_FITS, Trials, stability
 from dask_cpapr.engine.plan import require_room_for_model
@@ -29,15 +32,19 @@ from dask_cpapr.problem.known import (
     without_unexplained,
 )
 from dask_cpapr.problem.observed import warn_of_unobserved_rows
+from dask_cpapr.problem.sample import GROWTH, part_of, part_sizes, shares_for
 from dask_cpapr.result import FitResult, Intervals
 from dask_cpapr.runtime.executor import progress_bar
-from dask_cpapr.solvers.fit import Fit
+from dask_cpapr.solvers.fit import Fit, Fitted
+from dask_cpapr.solvers.sample import in_part, part_seed, scaled, through_parts
 from dask_cpapr.solvers.smoothing import USUAL_SMOOTHING, walk_amounts
+from dask_cpapr.store.container import check_writable
+from dask_cpapr.store.location import Location
 from dask_cpapr.tensor import require_whole_counts
 from dask_cpapr.utils.checks import PathLike, StorageOptions
 from dask_cpapr.utils.display import counted
 
-_BAR = "{desc} |{bar}| {percentage:.0f}% {elapsed}"
+_BAR = "{desc} |{bar}| {percentage:.0f}% {elapsed}{postfix}"
 _LEAST_DRAWS = 50
 # A search holds about a dozen models of twice the rank.
 _MODELS_AT_ONCE = 32
@@ -54,6 +61,7 @@ def explore(
     known: Mapping[Any, Any] | None = None,
     sparsity: Mapping[Any, float | str] | None = None,
     random_state: Any = None,
+    checkpoint: PathLike | None = None,
     scratch: PathLike | None = None,
     client: Any = None,
     memory_limit: int | str | None = None,
@@ -88,6 +96,9 @@ def explore(
         chosen.
     random_state : int or NumPy generator, optional
         The seed. ``result.explore_options`` has the seed that was used.
+    checkpoint : path or URL, optional
+        Every fit is saved here as it ends. The same call then resumes, and gives the same result.
+        Only `max_time` and where it runs may change.
     scratch : path or URL, optional
         A folder for temporary copies of a large tensor. Every worker must reach it. By default it
         is beside the store.
@@ -118,13 +129,20 @@ def explore(
         rank, max_rank, max_time, random_state, dispersion, missing, known, sparsity
     )
     resources = Resources(client, memory_limit, storage_options, progress, scratch)
-    return explore_since(began, tensor, options.checked(), resources)
+    return explore_since(began, tensor, options, resources, checkpoint)
 
 
 def explore_since(
-    began: float, tensor: Any, asked: ExploreOptions, resources: Resources
+    began: float,
+    tensor: Any,
+    given: ExploreOptions,
+    resources: Resources,
+    checkpoint: PathLike | None,
 ) -> FitResult:
     """`explore`, with `max_time` counted from the `time.monotonic()` value `began`."""
+    asked, place = given.checked(), Location.optional(checkpoint, resources.storage_options)
+    if place is not None:
+        check_writable(place, KIND, overwrite=True)
     tables = asked.known and read_catalogues(asked.known, resources.storage_options)
     problem = Problem.prepare(tensor, resources, missing=asked.missing)
     executor = problem.executor
@@ -137,10 +155,12 @@ def explore_since(
     require_room_for_model(problem.tensor, widest.rank, executor)
     problem = without_unexplained(problem, known, widest.rank)
     warn_of_unobserved_rows(problem.missing, range(problem.tensor.ndim), is_smoothed=True)
+    saved = SavedFits(place)
+    asked = saved.begin(problem, asked, has_seed=given.random_state is not None)
     with progress_bar(executor.progress, "explore", BAR_STEPS, bar_format=_BAR, miniters=0) as bar:
         executor.progress = False  # this bar is the only one
         with problem.observed() as observed:
-            exploration = _Exploration(observed, asked, Schedule(bar, began, asked.max_time))
+            exploration = _Exploration(observed, asked, Schedule(bar, began, asked.max_time), saved)
             result = exploration.run()
     for note in exploration.limits:
         warn(note, ConvergenceWarning)
@@ -148,26 +168,72 @@ def explore_since(
 
 
 class _Exploration:
-    def __init__(self, problem: Problem, asked: ExploreOptions, schedule: Schedule) -> None:
-        self._problem, self._asked, self._schedule = problem, asked, schedule
-        self._trials, self._known = (
-            Trials(problem, asked, schedule, asked.known),
-            len(asked.known or ()),
-        )
+    def __init__(
+        self, problem: Problem, asked: ExploreOptions, schedule: Schedule, saved: SavedFits
+    ) -> None:
+        self._problem, self._asked, self._schedule, self._saved = problem, asked, schedule, saved
+        self._trials, self._known = Trials(problem, asked, schedule, saved), len(asked.known or ())
         may_learn_none = asked.known and not unexplained_rows(asked.known, problem.tensor)
         self._choice = RankChoice(self._trials, least=0 if may_learn_none else 1)
+        self._part: PartSearch | None = None
         self._skipped: list[str] = []
         self.limits: list[str] = []
 
-    def run(self) -> FitResult:
-        self._choose_rank(most := self._highest_rank())
+    def _fit_after_part(self, most: int) -> FitResult | None:
+        """Search on the smallest part that shows all components. None if that takes all events."""
+        problem, asked, schedule = self._problem, self._asked, self._schedule
+        # Whether a known component is absent must be tested on all events anyway.
+        sizes = [] if self._known else part_sizes(problem.tensor)
+        shares, whole_choice = shares_for(problem, sizes), self._choice
+        for number, share in enumerate(shares):
+            schedule.plan(sizes[number], problem.tensor.nnz)
+            with part_of(problem, share, part_seed(asked.random_state, number)) as part:
+                own = replace(asked, dispersion=in_part(asked.dispersion, share))
+                self._choice = choice = RankChoice(
+                    trials := Trials(part, own, schedule, self._saved)
+                )
+                self._choose_rank(most)
+                alpha = self._choose_smoothing(trials)
+                schedule.begin("optimum")
+                model = searched(trials, choice, alpha)
+                if not schedule.is_late() and choice.drop_dead(model):
+                    model = searched(trials, choice, alpha)
+                alpha = min(alpha, MOST_SMOOTHING)
+                options = replace(
+                    self._trials.options(choice.rank, alpha), init=scaled(model, 1 / share)
+                )
+                model = through_parts(problem, shares[number + 1 :], options, self._continued)
+                if choice.decided_by in ("score", "dead") and not schedule.is_late():
+                    model, has_more = checked_on_all(self._trials, model, asked.random_state)
+                    if has_more and schedule.has_time_to_repeat(GROWTH):
+                        continue
+                    self._skipped += ["small components may be missing"] * has_more
+                independent = [scaled(own, 1 / share) for own in choice.searched_fits(alpha)]
+            self._part = PartSearch(share, independent)
+            return self._optimum(alpha, model)
+        self._choice = whole_choice
+        return None
+
+    def _continued(self, part: Problem, options: Options) -> Fitted:
+        return self._trials.fit(part, options, options.max_iter)
+
+    def _fit_whole(self, most: int) -> FitResult:
+        self._schedule.plan(self._problem.tensor.nnz, self._problem.tensor.nnz)
+        self._choose_rank(most)
         if self._known:
             self._choice.drop_absent()
             if self._schedule.has_run_late:
                 self._skipped.append("some known components were not tested for absence")
-        result = self._optimum(alpha := self._choose_smoothing())
+        alpha = self._choose_smoothing(self._trials)
+        self._schedule.begin("optimum")
+        result = self._optimum(alpha)
         if not self._schedule.is_late() and self._choice.drop_dead(result.model):
             result = self._optimum(alpha)
+        return result
+
+    def run(self) -> FitResult:
+        most = self._highest_rank()
+        result = self._fit_after_part(most) or self._fit_whole(most)
         self._note_limits_of_rank(most)
         keywords = {
             "missing": self._problem.missing,
@@ -176,7 +242,8 @@ class _Exploration:
         result = replace(
             result,
             ranks=self._choice.table(),
-            rank_reason=self._choice.reason(),
+            rank_reason=self._choice.reason()
+            + (self._part.reason if self._part and self._asked.rank is None else ""),
             explore_options=vars(self._asked) | keywords,
         )
         try:
@@ -185,7 +252,8 @@ class _Exploration:
         except KeyboardInterrupt:
             left = "intervals" if result.stability is not None else "stability and the intervals"
             notes = (*self.limits, f"The run was interrupted, so it lacks the {left}.")
-            raise FitInterrupted(with_absent(replace(result, notes=notes), known)) from None
+            result = with_absent(replace(result, notes=notes), known)
+            raise FitInterrupted(result, self._saved.has_result) from None
         if self._skipped:
             self.limits.append(
                 f"To keep to max_time={self._asked.max_time:g}, {'; '.join(self._skipped)}. "
@@ -228,32 +296,37 @@ class _Exploration:
         )
         return int(min(self._asked.max_rank, max(1, fitting - self._known)))
 
-    def _choose_smoothing(self) -> float:
+    def _choose_smoothing(self, trials: Trials) -> float:
         self._schedule.begin("smoothing")
         if self._schedule.is_late():
             self._skipped.append(f"the smoothing was not chosen but set to {USUAL_SMOOTHING:g}")
             return USUAL_SMOOTHING
-        with self._trials.split(0) as split:
-            trial = partial(self._trials.scored, split, self._choice.rank)
+        with trials.split(0) as split:
+            trial = partial(trials.scored, split, self._choice.rank)
             return walk_amounts(trial, self._choice.start, self._schedule.is_late)
 
-    def _optimum(self, alpha: float) -> FitResult:
+    def _optimum(self, alpha: float, start: KruskalModel | None = None) -> FitResult:
         def fitted(options: Options) -> tuple[FitResult, float]:
+            if (saved := self._saved.result(self._problem, options)) is not None:
+                return saved, math.inf
             with self._trials.engine(self._problem, options) as engine:
                 fit = Fit(engine, options)
                 reason = fit.run(self._schedule.step)
                 result = fit.result("max_time" if reason == "callback" else reason)
+                if reason != "callback":
+                    self._saved.put_result(self._problem, options, result)
                 return result, fit.objective_reached()
 
-        self._schedule.begin("optimum")
         options = self._trials.search_options(self._choice.rank, alpha)
-        self._schedule.say(f"searching at rank {options.rank}")
+        options = replace(options, init=start, search=0) if start else options
+        self._schedule.say("fitting all events" if start else f"searching at rank {options.rank}")
         asked = self._sparsity_for(options)
         found = fitted(options := replace(options, sparsity=asked or options.sparsity))
         if found[0].stop_reason == "max_time":
             self._skipped.append("the search for an optimum stopped early")
-            continued = fitted(replace(options, init=self._choice.start, search=0))
-            found = max(found, continued, key=itemgetter(1))
+            if start is None:
+                continued = fitted(replace(options, init=self._choice.start, search=0))
+                found = max(found, continued, key=itemgetter(1))
         if options.sparsity and not asked:
             # The charge only served to separate the columns, so the other mode is fitted without.
             start = options.known.in_front(found[0].model)
@@ -270,9 +343,14 @@ class _Exploration:
 
     def _with_stability(self, result: FitResult) -> FitResult:
         self._schedule.begin("stability")
-        others = self._choice.independent_fits(
-            result.options["smoothing"], result.options["sparsity"]
-        )
+        alpha, charges = result.options["smoothing"], result.options["sparsity"]
+        if self._part is None:
+            others = self._choice.independent_fits(alpha, charges)
+        else:
+            starts = self._part.independent
+            others = starts and self._trials.independent_fits(
+                self._choice.rank, alpha, starts, charges
+            )
         if len(others) < INDEPENDENT_FITS:
             cut = f"rests on {counted(len(others), 'independent fit')}"
             self._skipped.append(f"the stability {cut if others else 'was not measured'}")
@@ -291,11 +369,18 @@ class _Exploration:
             options = replace(self._trials.options(self._choice.rank, alpha), init=result.model)
             options = replace(options, dispersion=result.options["dispersion"])
             how = intervals.LEVEL, intervals.DRAWS, self._schedule.step
-            found = intervals.sampled(self._problem, options, *how, FixedEntries.of(result))
-        if found is None or found.draws < _LEAST_DRAWS:
+            found = intervals.sampled(
+                self._problem,
+                options,
+                *how,
+                FixedEntries.of(result),
+                may_settle=self._part is not None,
+            )
+        is_cut = self._schedule.has_run_late
+        if found is None or (is_cut and found.draws < _LEAST_DRAWS):
             self._skipped.append("the intervals were left out")
             return None
-        if found.draws < intervals.DRAWS:
+        if is_cut and found.draws < intervals.DRAWS:
             self._skipped.append(f"the intervals rest on {found.draws} draws")
         return _holding(found, result.model)
 

@@ -172,7 +172,7 @@ class FoldIn:
         options = replace(options, max_inner=10, extrapolate=False, tol=tol, max_iter=max_iter)
         options = replace(options, sparsity={self.mode: charge} if charge else None)
         with engine_for(matched, options) as engine:
-            fitted, _, stop_reason = fit_quietly(engine, options)
+            fitted, _, stop_reason, _ = fit_quietly(engine, options)
         folded.weights[alive] = fitted.weights / self._masses[alive]
         folded.factors[self.mode][:, alive] = fitted.factors[self.mode]
         return folded, stop_reason == "converged"

@@ -35,6 +35,9 @@ from dask_cpapr.utils.labels import Matcher
 LEVEL, DRAWS, SMOOTHING = 0.95, 300, 0.1
 #: Draws that are not counted, while the sampler leaves the fitted model.
 BURN_IN = 50
+# Where each row has many events, a few draws may be enough. They are doubled until the gap between
+# their halves is at most this share of the variance.
+_SHORT_BURN_IN, _FIRST_HALF, _SETTLED = 5, 15, 0.1
 _MOST_LOSSES = 3
 # A prior that favours zeros leaves the upper end too low for an entry with few events. So that end
 # allows for this many more, as the exact interval of a Poisson count allows for one more.
@@ -164,8 +167,13 @@ def sampled(
     draws: int,
     after_draw: Callable[[], Any],
     fixed: FixedEntries,
+    *,
+    may_settle: bool = False,
 ) -> Intervals | None:
-    """Sample from `options.init` until `after_draw` gives a true value. None if no draw counted."""
+    """Sample from `options.init` until `after_draw` gives a true value. None if no draw counted.
+
+    With `may_settle`, sampling also ends once the two halves of the draws agree.
+    """
     assert isinstance(options.init, KruskalModel)
     model, tensor = normalised(options.init), problem.tensor
     # Components that a fit has left without events are not sampled.
@@ -175,7 +183,7 @@ def sampled(
     start = KruskalModel(model.weights[kept], [factor[:, kept] for factor in model.factors])
     options = replace(options, rank=len(kept), init=start, known=None)
     own = fixed.in_modes(range(tensor.ndim), kept)
-    if (found := _sampled(problem, options, level, draws, after_draw, own)) is None:
+    if (found := _sampled(problem, options, level, draws, after_draw, own, may_settle)) is None:
         return None
 
     def whole(part: KruskalModel) -> KruskalModel:
@@ -201,6 +209,7 @@ def _sampled(
     draws: int,
     after_draw: Callable[[], Any],
     fixed: FixedEntries,
+    may_settle: bool,
 ) -> Intervals | None:
     tensor = problem.tensor
     # The start, two draws, and three sets of moments; later the three models of the result.
@@ -213,7 +222,7 @@ def _sampled(
         )
         for _ in range(_MOST_LOSSES):
             try:
-                parts = _run_chain(engine, options, draws, after_draw)
+                parts = _run_chain(engine, options, draws, after_draw, may_settle)
                 if not parts:
                     return None
                 found = _intervals(tensor, objective, parts, level)
@@ -224,7 +233,7 @@ def _sampled(
 
 
 def _run_chain(
-    engine: Engine, options: Options, draws: int, after_draw: Callable[[], Any]
+    engine: Engine, options: Options, draws: int, after_draw: Callable[[], Any], may_settle: bool
 ) -> dict[int, list[Moments]]:
     """By the number of draws counted, the moments halfway and at the end."""
     point = given_start(options).point
@@ -238,18 +247,48 @@ def _run_chain(
         factor[:, own] = given[:, own]
     bursts = point.weights * engine.objective.c
     chain, made = Chain(bursts, point.factors, [None] * len(point.factors)), 0
-    kept, is_over = {}, False
+    kept: dict[int, Any] = {}
+    burn_in, half = (_SHORT_BURN_IN, _FIRST_HALF) if may_settle else (BURN_IN, draws // 2)
+    is_over = False
     del point
 
     def draw() -> Chain:
-        return next_draw(engine, chain, options.random_state, made, counts=made >= BURN_IN)
+        return next_draw(engine, chain, options.random_state, made, counts=made >= burn_in)
+
+    def fetched() -> dict[int, list[Moments]]:
+        return engine.attempt(lambda: {n: engine.graph.fetch(own) for n, own in kept.items()})
 
     while not is_over:
         chain, made = engine.attempt(draw), made + 1
-        is_over = bool(after_draw()) or made == BURN_IN + draws
-        if made > BURN_IN and (is_over or made == BURN_IN + draws // 2):
-            kept[made - BURN_IN] = chain.moments
-    return engine.attempt(lambda: {n: engine.graph.fetch(own) for n, own in kept.items()})
+        counted = made - burn_in
+        is_over = bool(after_draw()) or counted == draws
+        if counted > 0 and (is_over or counted == half):
+            kept[counted] = chain.moments
+        elif may_settle and counted == 2 * half:
+            kept[counted] = chain.moments
+            if not (is_over := _has_settled(fetched())):
+                del kept[half]
+                half = counted
+    return fetched()
+
+
+def _mean_and_variances(sums: np.ndarray, early_sums: np.ndarray, draws: int, early: int) -> Any:
+    """The mean, the variance, and what the variance lacks.
+
+    Successive draws are similar. The gap between the two halves estimates the error of their mean.
+    It counts twice, because their variance is also too low by that much.
+    """
+    mean, square = sums / draws
+    return mean, square - mean**2, 2 * (early_sums[0] / early - mean) ** 2
+
+
+def _has_settled(parts: dict[int, list[Moments]]) -> bool:
+    early, draws = sorted(parts)
+    for late, half in zip(parts[draws], parts[early], strict=True):
+        mean, variance, lack = _mean_and_variances(late.factor, half.factor, draws, early)
+        if np.average(lack / variance.clip(1e-300), weights=mean) > _SETTLED:
+            return False
+    return True
 
 
 def _intervals(
@@ -259,13 +298,10 @@ def _intervals(
     pair = undirected_modes(tensor)
 
     def moments(sums: np.ndarray, early_sums: np.ndarray, mode: int | None) -> Any:
-        mean, square = sums / draws
-        # Successive draws are similar. The gap between the two halves estimates the error of their
-        # mean. It counts twice, because their variance is also too low by that much.
-        variance = square - mean**2 + 2 * (early_sums[0] / early - mean) ** 2
+        mean, variance, lack = _mean_and_variances(sums, early_sums, draws, early)
         # An undirected event is in two rows of a paired mode, but twice in any other total.
         copies = 2 if pair and mode not in pair else 1
-        return mean, copies * np.maximum(variance, 1e-30 * square)
+        return mean, copies * np.maximum(variance + lack, 1e-30 * (variance + mean**2))
 
     bursts, variance = moments(parts[draws][-1].weights, parts[early][-1].weights, None)
     # The mean size of a burst is estimated too. This is its relative variance.

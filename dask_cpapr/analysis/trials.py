@@ -1,11 +1,14 @@
 """The short fits by which `explore` makes its choices."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from itertools import count
+from typing import cast
 
 import numpy as np
 
+from dask_cpapr.analysis.saved_fits import SavedFits
 from dask_cpapr.analysis.schedule import Schedule
 from dask_cpapr.analysis.scores import Parts, best_matching
 from dask_cpapr.engine.placement import Engine
@@ -15,9 +18,10 @@ from dask_cpapr.model import KruskalModel, is_dead
 from dask_cpapr.options import ExploreOptions, Options
 from dask_cpapr.problem import Problem
 from dask_cpapr.problem.splits import SPLITS, Split
+from dask_cpapr.runtime import Executor, executor_for
 from dask_cpapr.runtime.executor import ThreadExecutor
 from dask_cpapr.solvers.fit import Fit, Fitted, fit_quietly
-from dask_cpapr.solvers.jobs import engine_for
+from dask_cpapr.solvers.jobs import FEW_NONZEROS, engine_for
 from dask_cpapr.solvers.smoothing import AMOUNTS
 from dask_cpapr.state import Charges
 from dask_cpapr.tensor import undirected_modes
@@ -35,26 +39,52 @@ _LONGER_IF_KNOWN = 4
 _CHARGE = 5.0
 # Ranks are compared under this smoothing, unless it would add more than this for each nonzero.
 _SMOOTHING, _MOST_ADDED = 0.1, 0.3
-# Up to this many nonzeros, compiling kernels for each rank would take longer than it saves.
-_FEW_NONZEROS = 10**6
-# Up to this many, the messages of a sweep on a cluster take longer than the driver's threads do.
+# Up to this many nonzeros, a sweep's messages on a cluster take longer than its arithmetic.
 _FEW_FOR_A_CLUSTER = 500_000
 # With fewer nonzeros than this, too few cells are held out to score a fit, so events are.
 _TOO_FEW_CELLS = 100
+
+
+@dataclass(frozen=True)
+class ShortFit:
+    problem: Problem
+    options: Options
+    nnz: int  # before any cells were held out
+
+    def run(self, after_sweep: Callable[[Fit], bool]) -> Fitted:
+        # A search is not cut short, so that it takes the same path as a full fit with its options.
+        least_gain = 0 if self.options.search == _SEARCH_ROUNDS else _LEAST_GAIN * self.nnz
+        with engine_for(self.problem, self.options, is_any_rank=self.nnz <= FEW_NONZEROS) as engine:
+            return fit_quietly(engine, self.options, after_sweep, least_gain)
+
+    def for_worker(self, seconds: float | None) -> "ShortFit":
+        """Without the driver's threads, which cannot be sent."""
+        problem, nowhere = self.problem, cast(Executor, None)
+        bare = Problem(problem.tensor, nowhere, held_out=problem.held_out)
+        options = replace(self.options, max_time=seconds)
+        return ShortFit(bare.with_tensor(problem.tensor, problem.missing), options, self.nnz)
+
+    def run_on_worker(self) -> tuple[Fitted, int]:
+        """The fit, and the number of its sweeps."""
+        problem, sweeps = replace(self.problem, executor=executor_for(progress=False)), count()
+        own = replace(self, problem=problem.with_tensor(problem.tensor, self.problem.missing))
+        return own.run(lambda _: next(sweeps) < 0), next(sweeps)
 
 
 class Trials:
     """Here a rank counts only the learned components. Each fit has the `known` ones as well."""
 
     def __init__(
-        self, problem: Problem, asked: ExploreOptions, schedule: Schedule, known: Known | None
+        self, problem: Problem, asked: ExploreOptions, schedule: Schedule, saved: SavedFits
     ) -> None:
-        self.known = known
+        self.known: Known | None = asked.known
         self._tensor = tensor = problem.tensor
+        #: The cluster, if fits are so small that each is one task there.
+        self._workers: Executor | None = None
         if tensor.nnz <= _FEW_FOR_A_CLUSTER and not problem.executor.in_process:
-            threads = ThreadExecutor(None, progress=False)
+            self._workers, threads = problem.executor, ThreadExecutor(None, progress=False)
             problem = replace(problem, executor=threads).with_tensor(tensor, problem.missing)
-        self.problem, self.schedule, self._asked = problem, schedule, asked
+        self.problem, self.schedule, self._asked, self._saved = problem, schedule, asked, saved
         has_few_cells = tensor.nnz < _TOO_FEW_CELLS and not undirected_modes(tensor)
         self.split_by = "events" if has_few_cells else "cells"
 
@@ -80,24 +110,42 @@ class Trials:
     def plain_fit(self, known: Known | None, start: KruskalModel) -> tuple[KruskalModel, float]:
         """A fit to all cells without smoothing, and its objective."""
         options = replace(self.options(1, 0.0), rank=start.rank, known=known, init=start)
-        with self.engine(
-            self.problem, options := replace(options, max_iter=_SWEEPS, sparsity=None)
-        ) as engine:
-            fit = Fit(engine, options, least_gain=_LEAST_GAIN * self._tensor.nnz)
-            fit.run(self.schedule.step)
-            return fit.model_at(
-                fit.best_so_far()[1], np.arange(start.rank)
-            ), fit.objective_reached()
+        fitted = self.fit(self.problem, replace(options, sparsity=None), _SWEEPS)
+        return fitted.model, fitted.objective
 
     def engine(self, problem: Problem, options: Options) -> Engine:
-        return engine_for(problem, options, is_any_rank=self._tensor.nnz <= _FEW_NONZEROS)
+        return engine_for(problem, options, is_any_rank=self._tensor.nnz <= FEW_NONZEROS)
 
-    def fit(self, problem: Problem, options: Options) -> Fitted:
-        options = replace(options, max_iter=_SWEEPS * (_LONGER_IF_KNOWN if self.known else 1))
-        # A search is not cut short, so that it takes the same path as a full fit with its options.
-        least_gain = 0 if options.search == _SEARCH_ROUNDS else _LEAST_GAIN * self._tensor.nnz
-        with self.engine(problem, options) as engine:
-            return fit_quietly(engine, options, self.schedule.step, least_gain)
+    def fit(self, problem: Problem, options: Options, sweeps: int | None = None) -> Fitted:
+        return self.fit_all([(problem, options)], sweeps)[0]
+
+    def fit_all(
+        self, fits: Sequence[tuple[Problem, Options]], sweeps: int | None = None
+    ) -> list[Fitted]:
+        """Small fits run side by side on a cluster's workers."""
+        sweeps = sweeps or _SWEEPS * (_LONGER_IF_KNOWN if self.known else 1)
+        asked = [
+            ShortFit(own, replace(options, max_iter=sweeps), self._tensor.nnz)
+            for own, options in fits
+        ]
+        found = [self._saved.fitted(fit.problem, fit.options) for fit in asked]
+        left = [number for number, own in enumerate(found) if own is None]
+        if self._workers and len(left) > 1:
+            tasks = [asked[number].for_worker(self.schedule.seconds_left()) for number in left]
+            done = self._workers.map("trial-fit", ShortFit.run_on_worker, tasks)
+            results = (self._counted(*own) for own in done)
+        else:
+            results = (asked[number].run(self.schedule.step) for number in left)
+        for number, fitted in zip(left, results, strict=True):
+            found[number] = fitted
+            if fitted.stop_reason not in ("callback", "max_time"):
+                self._saved.put_fitted(asked[number].problem, asked[number].options, fitted)
+        return [own for own in found if own]
+
+    def _counted(self, fitted: Fitted, sweeps: int) -> Fitted:
+        self.schedule.count(sweeps, self._tensor.nnz)
+        self.schedule.is_late()
+        return fitted
 
     @contextmanager
     def split(self, number: int, fraction: float = _HELD_OUT) -> Iterator[Split]:
@@ -114,11 +162,26 @@ class Trials:
         rounds: int = 0,
     ) -> tuple[KruskalModel, float]:
         """A fit to the training data, with this many `rounds` of search, and its score."""
-        options = replace(
-            self.options(rank, alpha), init=start, search=rounds * self._needs_search(rank)
+        return self.scored_all([split], rank, alpha, [start], rounds=rounds)[0]
+
+    def scored_all(
+        self,
+        splits: Sequence[Split],
+        rank: int,
+        alpha: float | None,
+        starts: Sequence[KruskalModel | None],
+        *,
+        rounds: int = 0,
+    ) -> list[tuple[KruskalModel, float]]:
+        options = replace(self.options(rank, alpha), search=rounds * self._needs_search(rank))
+        pairs = zip(splits, starts, strict=True)
+        fits = self.fit_all(
+            [(split.training, replace(options, init=start)) for split, start in pairs]
         )
-        model, theta, _ = self.fit(split.training, options)
-        return model, split.score(model, theta, is_smoothed=not options.sparsity)
+        return [
+            (own.model, split.score(own.model, own.dispersion, is_smoothed=not options.sparsity))
+            for split, own in zip(splits, fits, strict=True)
+        ]
 
     def independent_fits(
         self,
@@ -126,25 +189,33 @@ class Trials:
         alpha: float | None = None,
         starts: Sequence[KruskalModel] = (),
         charges: Charges | None = None,
+        *,
+        with_whole: bool = False,
     ) -> list[KruskalModel]:
         """Searches from other seeds, each on a random part of the data, while there is time.
 
-        `starts` are earlier ones, which are only continued under `alpha` and `charges`.
+        `starts` are earlier ones, which are only continued under `alpha` and `charges`. With
+        `with_whole`, a search on all the data follows them.
         """
-        models = []
-        for number in range(INDEPENDENT_FITS):
-            if self.schedule.is_late():
-                break
+
+        def fit_of(number: int, stack: ExitStack) -> tuple[Problem, Options]:
+            if number == INDEPENDENT_FITS:
+                return self.problem, self.search_options(rank, alpha)
             options = replace(self.options(rank, alpha), random_state=self._seed(100 + number))
             options = replace(options, sparsity=charges or options.sparsity)
             if starts:
                 options = replace(options, init=starts[number])
             else:
                 options = replace(options, search=_INDEPENDENT_ROUNDS * self._needs_search(rank))
-            with self.split(100 + number, _LEFT_OUT) as split:
-                model = self.fit(split.training, options).model
-            if not self.schedule.has_run_late:
-                models.append(model)
+            return stack.enter_context(self.split(100 + number, _LEFT_OUT)).training, options
+
+        models, numbers = [], range((len(starts) or INDEPENDENT_FITS) + with_whole)
+        for batch in [numbers] if self._workers else [[number] for number in numbers]:
+            if self.schedule.is_late():
+                break
+            with ExitStack() as stack:
+                fits = self.fit_all([fit_of(number, stack) for number in batch])
+            models += [fit.model for fit in fits if fit.stop_reason not in ("callback", "max_time")]
         return models
 
     def _seed(self, number: int) -> int:

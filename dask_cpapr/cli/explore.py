@@ -14,6 +14,9 @@ from dask_cpapr.options import ExploreOptions
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_result_arguments(parser)
     add_options(parser, ExploreOptions)
+    parser.add_argument(
+        "--checkpoint", metavar="PATH", help="save each fit here, and resume from here"
+    )
     add_reading_arguments(parser)
     add_execution_arguments(parser)
 
@@ -25,10 +28,11 @@ def run(arguments: argparse.Namespace) -> None:
     from dask_cpapr.result import FitResult
     from dask_cpapr.tensor import CountTensor
 
-    options = ExploreOptions(**given_options(arguments, ExploreOptions)).checked()
+    options = ExploreOptions(**given_options(arguments, ExploreOptions))
+    options.checked()  # before a long ingest
 
     def explore(tensor: CountTensor, resources: Resources) -> FitResult:
         own = replace(options, **by_mode_name(vars(options), tensor.mode_names))
-        return explore_since(began, tensor, own, resources)
+        return explore_since(began, tensor, own, resources, arguments.checkpoint)
 
     fit_and_deliver(explore, arguments)

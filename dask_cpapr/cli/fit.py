@@ -12,7 +12,7 @@ from dask_cpapr.cli.output import show_message
 from dask_cpapr.cli.results import add_result_arguments, fit_and_deliver
 from dask_cpapr.cli.sources import reading_like
 from dask_cpapr.errors import InputError
-from dask_cpapr.options import CHECKPOINT_SECONDS, Options
+from dask_cpapr.options import CHECKPOINT_SECONDS, NAMED_STARTS, Options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,7 +21,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_result_arguments(parser)
     parser.add_argument(
-        "--init", metavar="MODEL", help="start from a model, result or ktensor, or from svd"
+        "--init",
+        metavar="MODEL",
+        help="start from a model, result or ktensor, or from svd or sample",
     )
     parser.add_argument(
         "--fixed",
@@ -54,7 +56,7 @@ def run(arguments: argparse.Namespace) -> None:
     from dask_cpapr.tensor import CountTensor
 
     init = arguments.init
-    if init is not None and (init != "svd" or os.path.exists("svd")):
+    if init is not None and (init not in NAMED_STARTS or os.path.exists(init)):
         init = load_result_or_model(init, arguments.storage_options)
     given = given_options(arguments, Options)
     options = Options(arguments.rank, init=init, fixed=arguments.fixed, **given)

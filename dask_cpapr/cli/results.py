@@ -52,7 +52,8 @@ def check_outputs(arguments: argparse.Namespace, kind: str) -> None:
     places = {f"--{n}": location(arguments, path) for n, path in paths.items() if path is not None}
     check_apart(places)
     if "--checkpoint" in places:
-        check_writable(places["--checkpoint"], "checkpoint", overwrite=True)
+        kind_saved = "exploration" if arguments.command == "explore" else "checkpoint"
+        check_writable(places["--checkpoint"], kind_saved, overwrite=True)
     if "--out" in places:
         check_writable(places["--out"], kind, arguments.force)
     if "--report" in places:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from dask_cpapr.cli.execution import RunKeywords, executor_of, location
 from dask_cpapr.cli.options import modes_named
 from dask_cpapr.errors import InputError
+from dask_cpapr.options import NAMED_STARTS
 
 if TYPE_CHECKING:
     from dask_cpapr.io.reading import Reading
@@ -97,7 +98,7 @@ def source_of(
     from dask_cpapr.store.container import names_a_store
 
     def place(path: str) -> str:
-        is_word = path in ("diagonal", "none", "svd") and not os.path.exists(path)
+        is_word = path in ("diagonal", "none", *NAMED_STARTS) and not os.path.exists(path)
         return path if is_word else str(location(arguments, path))
 
     def mode_name(text: str) -> str:

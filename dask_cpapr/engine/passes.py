@@ -62,17 +62,17 @@ def temporary_tensor(
     *,
     if_empty: str,
     is_labelled: bool = False,
+    nnz: int | None = None,
 ) -> Iterator[CountTensor]:
     """The tensor of `pieces`: in memory if it is small, else in a store that is then removed.
 
-    If it `is_labelled`, it has the names and labels of `source`.
+    If it `is_labelled`, it has the names and labels of `source`. By default it has as many
+    nonzeros as that, at most.
     """
     names = source.mode_names if is_labelled else None
-    needed = bytes_to_build(shape, source.nnz)
+    needed = bytes_to_build(shape, nnz := nnz or source.nnz)
     # Workers may share no disk with a driver that holds the source in its memory.
-    prefers_memory = source.nnz <= _MOST_IN_MEMORY or (
-        container_of(source) is None and scratch is None
-    )
+    prefers_memory = nnz <= _MOST_IN_MEMORY or (container_of(source) is None and scratch is None)
     with ExitStack() as stack:
         try:
             if prefers_memory and needed <= executor.driver_room // 2:

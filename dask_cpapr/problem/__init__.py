@@ -112,12 +112,17 @@ class Problem:
 
     @contextmanager
     def with_nonzeros(
-        self, pieces: Sequence[Piece], *, if_empty: str, held_out: HeldOutCells | None = None
+        self,
+        pieces: Sequence[Piece],
+        *,
+        if_empty: str,
+        held_out: HeldOutCells | None = None,
+        nnz: int | None = None,
     ) -> Iterator[Self]:
-        """This problem with other counts in the same rows."""
+        """This problem with other counts in the same rows. Give `nnz` if they are far fewer."""
         where = self.tensor.shape, self.executor, self.scratch
         with temporary_tensor(
-            self.tensor, pieces, *where, if_empty=if_empty, is_labelled=True
+            self.tensor, pieces, *where, if_empty=if_empty, is_labelled=True, nnz=nnz
         ) as tensor:
             yield replace(self, held_out=held_out).with_tensor(tensor, self.missing)
 

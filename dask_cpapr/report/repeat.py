@@ -4,7 +4,7 @@ import shlex
 from typing import Any
 
 from dask_cpapr.model import KruskalModel
-from dask_cpapr.options import flag_name
+from dask_cpapr.options import NAMED_STARTS, flag_name
 from dask_cpapr.result import FitResult
 from dask_cpapr.store.scratch import is_temporary
 from dask_cpapr.tensor import CountTensor, container_of
@@ -37,7 +37,7 @@ def python_call(result: FitResult, source: dict[str, Any]) -> list[str]:
         lines = _python_lines("tensor = dask_cpapr.ingest", words)
 
     def text(key: str, value: Any) -> str:
-        if key == "init" and value != "svd" and isinstance(value, str):
+        if key == "init" and isinstance(value, str) and value not in NAMED_STARTS:
             return f"dask_cpapr.load_model({value!r})"
         if key == "missing" and value == ["none"]:
             return "[]"

@@ -19,6 +19,7 @@ from dask_cpapr.solvers.checkpoint import Checkpoint
 from dask_cpapr.solvers.fit import Fit
 from dask_cpapr.solvers.jobs import engine_for
 from dask_cpapr.solvers.run import Callback, run_fit
+from dask_cpapr.solvers.sample import sampled_state
 from dask_cpapr.solvers.smoothing import chosen_smoothing
 from dask_cpapr.solvers.starts import matched_init
 from dask_cpapr.solvers.warm_start import with_rates
@@ -75,10 +76,11 @@ def cp_apr(
         "mu" is Algorithm 3 of Chi and Kolda. "rowmu" makes the same updates one row at a time, and
         sends far less data on a cluster. "cd" and "pdnr" take Newton steps and converge much
         sooner; "cd" is the best choice for most data.
-    init : KruskalModel, FitResult, (weights, factors) or "svd", optional
+    init : KruskalModel, FitResult, (weights, factors), "svd" or "sample", optional
         The model to start from; by default it is random. A pyttb or TensorLy model works too. Modes
         are matched by name and rows by label, so an earlier result can start the fit of a tensor
         that has grown. "svd" starts from the leading singular vectors, which suits matrices.
+        "sample" makes the starts and the search on a part of the events, which suits large tensors.
     n_init : int, default 1
         How many starts to try for 10 sweeps each. The best one is continued.
     random_state : int or NumPy generator, optional
@@ -219,6 +221,8 @@ def fit_since(
     tensor = problem.tensor
     if options.dispersion:
         require_whole_counts(tensor, "dispersion")
+    if options.init == "sample":
+        require_whole_counts(tensor, "init='sample'")
     if given.missing is not None:  # which takes work before the fit is planned
         require_room_for_model(tensor, options.rank, problem.executor)
     options = matched_options(options, tensor, known_of(problem, tables))
@@ -242,6 +246,8 @@ def fit_since(
             options, state = saver.resume(options, has_seed=has_seed, bare_init=matched)
         if options.smoothing == "auto":
             options = replace(options, smoothing=chosen_smoothing(observed, options, began))
+        if options.init == "sample" and state is None:
+            state = sampled_state(observed, options, began)
         fit = Fit(engine, options, state, called_at=began, backup_every=seconds_apart)
         del state, matched  # or its models would stay in memory
         return run_fit(fit, saver, callback)

@@ -305,6 +305,7 @@ class Fitted(NamedTuple):
     model: KruskalModel  # with its components in the order of the start
     dispersion: float
     stop_reason: str
+    objective: float  # NaN if no sweep was scored
 
 
 def fit_quietly(
@@ -316,4 +317,7 @@ def fit_quietly(
     fit = Fit(engine, options, least_gain=least_gain)
     stop_reason = fit.run(after_sweep)
     _, point = fit.best_so_far(is_scored=fit.state.best_start is not None)
-    return Fitted(fit.model_at(point, np.arange(options.rank)), point.dispersion, stop_reason)
+    model, objective = fit.model_at(point, np.arange(options.rank)), point.objective
+    return Fitted(
+        model, point.dispersion, stop_reason, math.nan if objective is None else objective
+    )

@@ -11,6 +11,9 @@ from dask_cpapr.options import Options
 from dask_cpapr.problem import Problem
 from dask_cpapr.solvers.stages import longest_trial, widest_rank
 
+#: Up to this many nonzeros, compiling kernels for each rank would take longer than it saves.
+FEW_NONZEROS = 10**6
+
 
 def engine_for(problem: Problem, options: Options, *, is_any_rank: bool = False) -> Engine:
     """With `is_any_rank`, the fit is in float64 and compiles nothing that depends on its rank."""

@@ -34,7 +34,8 @@ def chosen_smoothing(problem: Problem, options: Options, called_at: float) -> fl
 
 def best_smoothing(split: Split, options: Options, deadline: float = math.inf) -> float:
     """The amount under which short fits to the training data predict the rest best."""
-    quick = Options(options.rank, CD.name, options.init, max_iter=50, ftol=1e-5)
+    init = None if options.init == "sample" else options.init
+    quick = Options(options.rank, CD.name, init, max_iter=50, ftol=1e-5)
     quick = replace(quick, random_state=options.random_state, fixed=options.fixed)
     quick = replace(quick, known=options.known)
     quick, training = replace(quick, dispersion=options.dispersion), split.training
@@ -45,7 +46,7 @@ def best_smoothing(split: Split, options: Options, deadline: float = math.inf) -
 
         def trial(alpha: float, start: Any) -> tuple[KruskalModel, float]:
             left = max(0.0, deadline - time.monotonic())
-            model, theta, _ = fit_quietly(
+            model, theta, *_ = fit_quietly(
                 engine, replace(quick, smoothing=alpha, init=start, max_time=left)
             )
             bar.update()

@@ -16,7 +16,7 @@ from dask_cpapr.engine.svd import EXTRA_VECTORS, svd_point
 from dask_cpapr.model import KruskalModel
 from dask_cpapr.options import Options
 from dask_cpapr.solvers.starts import after_known, given_start, random_start, start_at
-from dask_cpapr.state import Charges, Point, Start
+from dask_cpapr.state import Charges, FitState, Point, Start
 
 _TRIAL_SWEEPS = 10
 # The sweeps at twice the rank, at `_MIDDLE` times the rank, and at the rank.
@@ -51,9 +51,12 @@ class Stage(NamedTuple):
 def stages_of(options: Options) -> list[Stage]:
     rank, has_model = options.rank, isinstance(options.init, KruskalModel)
     known, learned = rank - options.learned, options.learned
-    rounds = options.search if learned else 0
-    sources = ["init" if has_model else "svd" if options.init and learned else "random"]
-    sources += ["random"] * (options.n_init - 1)
+    is_sampled = options.init == "sample"  # whose starts and search are over when a fit begins
+    rounds = options.search if learned and not is_sampled else 0
+    sources = [
+        "init" if has_model or is_sampled else "svd" if options.init and learned else "random"
+    ]
+    sources += ["random"] * (options.n_init - 1) * (not is_sampled)
     if rounds and not (options.fixed or known or "svd" in sources):
         # The search fits a random start of its own, so a single one is not tried beside it.
         sources = ["svd"] if sources == ["random"] else [*sources, "svd"]
@@ -123,6 +126,13 @@ def new_start(
     else:
         theta = float(options.dispersion)
     return replace(start, point=replace(start.point, dispersion=theta))
+
+
+def begins_at(model: KruskalModel, options: Options) -> FitState:
+    """The first state of a fit whose start was found elsewhere."""
+    start = given_start(replace(options, init=model))
+    theta = 0.0 if options.dispersion == "auto" else float(options.dispersion)
+    return FitState(replace(start, point=replace(start.point, dispersion=theta)))
 
 
 def _built(

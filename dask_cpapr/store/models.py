@@ -88,7 +88,11 @@ def save_model(
 def save_result(
     result: FitResult, path: PathLike, overwrite: bool, options: StorageOptions
 ) -> None:
-    with ContainerWriter(Location.parse(path, options), "result", overwrite=overwrite) as writer:
+    write_result(result, Location.parse(path, options), overwrite)
+
+
+def write_result(result: FitResult, location: Location, overwrite: bool) -> None:
+    with ContainerWriter(location, "result", overwrite=overwrite) as writer:
         put_history(writer, result.history)
         # A log-likelihood can be infinite, which JSON cannot hold.
         scores = [result.log_likelihood, result.kkt_violation, *result.start_scores]

@@ -10,7 +10,7 @@ import pandas as pd
 
 from dask_cpapr.analysis.rank.presence import drop_unneeded
 from dask_cpapr.analysis.rank.search import LEAST_GAIN, Models, RankSearch
-from dask_cpapr.analysis.trials import Trials, stability
+from dask_cpapr.analysis.trials import INDEPENDENT_FITS, Trials, stability
 from dask_cpapr.model import KruskalModel, given_names, is_dead
 from dask_cpapr.result import STABLE
 from dask_cpapr.state import Charges
@@ -77,6 +77,10 @@ class RankChoice:
             self.start = self._trials.scored(split, self.rank, None, None, rounds=1)[0]
         self._independent = {}
 
+    def searched_fits(self, alpha: float) -> list[KruskalModel]:
+        """The independent fits of this rank, if they have been made, or else new ones."""
+        return self._independent.get(self.rank) or self._trials.independent_fits(self.rank, alpha)
+
     def independent_fits(self, alpha: float, charges: Charges | None) -> list[KruskalModel]:
         starts = self._independent.get(self.rank, ())
         return self._trials.independent_fits(self.rank, alpha, starts, charges)
@@ -121,16 +125,13 @@ class RankChoice:
     def _search(self, most: int, splits: int) -> tuple[RankSearch, bool]:
         """A search by the mean score of several splits, and whether it ended in time."""
         # In a close call, a poor optimum would cost more than a component gains.
-        scored = partial(self._trials.scored, rounds=int(splits > 1))
+        scored = partial(self._trials.scored_all, rounds=int(splits > 1))
         with ExitStack() as stack:
             parts = [stack.enter_context(self._trials.split(number)) for number in range(splits)]
 
             def trial(rank: int, starts: Models | None) -> tuple[Models, float]:
                 self._schedule.say(f"trying rank {self._known + rank}")
-                fits = [
-                    scored(split, rank, None, starts[n] if starts else None)
-                    for n, split in enumerate(parts)
-                ]
+                fits = scored(parts, rank, None, starts or [None] * splits)
                 return [model for model, _ in fits], float(np.mean([score for _, score in fits]))
 
             gain = LEAST_GAIN / math.sqrt(splits)
@@ -150,12 +151,10 @@ class RankChoice:
     def _measure(self, rank: int) -> int | None:
         """How many components are found again; None if time ran out."""
         self._schedule.say(f"stability at rank {rank}")
-        others = self._trials.independent_fits(rank)
-        if self._schedule.is_late():
+        models = self._trials.independent_fits(rank, with_whole=True)
+        if len(models) <= INDEPENDENT_FITS:
             return None
-        model = self._trials.fit(self._trials.problem, self._trials.search_options(rank)).model
-        if self._schedule.has_run_late:
-            return None
+        *others, model = models
         self._independent[rank] = others
         return self.record(model, stability(model, others))
 
