@@ -12,6 +12,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import pairwise
 from typing import Any
 
 Figures = dict[str, Any]
@@ -75,6 +76,27 @@ def fit(
     }
 
 
+def explore(path: str, out: str, place: dict[str, Any], **options: Any) -> Figures:
+    """The seconds in all, and those of each stage. The result is saved at `out`."""
+    import dask_cpapr
+
+    figures: Figures = {}
+    records: list[logging.LogRecord] = []
+    (handler := logging.Handler()).emit = records.append
+    logging.getLogger("dask_cpapr").addHandler(handler)
+    logging.getLogger("dask_cpapr").setLevel(logging.DEBUG)
+    with running_on(place, figures) as common:
+        began = time.time()
+        result = dask_cpapr.explore(path, **common, **options)
+        ended = time.time()
+    result.save(out, overwrite=True)
+    stages = [("sample", began)]
+    stages += [(own.args[0], own.created) for own in records if own.msg.startswith("Stage")]
+    for (stage, start), (_, end) in pairwise([*stages, ("", ended)]):
+        figures[stage] = figures.get(stage, 0) + end - start
+    return figures | {"seconds": ended - began}
+
+
 def ingest(path: str | list[str], store: str, place: dict[str, Any], **options: Any) -> Figures:
     import dask_cpapr
 
@@ -123,5 +145,6 @@ def converge(path: str, rank: int, starts: int, **options: Any) -> Figures:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    tasks = {task.__name__: task for task in (fit, ingest, converge, pyttb_fit, pyttb_read)}
+    every = fit, explore, ingest, converge, pyttb_fit, pyttb_read
+    tasks = {task.__name__: task for task in every}
     print(json.dumps(tasks[sys.argv[1]](**json.loads(sys.argv[2]))))

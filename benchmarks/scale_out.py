@@ -33,12 +33,14 @@ import numpy as np
 import psutil
 from cost_model import Central, Costs, Site, project
 from dask.system import CPU_COUNT
-from distributed import Client, Scheduler, Worker
+from distributed import Client, LocalCluster, Scheduler, Worker
 from measuring import Figures, print_table
 
 import dask_cpapr
 from dask_cpapr.engine import extrapolation, new_rows
+from dask_cpapr.engine.graph import ClusterGraph
 from dask_cpapr.engine.objective import PLAIN
+from dask_cpapr.runtime import executor_for
 from dask_cpapr.runtime.worker_state import WorkerState
 
 TESTS = Path(__file__).resolve().parents[1] / "tests"
@@ -89,16 +91,6 @@ def sweeps(client: Client, store: str, pids: list[int], **options: Any) -> list[
     ]
 
 
-@contextmanager
-def links_at_full_speed() -> Iterator[None]:
-    """Slow links cut data into small packets, whose CPU time a real network card would not take."""
-    from hosts import limit_links
-
-    limit_links(os.getppid(), 9, None)
-    yield
-    limit_links(os.getppid(), 9, LINK_BITS)
-
-
 def drive(address: str, folder: str) -> None:
     """Run on the first host: measure each fit, halving the workers each time."""
     found: dict[str, Any] = {}
@@ -111,11 +103,6 @@ def drive(address: str, folder: str) -> None:
                 if name == "rowmu" or len(pids) in (2, 8):
                     found[f"{len(pids)} {name}"] = sweeps(
                         client, f"{folder}/main", watched, **options
-                    )
-            if len(pids) == 2:
-                with links_at_full_speed():
-                    found["fast"] = sweeps(
-                        client, f"{folder}/main", watched, **FITS["mu"] | {"max_iter": 4}
                     )
             if len(pids) == 1:
                 break
@@ -199,7 +186,7 @@ def show_hosts(found: dict[str, list[Figures]]) -> None:
 
     title = f"Median sweep, and its most bytes; a model takes {8 * MODEL_BYTES / LINK_BITS:.2f} s"
     header = "fit", "workers", "seconds", "tasks", "driver in / out", "busiest worker in / out"
-    keys = sorted(found.keys() - {"thin", "fast"}, key=lambda key: key.split(" ", 1)[::-1])
+    keys = sorted(found.keys() - {"thin"}, key=lambda key: key.split(" ", 1)[::-1])
     print_table(title, (*header, "each worker's CPU seconds"), map(row, keys))
 
 
@@ -211,13 +198,50 @@ def seconds_per_entry() -> float:
     pieces = new_rows.for_sending(state, [solved])
 
     def work() -> None:
-        A = new_rows.assemble(state, pieces, np.arange(len(B)), None, len(B), PLAIN)[0]
+        A = new_rows.assemble(state, pieces, np.arange(len(B)), None, B, B[0], PLAIN)[0]
         extrapolation._extrapolated(state, A, B, 0.5)
 
     return min(timeit.repeat(work, number=1, repeat=10)) / B.size
 
 
-def fit_costs(found: dict[str, list[Figures]], nnz: dict[str, int]) -> Costs:
+def _solved_rows(state: WorkerState, size: int) -> list[new_rows.NewRows]:
+    parts = np.array_split(np.ones((size // (8 * RANK), RANK)), 12)
+    pieces = [new_rows.NewRows.of("whole", 0, B, B > 0, new_rows.ModeCounts()) for B in parts]
+    return new_rows.for_sending(state, pieces)
+
+
+def seconds_per_byte(folder: str) -> float:
+    """A worker's CPU time to receive a byte and send one, in the messages of Reddit on 32 workers.
+
+    Two workers with Dask's usual settings exchange solved rows, as they do after each mode.
+    """
+
+    def cost(size: int) -> float:
+        (rows,) = graph.keep(_solved_rows, size, is_own=True)
+        seconds = []
+        for _ in range(7):
+            before = sum(client.run(time.process_time).values())
+            sent = graph.send("send-rows", lambda _, own: own, rows)
+            graph.keep(lambda _, pieces: None, graph.all_gather(sent))
+            graph.run()
+            seconds.append((sum(client.run(time.process_time).values()) - before) / 2)
+        return float(np.median(seconds)) / size
+
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": folder}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
+        client = cluster.get_client()
+        graph = ClusterGraph(executor := executor_for(client))
+        graph.use_workers(executor.workers(), dict.fromkeys(client.nthreads(), 0))
+        # A worker's own rows of the longest mode, and those of its group of six.
+        own = 8 * RANK * max(PROJECTED["Reddit"][0]) // 32
+        costs = {size: cost(size) for size in (500_000, 2_000_000, own, 6 * own)}
+        graph.close()
+    table = [(size / 1e6, 1e9 * seconds) for size, seconds in costs.items()]
+    print_table("CPU time for a byte in and a byte out", ("message, MB", "ns"), table)
+    return (costs[own] + 5 * costs[6 * own]) / 6  # by their shares of the bytes
+
+
+def fit_costs(found: dict[str, list[Figures]], nnz: dict[str, int], byte: float) -> Costs:
     """The workers' costs that explain their CPU time, and a check on the seconds."""
     runs = {workers: found[f"{workers} rowmu"] for workers in (1, 2, 4, 8)}
     cpu = {workers: median(own, "cpu")[1:].mean() for workers, own in runs.items()}
@@ -228,9 +252,6 @@ def fit_costs(found: dict[str, list[Figures]], nnz: dict[str, int]) -> Costs:
     row = (work - 3 * nnz["main"] * nonzero) / sum(SHAPE)
     received = {workers: median(own, "in")[1:].mean() for workers, own in runs.items()}
     slow_byte = sum(cpu[w] - work / w - fixed for w in (2, 8)) / (received[2] + received[8])
-    # With `mu` the two workers compute alike, but the tree's root moves far more bytes.
-    moved = median(found["fast"], "in")[1:] + median(found["fast"], "out")[1:]
-    byte = 2 * np.ptp(median(found["fast"], "cpu")[1:]) / np.ptp(moved)
 
     def predicted(w: int) -> float:
         computing = (work + w * (fixed + slow_byte * received[w])) / min(w, CPU_COUNT)
@@ -240,8 +261,8 @@ def fit_costs(found: dict[str, list[Figures]], nnz: dict[str, int]) -> Costs:
     print_table("Seconds for rowmu on these cores", ("workers", "model", "measured"), table)
     print(
         f"CPU time: {1e9 * nonzero:.0f} ns a nonzero and mode, {1e9 * row:.0f} ns a row, "
-        f"{1e9 * entry:.1f} ns an entry of the model; {1e9 * byte:.1f} ns a byte in and out, or "
-        f"{1e9 * slow_byte:.1f} on the slow links\n"
+        f"{1e9 * entry:.1f} ns an entry of the model, and "
+        f"{1e9 * slow_byte:.1f} ns a byte in and out on the slow links\n"
     )
     return Costs(nonzero, row, entry, byte)
 
@@ -305,7 +326,7 @@ def main() -> None:
             for name, (shape, n) in recipes.items()
         }
         show_hosts(found := on_hosts(Path(folder)))
-        costs = fit_costs(found, nnz)
+        costs = fit_costs(found, nnz, seconds_per_byte(folder))
         show_projection(costs, scheduler_seconds(folder))
 
 

@@ -12,13 +12,16 @@ from dask_cpapr.model import normalise_columns
 from dask_cpapr.store.container import holds_commit
 from dask_cpapr.store.location import Location
 
-LARGE_SHAPE = (12_000, 9_000, 29_000)
+LARGE_SHAPE, EXPLORED_SHAPE = (12_000, 9_000, 29_000), (1600, 1300, 1900)
 # name: shape, rank, events
 GENERATED = {
     "paper": ((1000, 800, 600), 10, 480_000),
     "large": (LARGE_SHAPE, 16, 10_000_000),
     "skew": ((6000, 6000, 200_000, 1200), 16, 5_000_000),
     "bursts": ((1000, 800, 600), 10, 2_000_000),
+    "8M": (EXPLORED_SHAPE, 12, 8_000_000),
+    "80M": (EXPLORED_SHAPE, 12, 80_000_000),
+    "100M": (LARGE_SHAPE, 16, 101_000_000),
     "1M": (LARGE_SHAPE, 16, 1_000_000),
     "20M": (LARGE_SHAPE, 16, 20_020_000),
     "200M": (LARGE_SHAPE, 16, 202_500_000),
@@ -52,6 +55,16 @@ class Workloads:
     def path(self, name: str, suffix: str) -> Path:
         return self.folder / f"{name}{'-quick' * self.is_quick}{suffix}"
 
+    def truth(self, name: str) -> dask_cpapr.KruskalModel:
+        shape, rank, events = self.recipe(name)
+        model = random_model(shape, rank, events, seed=0)
+        if name == "skew":
+            random = np.random.default_rng(0)
+            for factor in model.factors:
+                factor /= 1 + random.permutation(len(factor))[:, np.newaxis]
+                normalise_columns(factor)
+        return model
+
     def store(self, name: str) -> Path:
         path = self.path(name, ".zarr")
         if holds_commit(Location.parse(path)):
@@ -60,13 +73,7 @@ class Workloads:
             file, _, options = PUBLIC[name]
             dask_cpapr.ingest(self.data / file, path, **options)
             return path
-        shape, rank, events = self.recipe(name)
-        model = random_model(shape, rank, events, seed=0)
-        if name == "skew":
-            random = np.random.default_rng(0)
-            for factor in model.factors:
-                factor /= 1 + random.permutation(len(factor))[:, np.newaxis]
-                normalise_columns(factor)
+        model, events = self.truth(name), self.recipe(name)[2]
         if name == "bursts":  # each nonzero is one burst, of a size that theta 50 gives
             counts = sample(model, events, seed=0, store=None).to_coo()
             counts.data = np.random.default_rng(0).logseries(50 / 51, counts.nnz)

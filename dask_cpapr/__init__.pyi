@@ -1,5 +1,6 @@
 from ._version import __version__ as __version__
 from .analysis.anomalies import anomalies as anomalies
+from .analysis.assign import assign as assign
 from .analysis.explore import explore as explore
 from .analysis.fold_in import fold_in as fold_in
 from .analysis.forecast import forecast as forecast

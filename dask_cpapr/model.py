@@ -6,18 +6,30 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dask_cpapr.errors import InputError, import_extra
-from dask_cpapr.utils.bins import typed_coordinates
-from dask_cpapr.utils.checks import PathLike, StorageOptions, brief, mode_number, whole_number
-from dask_cpapr.utils.display import count_text, html_table, shape_text
+from dask_cpapr.utils.bins import Binning, typed_coordinates
+from dask_cpapr.utils.checks import (
+    PathLike,
+    StorageOptions,
+    brief,
+    mode_number,
+    one_of,
+    whole_number,
+)
+from dask_cpapr.utils.display import shape_text
 from dask_cpapr.utils.labels import check_labels, check_mode_names
-from dask_cpapr.utils.names import check_names, component_names
+from dask_cpapr.utils.names import (
+    check_names,
+    component_names,
+    distinctive_rows,
+    top_rows,
+    usual_shares,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 _NUMBERS_PER_BATCH = 2**19
-_COMPONENTS_IN_NOTEBOOKS = 20
 
 
 class KruskalModel:
@@ -58,6 +70,7 @@ class KruskalModel:
     """
 
     _given_names: tuple[str | None, ...] | None = None  # older pickles have none
+    _binning: Binning | None = None
 
     def __init__(
         self,
@@ -115,43 +128,66 @@ class KruskalModel:
 
         Parameters
         ----------
-        coords : array of int, of shape (modes, cells)
-            The cells' indices, counted from 0.
+        coords : DataFrame, or array of int of shape (modes, cells)
+            A frame has a column of labels for each mode, named as the mode. A date stands for the
+            period that holds it, and a mode without a column is summed over. An array holds the
+            cells' indices, counted from 0.
 
         Returns
         -------
         numpy.ndarray
-            One value for each cell.
+            One value for each row of the frame, or for each cell.
+
+        Raises
+        ------
+        InputError
+            If the model does not have one of the labels.
 
         Examples
         --------
         >>> model = dask_cpapr.KruskalModel([8.0], [[[0.25], [0.75]], [[1.0]]])
         >>> model.predict([[0, 1], [0, 0]])
         array([2., 6.])
+        >>> model.predict(pd.DataFrame({"mode1": [0]}))
+        array([8.])
         """
+        if hasattr(coords, "columns") and not _holds_coordinates(coords, self):
+            return self._predicted_for(coords)
         coords = self._checked_coords(coords)
         points = coords.reshape(len(coords), -1)
         means = np.empty(points.shape[1])
-        step = max(1, _NUMBERS_PER_BATCH // self.rank)
+        step = points_per_batch(self)
         for start in range(0, len(means), step):
             terms = component_means(self, points[:, start : start + step])
             means[start : start + step] = terms.sum(axis=1)
         return means.reshape(coords.shape[1:])
 
-    def top(self, k: int = 10) -> "pd.DataFrame":
+    def _predicted_for(self, frame: Any) -> np.ndarray:
+        from dask_cpapr.utils.frame_rows import rows_in_frame
+
+        frame = frame.to_pandas() if hasattr(frame, "to_pandas") else frame  # Polars or Arrow
+        rows = rows_in_frame(frame, self, self._binning)
+        factors = [f if n in rows else f.sum(axis=0)[None] for n, f in enumerate(self.factors)]
+        coords = [rows.get(n, np.zeros(len(frame), np.intp)) for n in range(len(factors))]
+        return KruskalModel(self.weights, factors).predict(coords)
+
+    def top(self, k: int = 10, *, by: str = "share") -> "pd.DataFrame":
         """List the labels with the largest share of each component, in each mode.
 
         Parameters
         ----------
         k : int, default 10
             How many labels to list for each component and mode.
+        by : {"share", "distinctive"}, default "share"
+            "distinctive" ranks the labels by what sets the component apart, as `names` does: their
+            share, times the log of how much larger that is than their share of all events.
 
         Returns
         -------
         pandas.DataFrame
             With the columns ``component``, ``mode``, ``label`` and ``share``. In a mode without
-            labels, ``label`` is the index. A model with known components adds their ``name``, and
-            leaves out the absent ones.
+            labels, ``label`` is the index. The component's ``name`` is added with "distinctive", or
+            if the model has known components. Absent ones are left out.
 
         Examples
         --------
@@ -163,16 +199,18 @@ class KruskalModel:
         """
         import pandas as pd
 
-        k = whole_number("k", k)
+        k, totals = whole_number("k", k), component_totals(self)
+        is_distinctive = one_of("by", by, ("share", "distinctive")) == "distinctive"
+        usual = [usual_shares(f, totals) if is_distinctive else None for f in self.factors]
         found = [
             (component, name, label, share)
             for component in np.flatnonzero(~is_absent(self)).tolist()
             for mode, name in enumerate(self.mode_names)
-            for label, share in top_labels(self, mode, component, k)
+            for label, share in top_labels(self, mode, component, k, usual[mode])
         ]
         table = pd.DataFrame(found, columns=["component", "mode", "label", "share"], dtype=object)
         table = table.astype({"component": int, "mode": str, "share": float})
-        if any(given_names(self)):
+        if is_distinctive or any(given_names(self)):
             table["name"] = np.array(self.names, object)[table["component"]]
         return table
 
@@ -291,26 +329,9 @@ class KruskalModel:
         return f"<KruskalModel rank {self.rank}, {shape_text(self.shape)}>"
 
     def _repr_html_(self) -> str:
-        def largest(mode: int, component: int) -> str:
-            found = top_labels(self, mode, component, 3)
-            return ", ".join(f"{label} ({share:.0%})" for label, share in found if share)
+        from dask_cpapr.report.notebook import model_html
 
-        modes = range(len(self.factors))
-        rows = [
-            (
-                title_of(self, component),
-                count_text(weight),
-                *(largest(mode, component) for mode in modes),
-            )
-            for component, weight in enumerate(self.weights[:_COMPONENTS_IN_NOTEBOOKS])
-            if not is_absent(self)[component]
-        ]
-        caption = f"KruskalModel of rank {self.rank}, {shape_text(self.shape)}"
-        if len(rows) < self.rank - len(self.absent):
-            caption += f" (the first {len(rows)} components)"
-        if self.absent:
-            caption += f". Absent: {', '.join(self.absent)}"
-        return html_table(caption, ("component", "weight", *self.mode_names), rows)
+        return model_html(self)
 
     def _checked_coords(self, given: Any) -> np.ndarray:
         try:
@@ -329,6 +350,14 @@ class KruskalModel:
         return coords.astype(np.intp, copy=False)
 
 
+def _holds_coordinates(frame: Any, model: KruskalModel) -> bool:
+    """Whether a pandas frame is the array of indices: a row for each mode, and numbered columns."""
+    is_numbered = len(frame.columns) and not any(isinstance(name, str) for name in frame.columns)
+    return bool(is_numbered and len(frame) == len(model.factors)) and not (
+        {str(name) for name in frame.columns} & set(model.mode_names)
+    )
+
+
 def _nonnegative_array(values: Any, what: str) -> np.ndarray:
     try:
         array = np.asarray(values)
@@ -344,6 +373,10 @@ def _nonnegative_array(values: Any, what: str) -> np.ndarray:
 
 def model_bytes(shape: Sequence[int], rank: int) -> int:
     return 8 * rank * sum(shape)
+
+
+def points_per_batch(model: KruskalModel) -> int:
+    return max(1, _NUMBERS_PER_BATCH // model.rank)
 
 
 def component_means(model: KruskalModel, coords: np.ndarray) -> np.ndarray:
@@ -367,28 +400,17 @@ def is_absent(model: KruskalModel) -> np.ndarray:
     return np.array([name is not None for name in given_names(model)]) & (model.weights == 0)
 
 
-def title_of(model: KruskalModel, component: int) -> str:
-    """A component's number, and its given name if it has one."""
-    name = given_names(model)[component]
-    return f"{component}" if name is None else f"{component} ({name})"
-
-
 def is_dead(events: np.ndarray) -> np.ndarray:
     """For each component's events, whether it explains next to none."""
     return np.asarray(events <= min(0.5, 1e-4 * events.sum()))
 
 
-def top_rows(column: np.ndarray, k: int) -> np.ndarray:
-    """The positions of the `k` largest entries, largest first and the earlier of equals."""
-    threshold = np.partition(column, -k)[-k] if k < len(column) else -np.inf
-    above = np.flatnonzero(column > threshold)
-    rows = np.concatenate([above, np.flatnonzero(column == threshold)[: k - len(above)]])
-    return rows[np.argsort(-column[rows], kind="stable")]
-
-
-def top_labels(model: KruskalModel, mode: int, component: int, k: int) -> list[tuple[Any, float]]:
-    column = np.ascontiguousarray(model.factors[mode][:, component])
-    rows, labels = top_rows(column, k), model.labels[mode]
+def top_labels(
+    model: KruskalModel, mode: int, component: int, k: int, usual: np.ndarray | None = None
+) -> list[tuple[Any, float]]:
+    """The largest labels and their shares, or given their `usual` shares the most distinctive."""
+    column, labels = np.ascontiguousarray(model.factors[mode][:, component]), model.labels[mode]
+    rows = top_rows(column, k) if usual is None else distinctive_rows(column, usual, k)
     names = rows if labels is None else labels[rows]
     return list(zip(names.tolist(), (column[rows] / (column.sum() or 1)).tolist(), strict=True))
 
@@ -410,7 +432,18 @@ def raise_entries(factor: np.ndarray, least: np.ndarray) -> None:
 def with_values(model: KruskalModel, weights: Any, factors: Iterable[Any]) -> KruskalModel:
     """A model with the names and labels of `model`."""
     named: dict[str, Any] = {"mode_names": model.mode_names, "labels": model.labels}
-    return KruskalModel(weights, factors, names=model._given_names, **named)
+    copy = KruskalModel(weights, factors, names=model._given_names, **named)
+    copy._binning = model._binning
+    return copy
+
+
+def binning_of(model: KruskalModel) -> Binning | None:
+    return model._binning
+
+
+def set_binning(model: KruskalModel, binning: Binning | None) -> None:
+    """Let `predict` read dates and numbers as `ingest` did."""
+    model._binning = binning
 
 
 def with_more_components(

@@ -4,9 +4,11 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from dask_cpapr.model import KruskalModel
+from dask_cpapr.groups import component_groups
+from dask_cpapr.model import KruskalModel, set_binning
+from dask_cpapr.utils.bins import Binning
 from dask_cpapr.utils.checks import PathLike, StorageOptions
-from dask_cpapr.utils.display import counted, html_table
+from dask_cpapr.utils.display import counted
 
 if TYPE_CHECKING:
     import numpy as np
@@ -154,6 +156,19 @@ class FitResult:
     reading: dict[str, Any] | None = None
     rank_reason: str | None = None
 
+    def __post_init__(self) -> None:
+        if binning := binning_in(self.reading):
+            set_binning(self.model, binning)
+
+    @property
+    def groups(self) -> "np.ndarray":
+        """For each component, the number of the larger pattern that it is part of.
+
+        Components are in one group if they are alike in all modes but one. The groups are numbered
+        from 0 by falling weight.
+        """
+        return component_groups(self.model, undirected_in(self.reading))
+
     def save(
         self, path: PathLike, *, overwrite: bool = False, storage_options: StorageOptions = None
     ) -> None:
@@ -186,9 +201,9 @@ class FitResult:
         )
 
     def _repr_html_(self) -> str:
-        row = (self.options["method"], f"{self.log_likelihood:.8g}", f"{self.kkt_violation:.2g}")
-        header = ("method", "log-likelihood", "KKT violation")
-        return html_table(f"FitResult, {self._outcome()}", header, [row]) + self.model._repr_html_()
+        from dask_cpapr.report.notebook import result_html
+
+        return result_html(self, self._outcome())
 
     def _outcome(self) -> str:
         ending = "converged" if self.converged else f"stopped by {self.stop_reason}"
@@ -199,6 +214,12 @@ def undirected_in(reading: dict[str, Any] | None) -> tuple[int, int] | None:
     """The two modes, ascending, in which a tensor's or a result's events count for both orders."""
     pair = reading["options"].get("undirected") if reading else None
     return None if pair is None else (pair[0], pair[1])
+
+
+def binning_in(reading: dict[str, Any] | None) -> Binning | None:
+    if reading and (bins := reading["findings"]["bins"]):
+        return Binning(bins, reading["options"].get("timezone"))
+    return None
 
 
 def known_tables(model: object) -> dict[str, "pd.DataFrame"]:

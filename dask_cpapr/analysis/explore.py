@@ -11,7 +11,13 @@ from typing import Any
 import numpy as np
 
 from dask_cpapr.analysis import intervals
-from dask_cpapr.analysis.part_search import MOST_SMOOTHING, PartSearch, checked_on_all, searched
+from dask_cpapr.analysis.part_search import (
+    MOST_SMOOTHING,
+    PartSearch,
+    checked_on_all,
+    independent_on_all,
+    searched,
+)
 from dask_cpapr.analysis.rank.choice import RankChoice
 from dask_cpapr.analysis.rank.presence import with_absent
 from dask_cpapr.analysis.rotations import FixedEntries
@@ -36,6 +42,8 @@ from dask_cpapr.problem.sample import GROWTH, part_of, part_sizes, shares_for
 from dask_cpapr.result import FitResult, Intervals
 from dask_cpapr.runtime.executor import progress_bar
 from dask_cpapr.solvers.fit import Fit, Fitted
+from dask_cpapr.solvers.jobs import engine_for
+from dask_cpapr.solvers.run import showing_compiles
 from dask_cpapr.solvers.sample import in_part, part_seed, scaled, through_parts
 from dask_cpapr.solvers.smoothing import USUAL_SMOOTHING, walk_amounts
 from dask_cpapr.store.container import check_writable
@@ -159,7 +167,7 @@ def explore_since(
     asked = saved.begin(problem, asked, has_seed=given.random_state is not None)
     with progress_bar(executor.progress, "explore", BAR_STEPS, bar_format=_BAR, miniters=0) as bar:
         executor.progress = False  # this bar is the only one
-        with problem.observed() as observed:
+        with problem.observed() as observed, showing_compiles(bar):
             exploration = _Exploration(observed, asked, Schedule(bar, began, asked.max_time), saved)
             result = exploration.run()
     for note in exploration.limits:
@@ -195,9 +203,9 @@ class _Exploration:
                 self._choose_rank(most)
                 alpha = self._choose_smoothing(trials)
                 schedule.begin("optimum")
-                model = searched(trials, choice, alpha)
+                model, *others = searched(trials, choice, alpha)
                 if not schedule.is_late() and choice.drop_dead(model):
-                    model = searched(trials, choice, alpha)
+                    model, *others = searched(trials, choice, alpha)
                 alpha = min(alpha, MOST_SMOOTHING)
                 options = replace(
                     self._trials.options(choice.rank, alpha), init=scaled(model, 1 / share)
@@ -208,8 +216,7 @@ class _Exploration:
                     if has_more and schedule.has_time_to_repeat(GROWTH):
                         continue
                     self._skipped += ["small components may be missing"] * has_more
-                independent = [scaled(own, 1 / share) for own in choice.searched_fits(alpha)]
-            self._part = PartSearch(share, independent)
+            self._part = PartSearch(share, [scaled(own, 1 / share) for own in others])
             return self._optimum(alpha, model)
         self._choice = whole_choice
         return None
@@ -309,7 +316,7 @@ class _Exploration:
         def fitted(options: Options) -> tuple[FitResult, float]:
             if (saved := self._saved.result(self._problem, options)) is not None:
                 return saved, math.inf
-            with self._trials.engine(self._problem, options) as engine:
+            with engine_for(self._problem, options) as engine:
                 fit = Fit(engine, options)
                 reason = fit.run(self._schedule.step)
                 result = fit.result("max_time" if reason == "callback" else reason)
@@ -347,10 +354,7 @@ class _Exploration:
         if self._part is None:
             others = self._choice.independent_fits(alpha, charges)
         else:
-            starts = self._part.independent
-            others = starts and self._trials.independent_fits(
-                self._choice.rank, alpha, starts, charges
-            )
+            others = independent_on_all(self._trials, self._part, result, self._asked.random_state)
         if len(others) < INDEPENDENT_FITS:
             cut = f"rests on {counted(len(others), 'independent fit')}"
             self._skipped.append(f"the stability {cut if others else 'was not measured'}")

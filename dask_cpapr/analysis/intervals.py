@@ -37,7 +37,7 @@ LEVEL, DRAWS, SMOOTHING = 0.95, 300, 0.1
 BURN_IN = 50
 # Where each row has many events, a few draws may be enough. They are doubled until the gap between
 # their halves is at most this share of the variance.
-_SHORT_BURN_IN, _FIRST_HALF, _SETTLED = 5, 15, 0.1
+_SHORT_BURN_IN, _FIRST_HALF, _SETTLED = 4, 10, 0.1
 _MOST_LOSSES = 3
 # A prior that favours zeros leaves the upper end too low for an entry with few events. So that end
 # allows for this many more, as the exact interval of a Poisson count allows for one more.

@@ -71,8 +71,8 @@ def match(
         A row for each pair, best first, and then for each component without a partner. ``a`` and
         ``b`` are the components' numbers, or a catalogue's names. They are followed by ``score``
         and a cosine for each mode. Where a component of `a` is nearly a mix of a few of `b`,
-        ``mix`` says which, and ``mix_score`` how near it is. A model with known components adds
-        their names as ``a_name`` or ``b_name``.
+        ``mix`` says which, and ``mix_score`` how near it is. ``a_name`` and, for a model,
+        ``b_name`` are the components' names.
 
     Examples
     --------
@@ -92,16 +92,17 @@ def match(
     else:
         ours, theirs = _with_model(model, other, wanted)
     table = _table(ours, theirs, model.mode_names)
-    for side, own in (("b", other), ("a", model)):
-        if own is not None and any(names := given_names(own)):
-            name = [None if key is pd.NA else names[key] for key in table[side]]
-            table.insert(2, _unused(f"{side}_name", table), pd.array(name, "string"))
+    for side, names in (("a", model.names), ("b", other and other.names)):
+        if names:
+            own = [None if key is pd.NA else names[key] for key in table[side]]
+            table[_unused(f"{side}_name", table)] = pd.array(own, "string")
     return table
 
 
 def _side_of(model: KruskalModel, columns: dict[int, np.ndarray]) -> _Components:
-    present, names = np.flatnonzero(~is_absent(model)).tolist(), given_names(model)
-    titles = [names[number] or f"component {number}" for number in present]
+    present = np.flatnonzero(~is_absent(model)).tolist()
+    given, names = given_names(model), model.names
+    titles = [given[r] or f"component {r} ({names[r]})" for r in present]
     return _Components(present, titles, {mode: own[:, present] for mode, own in columns.items()})
 
 

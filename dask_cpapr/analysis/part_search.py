@@ -7,13 +7,15 @@ import numpy as np
 
 from dask_cpapr.analysis.rank.choice import RankChoice
 from dask_cpapr.analysis.rank.search import LEAST_GAIN
-from dask_cpapr.analysis.trials import Trials
-from dask_cpapr.engine.components import random_columns
+from dask_cpapr.analysis.trials import Trials, stability
+from dask_cpapr.engine.components import merged_model, random_columns
 from dask_cpapr.model import KruskalModel, normalised
+from dask_cpapr.result import STABLE, FitResult
 
 #: More smoothing can help a part, but among all events it only shrinks the small components.
 MOST_SMOOTHING = 0.1
 _MORE, _THEIR_SHARE = 2, 0.05  # components that are added, and the events that they start with
+_MOST_MISSED = 4
 
 
 class PartSearch(NamedTuple):
@@ -25,23 +27,31 @@ class PartSearch(NamedTuple):
         return f" Ranks were compared on a random {100 * self.share:.2g}% of the events."
 
 
-def searched(trials: Trials, choice: RankChoice, alpha: float) -> KruskalModel:
-    """The better of a new search, and the model that chose the rank with its small components."""
+def searched(trials: Trials, choice: RankChoice, alpha: float) -> list[KruskalModel]:
+    """The best model of a part, followed by the independent fits.
+
+    The model that chose the rank is continued. It needs a search only if those disagree with it.
+    """
     trials.schedule.say(f"searching at rank {choice.rank}")
-    continued = replace(trials.options(choice.rank, alpha), init=choice.start)
-    both = [(trials.problem, own) for own in (continued, trials.search_options(choice.rank, alpha))]
-    return max(trials.fit_all(both), key=lambda own: own.objective).model
+    best = trials.fit(
+        trials.problem, replace(trials.options(choice.rank, alpha), init=choice.start)
+    )
+    others = choice.searched_fits(alpha)
+    if not others or _missed(best.model, others):
+        found = trials.fit(trials.problem, trials.search_options(choice.rank, alpha))
+        best = max(best, found, key=lambda own: own.objective)
+    return [best.model, *others]
 
 
-def _with_more(model: KruskalModel, seed: int) -> KruskalModel:
-    more = KruskalModel(
-        np.ones(_MORE),
-        [random_columns((seed, 0), n, (size, _MORE)) for n, size in enumerate(model.shape)],
-    )
-    weights = np.append(model.weights, np.full(_MORE, _THEIR_SHARE * model.weights.sum() / _MORE))
-    return KruskalModel(
-        weights, map(np.hstack, zip(model.factors, normalised(more).factors, strict=True))
-    )
+def _missed(model: KruskalModel, others: list[KruskalModel]) -> int:
+    return int((stability(model, others) < STABLE).sum())
+
+
+def _with_more(model: KruskalModel, more: int, seed: int) -> KruskalModel:
+    columns = [random_columns((seed, 0), n, (size, more)) for n, size in enumerate(model.shape)]
+    factors = normalised(KruskalModel(np.ones(more), columns)).factors
+    weights = np.append(model.weights, np.full(more, _THEIR_SHARE * model.weights.sum() / more))
+    return KruskalModel(weights, map(np.hstack, zip(model.factors, factors, strict=True)))
 
 
 def checked_on_all(whole: Trials, start: KruskalModel, seed: int) -> tuple[KruskalModel, bool]:
@@ -52,5 +62,21 @@ def checked_on_all(whole: Trials, start: KruskalModel, seed: int) -> tuple[Krusk
     whole.schedule.say("looking for small components")
     with whole.split(0) as split:
         model, score = whole.scored(split, start.rank, None, start)
-        _, wider = whole.scored(split, start.rank + _MORE, None, _with_more(model, seed))
+        _, wider = whole.scored(split, start.rank + _MORE, None, _with_more(model, _MORE, seed))
     return model, wider - score > LEAST_GAIN * _MORE and not whole.schedule.is_late()
+
+
+def independent_on_all(
+    whole: Trials, part: PartSearch, result: FitResult, seed: int
+) -> list[KruskalModel]:
+    """The part's independent fits, each continued on its own share of all events.
+
+    If they lack components that a part hardly shows, they first look for more, from random columns.
+    """
+    model, alpha, starts = result.model, result.options["smoothing"], part.independent
+    if starts and (missed := _missed(model, starts)):
+        more = min(missed, _MOST_MISSED) + 1
+        wide = [_with_more(own, more, seed + number) for number, own in enumerate(starts, 1)]
+        wide = whole.independent_fits(model.rank + more, alpha, wide)
+        starts = [merged_model(own, model.rank) for own in wide]
+    return starts and whole.independent_fits(model.rank, alpha, starts, result.options["sparsity"])

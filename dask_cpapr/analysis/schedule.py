@@ -5,6 +5,7 @@ from typing import Any
 
 from tqdm import tqdm
 
+from dask_cpapr.errors import logger
 from dask_cpapr.solvers.fit import Fit
 
 #: The length of the bar.
@@ -56,6 +57,7 @@ class Schedule:
 
     def begin(self, stage: str) -> None:
         self._stage, self._done_in_stage, self.has_run_late = stage, 0.0, False
+        logger.debug("Stage %r begins after %.1f s.", stage, time.monotonic() - self._began)
         self.say(stage)
 
     def say(self, text: str) -> None:

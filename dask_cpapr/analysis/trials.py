@@ -11,7 +11,6 @@ import numpy as np
 from dask_cpapr.analysis.saved_fits import SavedFits
 from dask_cpapr.analysis.schedule import Schedule
 from dask_cpapr.analysis.scores import Parts, best_matching
-from dask_cpapr.engine.placement import Engine
 from dask_cpapr.known import Known
 from dask_cpapr.methods import CD
 from dask_cpapr.model import KruskalModel, is_dead
@@ -21,7 +20,7 @@ from dask_cpapr.problem.splits import SPLITS, Split
 from dask_cpapr.runtime import Executor, executor_for
 from dask_cpapr.runtime.executor import ThreadExecutor
 from dask_cpapr.solvers.fit import Fit, Fitted, fit_quietly
-from dask_cpapr.solvers.jobs import FEW_NONZEROS, engine_for
+from dask_cpapr.solvers.jobs import engine_for
 from dask_cpapr.solvers.smoothing import AMOUNTS
 from dask_cpapr.state import Charges
 from dask_cpapr.tensor import undirected_modes
@@ -54,7 +53,7 @@ class ShortFit:
     def run(self, after_sweep: Callable[[Fit], bool]) -> Fitted:
         # A search is not cut short, so that it takes the same path as a full fit with its options.
         least_gain = 0 if self.options.search == _SEARCH_ROUNDS else _LEAST_GAIN * self.nnz
-        with engine_for(self.problem, self.options, is_any_rank=self.nnz <= FEW_NONZEROS) as engine:
+        with engine_for(self.problem, self.options) as engine:
             return fit_quietly(engine, self.options, after_sweep, least_gain)
 
     def for_worker(self, seconds: float | None) -> "ShortFit":
@@ -112,9 +111,6 @@ class Trials:
         options = replace(self.options(1, 0.0), rank=start.rank, known=known, init=start)
         fitted = self.fit(self.problem, replace(options, sparsity=None), _SWEEPS)
         return fitted.model, fitted.objective
-
-    def engine(self, problem: Problem, options: Options) -> Engine:
-        return engine_for(problem, options, is_any_rank=self._tensor.nnz <= FEW_NONZEROS)
 
     def fit(self, problem: Problem, options: Options, sweeps: int | None = None) -> Fitted:
         return self.fit_all([(problem, options)], sweeps)[0]

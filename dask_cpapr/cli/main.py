@@ -1,6 +1,8 @@
 """Running a command, and turning any failure into one message and an exit status."""
 
 import argparse
+import atexit
+import gc
 import logging
 import sys
 import warnings
@@ -22,6 +24,7 @@ COMMANDS = {
     "select-rank": "compare ranks by held-out likelihood",
     "generate": "draw a tensor from a random model, as in the paper",
     "top": "list each component's largest labels",
+    "assign": "write each event with the component that it belongs to",
     "match": "pair the components of two results, or of a result and a catalogue",
     "anomalies": "list the cells that a model explains least",
     "watch": "follow a log from run to run, and report its incidents",
@@ -61,6 +64,11 @@ def build_parser(commands: Collection[str] = COMMANDS) -> argparse.ArgumentParse
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if argv is None:  # the process is ours
+        # Imports make a million objects that live to the end. Searching those for garbage, again
+        # and again and once more at exit, takes a fifth of a short command's time.
+        gc.set_threshold(20_000)
+        atexit.register(gc.freeze)
     words = list(sys.argv[1:] if argv is None else argv)
     arguments = build_parser(words[:1]).parse_args(words)
     out, err = GuardedStream(sys.stdout), GuardedStream(sys.stderr)

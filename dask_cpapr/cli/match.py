@@ -53,7 +53,7 @@ def _show(table: "pd.DataFrame") -> None:
     def titles(side: str) -> "pd.Series":
         keys = table[side].astype("string")
         names = table.get(f"{side}_name")
-        return keys if names is None else (keys + " " + names).fillna(keys)
+        return keys if names is None else (keys + " (" + names + ")").fillna(keys)
 
     a, b, numbers = titles("a"), titles("b"), table.loc[:, "score":"mix"].iloc[:, :-1]
     pairs = table.index[a.notna() & b.notna()]

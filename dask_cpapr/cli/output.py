@@ -113,13 +113,14 @@ def tensor_facts(tensor: Any) -> dict[str, Any]:
 def model_facts(model: "KruskalModel") -> dict[str, Any]:
     from dask_cpapr.model import given_names
 
-    named = ("names", "absent") if any(given_names(model)) else ()
+    named = ("names", "absent") if any(given_names(model)) else ("names",)
     return {n: getattr(model, n) for n in ("shape", "mode_names", "rank", "weights", *named)}
 
 
 def result_facts(result: "FitResult") -> dict[str, Any]:
     names = "converged", "stop_reason", "n_iter", "log_likelihood", "kkt_violation", "start_scores"
-    facts = {name: getattr(result, name) for name in names} | model_facts(result.model)
+    facts = {name: getattr(result, name) for name in (*names, "groups")}
+    facts |= model_facts(result.model)
     if result.explore_options is not None:
         found, ranks = result.intervals, result.ranks
         facts |= {"stability": result.stability, "notes": result.notes}
@@ -154,7 +155,12 @@ def result_line(result: "FitResult") -> str:
 
 
 def show_components(
-    model: "KruskalModel", k: int, result: "FitResult | None" = None, most: int | None = None
+    model: "KruskalModel",
+    k: int,
+    result: "FitResult | None" = None,
+    most: int | None = None,
+    *,
+    is_distinctive: bool = False,
 ) -> None:
     """Each component's share of the events, and its `k` largest rows in each mode.
 
@@ -167,8 +173,8 @@ def show_components(
     width = max(len(printable(mode.name)) for mode in view.modes)
     for component in sorted(view.order, key=lambda own: (view.is_unstable[own], own))[:most]:
         count = view.events[component]
-        line = f"Component {printable(view.title(component))}: {events_text(count)} events"
-        line += f" ({view.shares[component]:.1%})"
+        line = f"Component {component} ({printable(view.names[component])}): "
+        line += f"{events_text(count)} events ({view.shares[component]:.1%})"
         if bounds is not None:
             low, high = (events_text(b.weights[component]) for b in (bounds.lower, bounds.upper))
             line += f", likely {low} to {high}"
@@ -177,7 +183,7 @@ def show_components(
             line += f"; {verdict} ({stability_text(stability[component])})"
         show(line)
         for mode in view.modes if count else ():
-            rows = mode.top_rows(component, k, has_small=True)
+            rows = mode.top_rows(component, k, has_small=True, is_distinctive=is_distinctive)
             largest = ", ".join(f"{printable(row.label)} ({_percent(row.share)})" for row in rows)
             show(f"  {printable(mode.name):<{width}}  {largest}")
         show()
@@ -188,6 +194,17 @@ def show_components(
         show(f"Absent ({len(model.absent):,}): {', '.join(map(printable, model.absent))}")
     if stability is not None:
         show(f"Stable components: {view.stable} of {len(view.order)}.")
+
+
+def show_groups(result: "FitResult") -> None:
+    """The groups that have several components."""
+    from dask_cpapr.report.findings import findings_of
+    from dask_cpapr.report.views import ModelView, listed_text
+
+    for finding in findings_of(result, ModelView(result.model, result)):
+        if len(finding.components) > 1:
+            members, name = listed_text(sorted(finding.components)), printable(finding.name)
+            show(f"Components {members} are one pattern, group {finding.group} ({name}).")
 
 
 def _percent(share: float) -> str:

@@ -11,6 +11,7 @@ from dask_cpapr.cli.output import (
     result_line,
     show,
     show_components,
+    show_groups,
     show_json,
     show_message,
 )
@@ -132,6 +133,7 @@ def _show_result(result: "FitResult", arguments: argparse.Namespace) -> None:
         return
     most = None if result.explore_options is None else _EXPLORED_SHOWN
     show_components(result.model, _LABELS_SHOWN, result, most)
+    show_groups(result)
     if result.rank_reason:
         show(result.rank_reason)
     show(result_line(result))

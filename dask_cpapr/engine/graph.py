@@ -86,6 +86,7 @@ class ThreadGraph:
     def __init__(self, worker: Worker) -> None:
         self.addresses = [worker.address]
         self._state = WorkerState(worker.threads)
+        self.map_on_driver = self._state.map
 
     def keep(
         self, function: Callable[..., Any], *arguments: Any, outputs: int = 1, is_own: bool = False
@@ -147,6 +148,7 @@ class ClusterGraph:
         self._sent: dict[int, Resident] = {}  # by the id of an array that the driver still has
         self._round = 0
         self._begin_round()
+        self.map_on_driver = WorkerState(threads=1).map
 
     def keep(
         self, function: Callable[..., Any], *arguments: Any, outputs: int = 1, is_own: bool = False

@@ -9,7 +9,8 @@ from dask_cpapr.engine.bursts import share_to_fit
 from dask_cpapr.engine.graph import Message
 from dask_cpapr.engine.new_rows import SMALL_FACTOR
 from dask_cpapr.engine.objective import RowObjective
-from dask_cpapr.engine.partitions import Partition, as_index
+from dask_cpapr.engine.partitions import Partition, as_index, empty_rows
+from dask_cpapr.engine.phi_rows import PhiRows
 from dask_cpapr.engine.placement import Engine, Precision, Share, other_factors
 from dask_cpapr.engine.tree import Partial, join
 from dask_cpapr.kernels.phi import add_phi
@@ -66,7 +67,9 @@ class Subproblem:
         self._old = factors[mode], weights
         self._max_inner = options.inner_steps
         self._expected = engine.last_steps.get(mode, self._max_inner)
-        self._Phi = np.zeros(factors[mode].shape)
+        self._rows_in = {name: group.rows.astype(np.intp) for name, group in self._groups.items()}
+        empty = empty_rows(len(factors[mode]), *self._rows_in.values())
+        self._empty = [(empty, np.zeros((len(empty), len(weights))))] if len(empty) else []
         self._step = self._first_ahead = self._stop_ahead = 0
         self._ahead = Partial()
         bits = None if S is None else self._graph.resident(np.packbits(S, axis=1))
@@ -74,8 +77,8 @@ class Subproblem:
         self._rows: Any = self._graph.keep(_rows_of_B, *arguments, is_own=True)[0]
         self._split = engine.split_rows(self._share, mode) if "split" in self._groups else None
 
-    def phi(self, B: np.ndarray) -> np.ndarray:
-        """Phi at B, which must have been multiplied by the last Phi. That one is overwritten.
+    def phi(self, B: np.ndarray) -> PhiRows:
+        """Phi at B, which must have been multiplied by the last Phi.
 
         Under smoothing or with missing cells, this is the multiplier that stands for Phi.
         """
@@ -91,14 +94,18 @@ class Subproblem:
             )
         found = dict(zip(wanted, self._graph.run(*wanted.values()), strict=True)) if wanted else {}
         self._ahead = found.get("whole", self._ahead)
+        parts, step = list(self._empty), self._step - self._first_ahead
         for first, steps in self._ahead.ranges:
-            part = steps[self._step - self._first_ahead]
-            self._Phi[as_index(self._groups["whole"].rows[first : first + len(part)])] = part
+            parts.append((self._rows_in["whole"][first : first + len(steps[step])], steps[step]))
         if "split" in found:
-            self._Phi[self._groups["split"].rows] = found["split"].stacked()[0]
+            parts.append((self._rows_in["split"], found["split"].stacked()[0]))
         self._step += 1
         self._engine.last_steps[self._options.mode] = self._step
-        return np.asarray(self._objective.multiplier(B, self._Phi))
+        Phi = PhiRows(parts, self._graph.map_on_driver)
+        if self._objective.is_plain:
+            return Phi
+        multiplier = self._objective.multiplier(B, Phi.joined(B))
+        return Phi._replace(parts=[(np.arange(len(B)), multiplier)])
 
     def normalised(self, B: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The new factor, which overwrites B, and the new weights."""

@@ -181,7 +181,7 @@ class Engine:
         if self.executor.in_process:
             threads = self._workers[0].threads
             worthwhile = self.job.tensor.nnz * self.job.row_bytes // 8 // _LEAST_WORK
-            each = min(_PARTITIONS_PER_THREAD, worthwhile // (16 * threads))
+            each = min(_PARTITIONS_PER_WORKER, worthwhile // (6 * threads))
             return int(setting("partitions") or threads * each or min(threads, max(1, worthwhile)))
         counts = (_PARTITIONS_PER_THREAD * worker.threads for worker in self._workers)
         return int(setting("partitions") or sum(max(n, _PARTITIONS_PER_WORKER) for n in counts))

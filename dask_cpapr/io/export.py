@@ -19,7 +19,7 @@ from dask_cpapr.store.container import names_a_store, open_container
 from dask_cpapr.store.location import Location, check_file_path, whole_file
 from dask_cpapr.utils.checks import PathLike, StorageOptions, one_of
 
-_COMPRESSORS: dict[str, Callable[[Any], Any]] = {
+COMPRESSORS: dict[str, Callable[[Any], Any]] = {
     # Without a name or a time in the header, equal tensors give equal files.
     ".gz": lambda file: gzip.GzipFile("", "wb", 4, file, mtime=0),
     ".bz2": lambda file: bz2.open(file, "wb"),  # noqa: SIM115
@@ -106,7 +106,7 @@ def _choose_format(name: str, format: str | None, is_model: bool) -> tuple[str, 
     stem, suffix = os.path.splitext(name.lower())
     if suffix in (".zip", ".zst", ".zstd"):
         raise InputError(f"Cannot write {suffix} files. End the name in .gz, .bz2 or .xz instead.")
-    compress = _COMPRESSORS.get(suffix)
+    compress = COMPRESSORS.get(suffix)
     if format is None:
         known = {f".{each}": each for each in WRITTEN_FORMATS}
         known |= {other: each for each in offered for other in FORMATS[each].suffixes}

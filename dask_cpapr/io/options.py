@@ -73,6 +73,8 @@ class ReadOptions:
     inherited: Collection[str] = ()
     #: Whether `modes` was guessed from a tensor that does not record how it was read.
     is_guessed: bool = False
+    #: Whether a table's other columns are read too, to be written out again.
+    reads_all_columns: bool = False
 
     def __post_init__(self) -> None:
         keep = partial(object.__setattr__, self)  # the way to tidy a field of a frozen class
@@ -191,9 +193,8 @@ class ReadOptions:
                 raise InputError(f"{option(name)} does not apply: {reason}. Leave it out.")
 
 
-_DEFAULTS = {
-    f.name: f.default for f in fields(ReadOptions) if f.name not in ("inherited", "is_guessed")
-}
+_NOT_KEYWORDS = ("inherited", "is_guessed", "reads_all_columns")
+_DEFAULTS = {f.name: f.default for f in fields(ReadOptions) if f.name not in _NOT_KEYWORDS}
 
 
 def option(name: str) -> str:

@@ -45,6 +45,8 @@ from dask_cpapr.utils.checks import StorageOptions
 if TYPE_CHECKING:
     import pandas as pd
 
+    from dask_cpapr.io.tables.table import Table
+
 
 class FoundFiles(NamedTuple):
     data: list[SourceFile]
@@ -120,23 +122,33 @@ def as_pandas(frame: Any) -> "pd.DataFrame":
     return pd.DataFrame(frame)
 
 
+def open_tables(locations: Sequence[Location], context: ReadContext) -> list["Table"]:
+    """The tables in the files that are not empty."""
+    from dask_cpapr.io.tables.table import Table
+
+    tables, files = [], _found_files(locations, context).data
+    for file in files:
+        format = format_of(file, context, is_table=True)
+        if format and format.reader and not format.is_table:
+            raise InputError(f"{file} is not a table. Save it as CSV or Parquet.")
+        if format and isinstance(table := _content(file, format, context), Table):
+            tables.append(table)
+    if not tables:
+        raise NoEventsError(f"{files[0]} is empty.")
+    return tables
+
+
 def read_frame(path: Any, storage_options: StorageOptions, what: str) -> "pd.DataFrame":
     """Every column of a table's file. Empty cells are missing, and a nameless column is ""."""
     import pandas as pd
 
-    from dask_cpapr.io.tables.table import Table, as_frame
+    from dask_cpapr.io.tables.table import as_frame
 
-    folder, frames = TemporaryStore(), []
+    folder = TemporaryStore()
     try:
         executor = ThreadExecutor(None, progress=False)  # workers may not see the file
         context = ReadContext(executor, folder.location.parent, ReadOptions(header=True))
-        for file in _found_files(find_files([path], storage_options), context).data:
-            table = _content(
-                file, format_of(file, context, is_table=True) or FORMATS["csv"], context
-            )
-            if not isinstance(table, Table):
-                raise InputError(f"{file} is not a table. Save it as CSV or Parquet.")
-            frames.append(as_frame(table))
+        frames = list(map(as_frame, open_tables(find_files([path], storage_options), context)))
     except InputError as error:
         raise InputError(f"{what} cannot be read. {error}") from error
     finally:

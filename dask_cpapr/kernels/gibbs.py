@@ -91,7 +91,7 @@ def _bursts(count: float, r: float, state: Any) -> float:
         first, rest = r + _ASKED - 0.5, count - _ASKED
         mean = r * math.log1p(rest / first)
         trials = min(rest, np.ceil(math.log1p(rest / first) ** 2 * first * (first + rest) / rest))
-        found += _binomial(trials, min(1.0, mean / trials), state, _ASKED)
+        found += _binomial(trials, min(1.0, mean / trials), state, np.intp(_ASKED))
     return found
 
 

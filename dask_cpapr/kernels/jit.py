@@ -1,5 +1,6 @@
 """How kernels are compiled, and kept on disk for the next process."""
 
+import gc
 import hashlib
 import pickle
 import time
@@ -17,20 +18,34 @@ import numpy as np
 from numba.core.caching import FunctionCache
 from numba.core.compiler_lock import global_compiler_lock
 
+from dask_cpapr.errors import logger
+
 # Not "nnan" or "ninf": a log-likelihood can be infinite. Not parallel: Dask owns the threads.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "nsz"}}
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "fastmath": {"contract", "nsz"},
+    "no_cfunc_wrapper": True,
+}
+# Python never calls a part of a kernel, and an entry point for that takes time to compile.
+_PART_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
 _LOCK_SECONDS = 60
 _DURATIONS: list[float] = []
+#: Each is called before the next kernel that is not in the cache, and is then forgotten.
+COMPILE_LISTENERS: list[Callable[[], object]] = [
+    lambda: logger.info(
+        "Compiling for this CPU. That takes some seconds, and is kept for later runs."
+    )
+]
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """A part of kernels, compiled into each one that calls it."""
-    return numba.njit(forceinline=True, **_OPTIONS)(function)
+    return numba.njit(forceinline=True, **_PART_OPTIONS)(function)
 
 
 def shared(function: Callable[..., Any]) -> Any:
     """A part of kernels that is too long to copy into its callers."""
-    return numba.njit(**_OPTIONS)(function)
+    return numba.njit(**_PART_OPTIONS)(function)
 
 
 def intrinsic(function: Callable[..., Any]) -> Any:
@@ -67,7 +82,12 @@ def _compiling_alone(function: Any) -> Iterator[None]:
     """
     folder, name = Path(FunctionCache(function).cache_path), function.__qualname__
     with ExitStack() as stack:
+        if gc.isenabled():  # Numba makes so many objects that collecting takes a tenth of its time
+            stack.callback(gc.enable)
+            gc.disable()
         if not any(folder.glob(f"*.{name}-*.nbc")):
+            while COMPILE_LISTENERS:
+                COMPILE_LISTENERS.pop()()
             with suppress(OSError, locket.LockError):  # some network disks have no locks
                 stack.enter_context(
                     locket.lock_file(folder / f"{name}.lock", timeout=_LOCK_SECONDS)

@@ -24,7 +24,7 @@ from dask_cpapr.kernels.newton import (
     step_from_sums,
     take_step,
 )
-from dask_cpapr.kernels.phi import Factors
+from dask_cpapr.kernels.phi import Factors, with_shared_count_type
 from dask_cpapr.kernels.rowmu import LEAST_ENTRY, OPTION_TYPES, RowOptions, exposure_of, longest_row
 from dask_cpapr.kernels.transposed import (
     RowProblem,
@@ -63,6 +63,7 @@ def newton_rows(
 
     Rows with more than `heavy_row` nonzeros are left as they are.
     """
+    block = with_shared_count_type(block, factors)
     arguments = row_arguments(block, factors, min(longest_row(block), heavy_row))
     room = newton_room(1 if method.is_by_coordinate else B.shape[1])
     if not len(options.exposure):

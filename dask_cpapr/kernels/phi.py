@@ -31,6 +31,7 @@ from dask_cpapr.kernels.vectors import (
     load_first,
     maximum,
     minimum,
+    store,
     store_first,
     total,
     width_of,
@@ -44,13 +45,14 @@ class AnyRank(tuple[np.ndarray, ...]):
     """Factors in float64, for which one slower kernel is compiled in place of one for each rank."""
 
 
-# In float32, a rate relative to its rows' peaks is kept above this, so that count / rate is finite.
-_LEAST_SINGLE_RATE = 1e-24
+#: In float32, a rate relative to its rows' peaks stays above this, so count / rate is finite.
+LEAST_SINGLE_RATE = 1e-24
 # Sums go to float64 this often, or rounding in float32 would reach the usual tolerance.
 _TERMS_PER_SUM = 1024
 # If the factors do not fit in the L2 cache, their rows are prefetched this many nonzeros ahead.
 FETCH_AHEAD = 24
 _BYTES_IN_CACHE = 2**19
+_ALL_ROWS = np.zeros(0, np.intp)
 
 
 @inlined
@@ -99,7 +101,7 @@ def add_row_phi(
     scale = 1.0
     if is_single(like):
         scale = 1 / max(largest(exact), 1e-200)
-        eps = max(eps * scale, _LEAST_SINGLE_RATE)
+        eps = max(eps * scale, LEAST_SINGLE_RATE)
     row, sums = convert(like, exact * scale), load_first(like, phi, rank)
     while p < stop:
         end = min(stop, p + _TERMS_PER_SUM) if is_single(like) else stop
@@ -163,6 +165,13 @@ def add_wide_row_phi(
             store_first(load_first(like, where, left) + term, where, left)
 
 
+def with_shared_count_type(block: Block, factors: Factors) -> Block:
+    """Expected bursts are float64. With `AnyRank`, counts share that kernel."""
+    if isinstance(factors, AnyRank):
+        return block._replace(counts=block.counts.astype(np.float64, copy=False))
+    return block
+
+
 def variant_for(block: Block, factors: Factors) -> tuple[Any, ...]:
     """What a kernel is specialised on: whether rows are wide, the vector's width, the types."""
     stride = factors[0].shape[1]
@@ -181,6 +190,7 @@ def leading_types(modes: int, dtype: np.dtype, index: np.dtype, count: np.dtype)
 
 def add_phi(block: Block, factors: Factors, B: np.ndarray, Phi: np.ndarray, eps: float) -> None:
     """Add the block's terms to Phi."""
+    block = with_shared_count_type(block, factors)
     _phi_kernel(*variant_for(block, factors))(*block, tuple(factors), B, Phi, eps)
 
 
@@ -261,31 +271,45 @@ def violation_of(like: Vector, b: Pointer, phi: Pointer, size: int) -> float:
 
 @inlined
 def multiply_by(like: Vector, b: Pointer, phi: Pointer, size: int) -> None:
-    for at in range(0, size, width_of(like)):
-        where, count = pointer(b, at), min(size - at, width_of(like))
-        product = load_first(like, where, count) * load_first(like, pointer(phi, at), count)
-        store_first(product, where, count)
+    whole = size - size % width_of(like)  # masked stores are slow on AMD's CPUs
+    for at in range(0, whole, width_of(like)):
+        store(load(like, pointer(b, at)) * load(like, pointer(phi, at)), pointer(b, at))
+    for at in range(whole, size):
+        b[at] *= phi[at]
 
 
-def kkt_violation(B: np.ndarray, Phi: np.ndarray) -> float:
-    """The largest abs(min(B, 1 - Phi))."""
-    return float(_kernels()[0](B, Phi))
+def kkt_violation(
+    B: np.ndarray, Phi: np.ndarray, rows: np.ndarray | None = None, enough: float = math.inf
+) -> float:
+    """The largest abs(min(B[rows], 1 - Phi)), or that of the first row in which it is `enough`."""
+    return float(_kernels()[0](B, Phi, _ALL_ROWS if rows is None else rows, enough))
 
 
-def multiply(B: np.ndarray, Phi: np.ndarray) -> None:
-    """B *= Phi, with denormals flushed to zero."""
-    _kernels()[1](B, Phi)
+def multiply(B: np.ndarray, Phi: np.ndarray, rows: np.ndarray | None = None) -> None:
+    """B[rows] *= Phi, with denormals flushed to zero."""
+    _kernels()[1](B, Phi, _ALL_ROWS if rows is None else rows)
 
 
 @cache
 def _kernels() -> tuple[Any, Any]:
-    def violation(B: Any, Phi: Any) -> float:
-        return violation_of(zeros(B, 16), pointer(B, 0), pointer(Phi, 0), B.size)
+    def violation(B: Any, Phi: Any, rows: Any, enough: float) -> float:
+        like, rank, worst = zeros(B, 4), B.shape[1], 0.0
+        for i in range(len(Phi)):
+            b = pointer(B, (rows[i] if len(rows) else i) * rank)
+            worst = max(worst, violation_of(like, b, pointer(Phi, i * rank), rank))
+            if worst >= enough:
+                break
+        return worst
 
-    def update(B: Any, Phi: Any) -> None:
-        mode = flush_denormals()
-        multiply_by(zeros(B, 16), pointer(B, 0), pointer(Phi, 0), B.size)
+    def update(B: Any, Phi: Any, rows: Any) -> None:
+        mode, like, rank = flush_denormals(), zeros(B, 4), B.shape[1]
+        for i in range(len(Phi)):
+            b = pointer(B, (rows[i] if len(rows) else i) * rank)
+            multiply_by(like, b, pointer(Phi, i * rank), rank)
         restore_denormals(mode)
 
-    matrix = reads(np.float64, 2)
-    return kernel(violation, matrix, matrix), kernel(update, writes(np.float64, 2), matrix)
+    matrix, rows = reads(np.float64, 2), reads(np.intp, 1)
+    return (
+        kernel(violation, matrix, matrix, rows, types.float64),
+        kernel(update, writes(np.float64, 2), matrix, rows),
+    )

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import types
 
+from dask_cpapr.kernels.gathered import gather_row, room_for, set_row_phi
 from dask_cpapr.kernels.jit import inlined, kernel, reads, writes
 from dask_cpapr.kernels.layout import Block, aligned_zeros
 from dask_cpapr.kernels.machine import (
@@ -19,18 +20,19 @@ from dask_cpapr.kernels.phi import (
     Factors,
     add_row_phi,
     add_wide_row_phi,
-    fetch_ahead,
     fetch_limit,
     leading_types,
     multiply_by,
-    pi_at,
     variant_for,
     violation_of,
+    with_shared_count_type,
 )
-from dask_cpapr.kernels.vectors import store, zeros
+from dask_cpapr.kernels.vectors import zeros
 
 #: A longer row's Pi would not stay in the cache, so each step works it out anew.
 GATHERED_BYTES = 2**22
+# A shorter row would be mostly padding.
+_LEAST_GATHERED, _LEAST_GATHERED_IF_WIDE = 32, 4
 #: Smoothing is divided by no entry of B that is smaller.
 LEAST_ENTRY = 1e-150
 NO_EXPOSURE, NONE_FIXED = np.zeros((0, 0)), np.zeros(0)
@@ -101,13 +103,16 @@ def _solve(
     Phis: np.ndarray,
     options: RowOptions,
 ) -> tuple[float, int]:
-    stride, dtype = factors[0].shape[1], factors[0].dtype
+    block, stride, dtype = (
+        with_shared_count_type(block, factors),
+        factors[0].shape[1],
+        factors[0].dtype,
+    )
     longest = min(longest_row(block), GATHERED_BYTES // (stride * dtype.itemsize))
-    room = aligned_zeros((longest, stride), dtype), aligned_zeros((2, stride))
-    in_order = np.arange(longest, dtype=np.uint32)
+    room = room_for(longest, stride, dtype), aligned_zeros((7, stride)), longest
     solve = _kernel(*variant_for(block, factors))
     outputs = B, phi_above_one, Phis
-    return tuple(solve(*block, tuple(factors), *outputs, *room, in_order, *options))
+    return tuple(solve(*block, tuple(factors), *outputs, *room, *options))
 
 
 @cache
@@ -122,8 +127,8 @@ def _kernel(is_wide: bool, width: int, *kinds: Any) -> Any:
         phi_above_one: Any,
         Phis: Any,
         Pi: Any,
-        pair: Any,
-        in_order: Any,
+        lines: Any,
+        longest: int,
         max_inner: int,
         tol: float,
         eps: float,
@@ -133,37 +138,30 @@ def _kernel(is_wide: bool, width: int, *kinds: Any) -> Any:
     ) -> tuple[float, int]:
         mode = flush_denormals()
         like, tables, rank = zeros(Pi, width), pointers(factors), B.shape[1]
-        stride = Pi.shape[1] if is_wide else width
-        indices, limit = pointer(others, 0), fetch_limit(factors, len(counts))
-        b, phi = pointer(pair, 0), pointer(pair, stride)
-        # To the Phi kernel, the gathered Pi is the one factor of a matrix.
-        gathered, places = (pointer(Pi, 0),), pointer(in_order, 0)
-        worst, most_steps = 0.0, 0
+        stride = lines.shape[1] if is_wide else width
+        indices, x = pointer(others, 0), pointer(counts, 0)
+        b, phi, spare = pointer(lines, 0), pointer(lines, stride), pointer(lines, 2 * stride)
+        limit, worst, most_steps = fetch_limit(factors, len(counts)), 0.0, 0
+        shortest = _LEAST_GATHERED_IF_WIDE if is_wide else _LEAST_GATHERED
         for segment in range(len(rows)):
-            start, at = np.intp(starts[segment]), rows[segment] * rank
-            size, x = np.intp(starts[segment + 1]) - start, pointer(counts, start)
-            is_gathered = size <= len(Pi)
-            for p in range(size if is_gathered else 0):
-                if start + p < limit:
-                    fetch_ahead(like, tables, stride, indices, start + p)
-                for column in range(0, stride, width):
-                    pi = pi_at(like, tables, stride, indices, start + p, column)
-                    store(pi, pointer(Pi, p * stride + column))
+            start, stop = np.intp(starts[segment]), np.intp(starts[segment + 1])
+            is_gathered, at = shortest <= stop - start <= longest, rows[segment] * rank
+            span = start, stop if is_gathered else start, limit
+            gathered = gather_row(Pi, tables, stride, indices, x, span)
             for r in range(rank):
                 b[r] = pointer(B, at)[r]
             for step in range(max_inner):
-                for r in range(stride):
-                    phi[r] = 0.0
-                inside, outside = (0, size, 0), (start, start + size, limit)
-                counted = pointer(counts, 0)
-                if is_wide and is_gathered:
-                    add_wide_row_phi(like, gathered, places, x, inside, b, phi, stride, eps)
-                elif is_wide:
-                    add_wide_row_phi(like, tables, indices, counted, outside, b, phi, stride, eps)
-                elif is_gathered:
-                    add_row_phi(like, gathered, places, x, inside, b, phi, stride, eps)
+                if is_gathered:
+                    set_row_phi(gathered, b, phi, rank, eps, spare)
                 else:
-                    add_row_phi(like, tables, indices, counted, outside, b, phi, stride, eps)
+                    for r in range(stride):
+                        phi[r] = 0.0
+                    # A short row's factor rows are in the cache after its first step.
+                    span = start, stop, limit if step == 0 or stop - start > longest else 0
+                    if is_wide:
+                        add_wide_row_phi(like, tables, indices, x, span, b, phi, stride, eps)
+                    else:
+                        add_row_phi(like, tables, indices, x, span, b, phi, stride, eps)
                 if len(Phis):
                     for r in range(rank):
                         pointer(Phis, step * B.size + at)[r] = phi[r]
@@ -178,7 +176,7 @@ def _kernel(is_wide: bool, width: int, *kinds: Any) -> Any:
                 most_steps = max(most_steps, step + 1)
                 if violation < tol:
                     break
-                multiply_by(like, b, phi, stride)
+                multiply_by(zeros(B, 4), b, phi, stride)
             for r in range(rank):
                 pointer(B, at)[r] = b[r]
             if len(phi_above_one):
@@ -188,6 +186,6 @@ def _kernel(is_wide: bool, width: int, *kinds: Any) -> Any:
         return worst, most_steps
 
     outputs = writes(np.float64, 2), writes(np.bool_, 2), writes(np.float64, 3)
-    room = writes(kinds[1], 2), writes(np.float64, 2), reads(np.uint32, 1)
+    room = writes(kinds[1], 2), writes(np.float64, 2), types.intp
     arguments = *leading_types(*kinds)[:-1], *outputs, *room, *OPTION_TYPES
     return kernel(multiplicative_rows, *arguments, variant=(is_wide, width))

@@ -252,6 +252,16 @@ def total(typing: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def folded(typing: Any, vector: Any) -> Any:
+    """A vector of four lanes with the same total."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _whole(builder, [_fold(builder, values[0], 4, _add)])
+
+    return VectorType(vector.dtype, 4)(vector), emit
+
+
+@intrinsic
 def largest(typing: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.extract_element(_fold(builder, values[0], 1, _larger), INT32(0))

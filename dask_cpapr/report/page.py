@@ -2,57 +2,52 @@
 
 import base64
 import hashlib
-import math
 import os
-import warnings
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 from markupsafe import Markup
 
 from dask_cpapr._version import __version__
-from dask_cpapr.analysis.anomalies import anomalies
 from dask_cpapr.errors import InputError
-from dask_cpapr.model import KruskalModel
-from dask_cpapr.problem import Problem, Resources
-from dask_cpapr.problem.observed import MissingCellsWarning
+from dask_cpapr.problem import Resources
 from dask_cpapr.report import repeat, summary
-from dask_cpapr.report.charts import Chart, convergence_chart, mode_chart, rank_chart
-from dask_cpapr.report.search import LEAST_PART, SearchIndex, build_index
+from dask_cpapr.report.charts import (
+    Chart,
+    convergence_chart,
+    mode_chart,
+    rank_chart,
+    timeline_chart,
+)
+from dask_cpapr.report.evidence import Evidence, evidence_for
+from dask_cpapr.report.findings import findings_of
+from dask_cpapr.report.search import LEAST_PART, SearchIndex, build_axes, build_index
 from dask_cpapr.report.templates import asset, template_named
 from dask_cpapr.report.views import ModelView, ModeView, TopRow, check_result, convergence_view
 from dask_cpapr.result import STABLE, FitResult
 from dask_cpapr.store.location import Location, check_file_path, whole_file
 from dask_cpapr.store.models import load_result
-from dask_cpapr.tensor import CountTensor, has_whole_counts
 from dask_cpapr.utils.checks import PathLike, StorageOptions
-from dask_cpapr.utils.labels import Matcher
 
-_PAGE_BYTES = 4_500_000  # the index takes what the rest leaves
+_PAGE_BYTES = 4_700_000  # the index takes what the rest leaves
 _LEAST_INDEX_BYTES = 300_000
 _MOST_COMPONENTS = 200
-_ANOMALIES = 25
 # Per panel, and over the whole page: with many panels each gets less.
 _LABELS, _ALL_LABELS = 8, 5000
-_POINTS, _ALL_POINTS = 300, 80_000
+_MORE_LABELS, _ALL_MORE_LABELS = 42, 4000
+_POINTS, _ALL_POINTS = 400, 60_000
+_SCRIPTS = "plots.js", "tables.js", "search.js", "folding.js"
 
 
 @dataclass(frozen=True)
 class _Panel:
     mode: ModeView
     top_rows: list[TopRow]
+    more_rows: list[TopRow]
     chart: Chart | None
 
 
 _Cards = dict[int, list[_Panel]]
-
-
-class _Anomaly(NamedTuple):
-    labels: tuple[Any, ...]
-    observed: int
-    expected: float
-    chance: str
 
 
 def write_report(
@@ -76,7 +71,8 @@ def write_report(
     path : path or URL
         The file to write.
     tensor : CountTensor, path or array, optional
-        The tensor that was fitted. With it, the report also lists the most surprising counts.
+        The tensor that was fitted. With it, the report also has the observed totals, and the most
+        surprising counts.
     title : str, optional
         The heading of the page. The default is the names of the modes.
     overwrite : bool, default False
@@ -97,52 +93,31 @@ def write_report(
     result = check_result(result)
     if not isinstance(title, str | None):
         raise InputError(f"title must be a string, not a {type(title).__name__}.")
-    cells = None
-    if tensor is not None:
-        resources = Resources(client, memory_limit, storage_options, progress)
-        tensor = Problem.prepare(tensor, resources, model=result).tensor
-        _check_was_fitted(tensor, result.model)
-        if has_whole_counts(tensor):
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", MissingCellsWarning)  # the fit has given it
-                table = anomalies(tensor, result, k=_ANOMALIES, **vars(resources))
-            cells = [
-                _Anomaly(labels, count, expected, _chance_text(log_p))
-                for labels, count, expected, log_p in table.itertuples(name=None)
-            ]
-    page = _render(result, tensor, title, cells)
+    view = ModelView(result.model, result)
+    resources = Resources(client, memory_limit, storage_options, progress)
+    page = _render(result, view, evidence_for(result, view, tensor, resources), title)
     with whole_file(location, overwrite) as file:
         file.write(page)
 
 
-def _check_was_fitted(tensor: CountTensor, model: KruskalModel) -> None:
-    alignment = Matcher(tensor, model, model_name="the result").align(allow_new_modes=True)
-    for mode, rows in enumerate(alignment.rows):
-        is_reordered = rows is None or np.array_equal(
-            np.sort(rows), np.arange(model.shape[alignment.modes[mode]])
-        )
-        if not is_reordered:
-            raise InputError(
-                f"The tensor and the result have different labels in mode "
-                f"{tensor.mode_names[mode]!r}. Give the tensor that was fitted; to score new "
-                "data, use anomalies."
-            )
-
-
-def _render(
-    result: FitResult,
-    tensor: CountTensor | None,
-    title: str | None,
-    unlikely: list[_Anomaly] | None,
-) -> bytes:
-    view, convergence = ModelView(result.model, result), convergence_view(result)
-    shown = view.order[:_MOST_COMPONENTS]
-    script, source = asset("search.js") + asset("folding.js"), repeat.source_of(result, tensor)
+def _render(result: FitResult, view: ModelView, evidence: Evidence, title: str | None) -> bytes:
+    tensor, convergence, shown = (
+        evidence.tensor,
+        convergence_view(result),
+        view.order[:_MOST_COMPONENTS],
+    )
+    script, source = "".join(map(asset, _SCRIPTS)), repeat.source_of(result, tensor)
+    findings, timelines = findings_of(result, view), list(map(timeline_chart, evidence.timelines))
+    sweeps = {
+        name: convergence_chart(convergence, x)
+        for name, x in (("sweep", convergence.sweeps), ("seconds", convergence.seconds))
+        if len(x)
+    }
     ranks = None
     if result.ranks is not None and len(result.ranks) > 1:
         columns = (result.ranks[name].to_numpy() for name in ("rank", "held_out_log_likelihood"))
         ranks = rank_chart(next(columns), next(columns), result.model.rank)
-    content = {
+    content: dict[str, Any] = {
         "result": result,
         "tensor": tensor,
         "view": view,
@@ -150,18 +125,16 @@ def _render(
         "found": summary.what_was_found(result, view),
         "rank_choice": summary.how_the_rank_was_chosen(result),
         "rank_chart": ranks,
-        "totals": [(mode, mode_chart(mode, None, _POINTS)) for mode in view.modes if mode.is_time],
+        "timelines": list(zip(evidence.timelines, timelines, strict=True)),
+        "groups": result.groups,
+        "all_findings": len(findings),
         "least_stability": STABLE,
         "fitted": summary.what_was_fitted(result, view, tensor),
         "bursts": summary.what_a_burst_is(result),
         "ending": summary.how_it_ended(result),
         "cautions": summary.cautions(result, view, shown, tensor),
-        "convergence": {
-            name: convergence_chart(convergence, x)
-            for name, x in (("sweep", convergence.sweeps), ("seconds", convergence.seconds))
-            if len(x)
-        },
-        "anomalies": unlikely,
+        "convergence": sweeps,
+        "anomalies": evidence.anomalies,
         "python_call": repeat.python_call(result, source),
         "command_line": repeat.command_line(result, source),
         "least_part": LEAST_PART,
@@ -172,43 +145,57 @@ def _render(
     }
     template = template_named("page.html")
 
-    def page(cards: _Cards, index: SearchIndex) -> bytes:
-        return template.render(content, cards=cards, index=index).encode(errors="backslashreplace")
+    def page(index: SearchIndex) -> bytes:
+        return template.render(content, index=index).encode(errors="backslashreplace")
 
+    has_more = True
     while True:
-        cards = _cards(view, shown)
-        room = _PAGE_BYTES - len(page(cards, SearchIndex(Markup(), [0] * len(view.modes))))
-        if room >= _LEAST_INDEX_BYTES or len(shown) == 1:
-            return page(cards, build_index(view, _listed_rows(cards), room))
-        shown = shown[: len(shown) // 2]  # only with many modes of very long labels
+        cards = _cards(view, shown, has_more=has_more)
+        panels = [panel for own in cards.values() for panel in own]
+        charts = [ranks, *timelines, *sweeps.values(), *(panel.chart for panel in panels)]
+        content.update(
+            {
+                "cards": cards,
+                "findings": findings[: len(shown)],
+                "axes": build_axes(view, [chart for chart in charts if chart], cards),
+                "most_labels": sum(_label_counts(view, shown, has_more)),
+            }
+        )
+
+        room = _PAGE_BYTES - len(page(SearchIndex(Markup(), [0] * len(view.modes))))
+        if room >= _LEAST_INDEX_BYTES or len(shown) <= 1:
+            return page(build_index(view, _listed_rows(view, cards), room))
+        # This happens only with many modes of very long labels.
+        shown, has_more = shown if has_more else shown[: len(shown) // 2], False
 
 
-def _cards(view: ModelView, shown: list[int]) -> _Cards:
-    panels = len(shown) * len(view.modes)
-    labels = min(_LABELS, max(2, _ALL_LABELS // panels))
-    points = min(_POINTS, max(24, _ALL_POINTS // panels))
+def _label_counts(view: ModelView, shown: list[int], has_more: bool) -> tuple[int, int]:
+    """The labels that a panel shows at first, and those that it shows on request."""
+    panels = max(1, len(shown)) * len(view.modes)
+    more = min(_MORE_LABELS, _ALL_MORE_LABELS // panels) * has_more
+    return min(_LABELS, max(2, _ALL_LABELS // panels)), more
+
+
+def _cards(view: ModelView, shown: list[int], *, has_more: bool) -> _Cards:
+    labels, more = _label_counts(view, shown, has_more)
+    lines = len(shown) * sum(mode.places is not None for mode in view.modes)
+    points = min(_POINTS, max(24, _ALL_POINTS // max(1, lines)))
 
     def panel(mode: ModeView, component: int) -> _Panel:
-        if mode.places is None:
-            return _Panel(mode, mode.top_rows(component, labels), None)
-        top_rows = mode.top_rows(component, 1 if mode.is_time else min(labels, 3))
-        return _Panel(mode, top_rows, mode_chart(mode, component, points))
+        chart = None if mode.places is None else mode_chart(mode, component, points)
+        if mode.is_time:
+            return _Panel(mode, mode.top_rows(component, 1), [], chart)
+        first = min(labels, 3) if chart else labels
+        rows = mode.top_rows(component, labels + more)
+        return _Panel(mode, rows[:first], rows[first:], chart)
 
     return {component: [panel(mode, component) for mode in view.modes] for component in shown}
 
 
-def _listed_rows(cards: _Cards) -> list[dict[int, list[int]]]:
-    listed: dict[ModeView, dict[int, list[int]]] = {}
+def _listed_rows(view: ModelView, cards: _Cards) -> list[dict[int, list[int]]]:
+    listed: dict[ModeView, dict[int, list[int]]] = {mode: {} for mode in view.modes}
     for component, panels in cards.items():
         for panel in panels:
-            rows = listed.setdefault(panel.mode, {})
             for top_row in panel.top_rows:
-                rows.setdefault(top_row.row, []).append(component)
+                listed[panel.mode].setdefault(top_row.row, []).append(component)
     return list(listed.values())
-
-
-def _chance_text(log_p: float) -> str:
-    """A chance that may be too small for a float."""
-    if log_p > math.log(0.001) or log_p == -math.inf:
-        return f"{math.exp(log_p):.2g}"
-    return f"1e{round(log_p / math.log(10))}"

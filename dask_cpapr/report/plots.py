@@ -154,7 +154,7 @@ def plot_components(
         columns = list(dict.fromkeys(c for n in chosen for c in view.modes if n in c.numbers))
     top_rows = {(r, c): c.top_rows(r, k) for r in rows for c in columns if c.places is None}
     labels = [top_row.label for found in top_rows.values() for top_row in found]
-    fonts = Fonts([*model.mode_names, *labels, *filter(None, view.given_names)])
+    fonts = Fonts([*model.mode_names, *labels, *view.names])
     bars = max([5, *map(len, top_rows.values())])
     widths = []
     for mode in columns:
@@ -170,8 +170,8 @@ def plot_components(
             else:
                 _draw_line(axes, mode, component)
         heading = f"Component {component}"
-        if name := view.given_names[component]:
-            heading += f"\n{fonts.fitted(name, _HEADING, _LEFT - 0.5)}"
+        for part in view.names[component].split(", ", 1):
+            heading += f"\n{fonts.fitted(part, _HEADING, _LEFT - 0.5)}"
         heading += f"\n{share_text(view.shares[component])} of events"
         heading += "\nunstable" if view.is_unstable[component] else ""
         row[0].set_ylabel(heading, rotation=0, ha="left", va="top", **fonts.style(_HEADING))

@@ -2,15 +2,16 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import zip_longest
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jinja2.utils import htmlsafe_json_dumps
 from markupsafe import Markup
 
-from dask_cpapr.model import top_rows
+from dask_cpapr.report.charts import Chart
 from dask_cpapr.report.views import ModelView, ModeView
 from dask_cpapr.utils.display import printable
+from dask_cpapr.utils.names import shortened, top_rows
 
 LEAST_PART = 0.05  # of a label's events, for it to belong to a component that does not list it
 _SMALLEST_ENTRY = 14  # bytes
@@ -26,8 +27,7 @@ class SearchIndex(NamedTuple):
 
 def label_text(label: str) -> str:
     """A label as the page shows it, in a list and in the index alike."""
-    text = printable(label)
-    return text if len(text) <= _LONGEST_LABEL else f"{text[: _LONGEST_LABEL - 1]}…"
+    return shortened(printable(label), _LONGEST_LABEL)
 
 
 def build_index(view: ModelView, listed: Sequence[dict[int, list[int]]], room: int) -> SearchIndex:
@@ -52,6 +52,23 @@ def build_index(view: ModelView, listed: Sequence[dict[int, list[int]]], room: i
         for mode, entries in zip(view.modes, kept, strict=True)
     )
     return SearchIndex(Markup(f"[{','.join(modes)}]"), [len(entries) for entries in kept])
+
+
+def build_axes(view: ModelView, charts: Sequence[Chart], cards: dict[int, list[Any]]) -> Markup:
+    """The components' names, the names of the charts' points, and each component's course.
+
+    A course has the component's share at each point of a mode of time.
+    """
+    courses = []
+    for place, mode in enumerate(view.modes):
+        if mode.is_time and cards:
+            own = {r: panels[place].chart for r, panels in cards.items()}
+            shares = {r: own[r].readings["events"] / (view.events[r] or 1) for r in own}
+            rounded = {r: [float(f"{x:.3g}") if x > 1e-6 else 0 for x in shares[r]] for r in own}
+            courses.append([next(iter(own.values())).axis, label_text(mode.name), rounded])
+    points = {chart.axis: chart.point_names for chart in charts}
+    names = [label_text(name) for name in view.names]
+    return Markup(_json({"names": names, "points": points, "courses": courses}))
 
 
 def _entries(mode: ModeView, listed: dict[int, list[int]], most: int) -> Iterator[str]:

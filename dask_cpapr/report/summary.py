@@ -1,13 +1,14 @@
 """A fit in plain words: how it ended, what to beware of, and how to repeat it."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
 from dask_cpapr.analysis.matching import nearest_mixes
+from dask_cpapr.groups import column_cosines, row_blocks
 from dask_cpapr.model import is_absent, is_dead
-from dask_cpapr.report.views import ModelView, share_text
+from dask_cpapr.report.views import ModelView, listed_text, share_text
 from dask_cpapr.result import FitResult, fitted_charges, fitted_dispersion, known_tables
 from dask_cpapr.tensor import CountTensor, thin_rows
 from dask_cpapr.utils.display import count_text, counted, events_text
@@ -81,7 +82,7 @@ def cautions(
     if dead := np.flatnonzero(is_dead(view.events) & ~is_absent(result.model)).tolist():
         which = f"Component {dead[0]} explains"
         if len(dead) > 1:
-            which = f"Components {_listed(dead, _MOST_NAMED)} explain"
+            which = f"Components {listed_text(dead, _MOST_NAMED)} explain"
         advice = "The labels listed there mean nothing. Try a lower rank or more starts."
         found.append(("Dead components", f"{which} next to no events. {advice}"))
     if pairs := _alike(view, sorted(set(shown) - set(dead))):
@@ -129,9 +130,11 @@ def how_the_rank_was_chosen(result: FitResult) -> str | None:
     if result.explore_options["rank"] is not None:
         return f"The rank, {result.model.rank:,}, was given. {smoothing}"
     if result.rank_reason:
-        return f"{result.rank_reason} The ranks that were tried are {_listed(tried)}. {smoothing}"
+        return (
+            f"{result.rank_reason} The ranks that were tried are {listed_text(tried)}. {smoothing}"
+        )
     return (  # a result of release 0.2, which held out events
-        f"Models were fitted to four fifths of the events, at rank {_listed(tried)}. Rank "
+        f"Models were fitted to four fifths of the events, at rank {listed_text(tried)}. Rank "
         f"{result.model.rank:,} predicted the other fifth best, or as well as any higher one, and "
         f"was then fitted to all events. {smoothing}"
     )
@@ -155,14 +158,14 @@ def _row_cautions(
     if thin:
         unit = "events" if tensor is None else "nonzero cells"
         text = (
-            f"Some labels have fewer {unit} than the model has components: {_listed(thin)}. "
+            f"Some labels have fewer {unit} than the model has components: {listed_text(thin)}. "
             "Their place in the components rests on little data. To leave rare labels out, "
             "ingest with min_count."
         )
         yield "Thin rows", text
     if empty:
         rate = "comes from smoothing alone" if result.options.get("smoothing") else "is 0"
-        yield "Empty rows", f"Some labels have no events: {_listed(empty)}. Their rate {rate}."
+        yield "Empty rows", f"Some labels have no events: {listed_text(empty)}. Their rate {rate}."
 
 
 def _mixes_of_known(result: FitResult, view: ModelView) -> list[str]:
@@ -177,22 +180,12 @@ def _mixes_of_known(result: FitResult, view: ModelView) -> list[str]:
 
 def _alike(view: ModelView, components: list[int]) -> list[tuple[int, int]]:
     components = sorted(components)
-    likeness = np.ones((len(components), len(components)))
-    for mode in view.modes:
-        products = np.zeros_like(likeness)
-        for start in range(0, mode.size, 2**14):  # so that no large factor is copied whole
-            block = mode.factor[start : start + 2**14, components]
-            products += block.T @ block
-        lengths = np.sqrt(products.diagonal())
-        likeness *= products / np.outer(lengths, lengths)
+    cosines = (
+        column_cosines(block[:, components] for block in row_blocks(mode.factor))
+        for mode in view.modes
+    )
+    likeness = np.prod(list(cosines), axis=0)
     return [(components[a], components[b]) for a, b in np.argwhere(np.triu(likeness, 1) > _ALIKE)]
-
-
-def _listed(items: Sequence[object], most: int | None = None) -> str:
-    words = [str(item) for item in items[:most]]
-    if len(words) < len(items):
-        words.append(f"{len(items) - len(words):,} more")
-    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
 
 
 def _rounded(number: float) -> str:

@@ -5,22 +5,18 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from datetime import date
-from functools import cached_property, partial
+from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dask_cpapr.errors import InputError
-from dask_cpapr.model import (
-    KruskalModel,
-    component_totals,
-    given_names,
-    is_absent,
-    title_of,
-    top_rows,
-)
-from dask_cpapr.result import STABLE, FitResult, Intervals, undirected_in
+from dask_cpapr.model import KruskalModel, component_totals, given_names, is_absent
+from dask_cpapr.result import STABLE, FitResult, Intervals, binning_in, undirected_in
+from dask_cpapr.utils.bins import bin_named
 from dask_cpapr.utils.checks import brief
+from dask_cpapr.utils.names import distinctive_rows, top_rows
 
 _TIME_UNIT = re.compile(r"(^|[^a-z])(year|quarter|month|week|weekday|day|hour|minute)$")
 _START_OF_PERIOD = re.compile(r"(-01|-Q1|-W01|[T :]00)+")
@@ -28,7 +24,7 @@ _PERIOD_NAMES = {
     "day-of-week": tuple(calendar.day_abbr),
     "month-of-year": tuple(calendar.month_abbr)[1:],
 }
-_MOST_PERIODS = 2**40
+_MOST_PERIODS, _LONGEST_CYCLE = 2**40, 366
 
 
 class TopRow(NamedTuple):
@@ -58,6 +54,7 @@ class ModeView:
         numbers: Sequence[int],
         events: np.ndarray,
         intervals: Intervals | None,
+        bin: str | None = None,
     ) -> None:
         def factor_of(own: KruskalModel) -> np.ndarray:
             first, *second = (own.factors[number] for number in numbers)
@@ -68,12 +65,19 @@ class ModeView:
         self.name = " and ".join(model.mode_names[number] for number in numbers)
         self.factor, self.labels = factor_of(model), model.labels[numbers[0]]
         self.size = len(self.factor)
+        self._point_names: dict[int, list[str]] = {}
         sums = self.factor.sum(axis=0)
         #: What turns a row of the factor into its events in each component.
         self.scale = events / np.where(sums > 0, sums, 1)
         #: Where each row lies on an axis from 0, if the mode is drawn along one.
         self.places = _places(self.name, self.labels, self.size)
+        is_binned = bool(bin and bin_named(bin).width and self.size > 1)  # empty bins have rows
+        self.places = np.arange(self.size) if is_binned else self.places
         self.is_time = self.places is not None and self.labels is not None
+        #: Whether its periods come round again, as the hours of a day do.
+        self.is_cycle = False
+        if self.is_time and self.labels is not None and self.labels.dtype != object:
+            self.is_cycle = not is_binned and self.labels.max() <= _LONGEST_CYCLE
 
     @cached_property
     def totals(self) -> np.ndarray:
@@ -83,10 +87,14 @@ class ModeView:
     def label(self, row: int) -> str:
         return str(row if self.labels is None else self.labels[row])
 
-    def top_rows(self, component: int, k: int, *, has_small: bool = False) -> list[TopRow]:
+    def top_rows(
+        self, component: int, k: int, *, has_small: bool = False, is_distinctive: bool = False
+    ) -> list[TopRow]:
         """Up to `k` labels. Unless it `has_small`, none is negligible next to the first."""
         column = np.ascontiguousarray(self.factor[:, component])
         rows = top_rows(column, k)
+        if is_distinctive:
+            rows = distinctive_rows(column, self.totals / (self.totals.sum() or 1), k)
         shares = column[rows] / (column.sum() or 1)
         least = 0 if has_small else min(5e-4, shares[0] / 100)
         found = zip(rows.tolist(), shares.tolist(), strict=True)
@@ -110,18 +118,31 @@ class ModeView:
         found = [float(bound[row, component]) for bound in self._bounds]
         return (found[0], found[1]) if found else None
 
-    def curves(self, component: int | None, most_points: int) -> Curves:
-        """The events of one component, or with None those of all."""
+    def curves(self, component: int, most_points: int) -> Curves:
         assert self.places is not None
-        step = math.ceil((self.places[-1] + 1) / most_points)
-        if component is None:
-            columns = [self.totals]
-        else:
-            columns = [
-                f[:, component] * self.scale[component] for f in (self.factor, *self._bounds)
-            ]
+        step = self._step(most_points)
+        columns = [f[:, component] * self.scale[component] for f in (self.factor, *self._bounds)]
         events, *band = (highest_by(self.places // step, column) for column in columns)
         return Curves(np.arange(len(events)) * step, events, tuple(band))
+
+    def _step(self, most_points: int) -> int:
+        assert self.places is not None
+        return math.ceil((self.places[-1] + 1) / most_points)
+
+    def point_names(self, most_points: int) -> list[str]:
+        """What each point of `curves` stands for."""
+        if most_points not in self._point_names:
+            assert self.places is not None
+            step = self._step(most_points)
+            starts = self.places.searchsorted(np.arange(self.places[-1] // step + 2) * step)
+            self._point_names[most_points] = [self._span_name(*own) for own in pairwise(starts)]
+        return self._point_names[most_points]
+
+    def _span_name(self, start: int, stop: int) -> str:
+        first, last = (self.period_name(self.label(row)) for row in (start, stop - 1))
+        if start == stop:
+            return f"between {last} and {first}"
+        return first if stop - start == 1 else f"the highest of {first} to {last}"
 
     def ticks(self, letters: int) -> list[tuple[int, str]]:
         """Places and their labels, as many as fit in a line of `letters`."""
@@ -136,7 +157,7 @@ class ModeView:
                 chosen.append(at)
             ticks = [(int(places[at]), texts[at]) for at in chosen]
         else:
-            ticks = [(row, row) for row in range(0, self.size, _round_up(least_gap))]
+            ticks = [(row, row) for row in range(0, self.size, int(round_up(max(1, least_gap))))]
         if len(ticks) < 2:
             ticks = [(0, self.label(0)), (span, self.label(-1) if self.is_time else span)]
         return [(place, self._tick_text(text)) for place, text in ticks]
@@ -173,8 +194,14 @@ class ModeView:
 class ModelView:
     """A model in events, whether or not its columns sum to 1."""
 
-    def __init__(self, model: KruskalModel, result: FitResult | None = None) -> None:
-        """`result` adds its undirected modes, and what `explore` found out about the model."""
+    def __init__(
+        self,
+        model: KruskalModel,
+        result: FitResult | None = None,
+        reading: dict[str, Any] | None = None,
+    ) -> None:
+        """`result` adds its `reading`, and what `explore` found out about the model."""
+        self._model, reading = model, result.reading if result else reading
         self.stability, self.intervals = (
             (result.stability, result.intervals) if result else (None, None)
         )
@@ -188,11 +215,18 @@ class ModelView:
         order = np.lexsort((-self.events, self.is_unstable))
         self.order: list[int] = order[~is_absent(model)[order]].tolist()
         self.stable = len(self.order) - int(self.is_unstable.sum())
-        self.given_names, self.title = given_names(model), partial(title_of, model)
-        self.pair = undirected_in(result.reading) if result else None
-        pair = self.pair or ()
-        groups = [pair if n in pair else (n,) for n in range(len(model.shape)) if n not in pair[1:]]
-        self.modes = [ModeView(model, numbers, self.events, self.intervals) for numbers in groups]
+        self.given_names, self.pair = given_names(model), undirected_in(reading)
+        binning = binning_in(reading)
+        pair = list(self.pair or ())
+        groups = [pair if n in pair else [n] for n in range(len(model.shape)) if n not in pair[1:]]
+        self.modes = [
+            ModeView(model, own, self.events, self.intervals, binning and binning.bins[own[0]])
+            for own in groups
+        ]
+
+    @cached_property
+    def names(self) -> list[str]:
+        return self._model.names
 
 
 def highest_by(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -211,9 +245,16 @@ def share_text(share: float) -> str:
     return f"{share:.1%}" if share >= 0.001 else f"{100 * share:.1g}%"
 
 
-def _round_up(least: float) -> int:
-    """The first of 1, 2, 5, 10, 20 and so on that is not below `least`."""
-    power = 10 ** math.floor(math.log10(max(1, least)))
+def listed_text(items: Sequence[object], most: int | None = None, word: str = "and") -> str:
+    words = [str(item) for item in items[:most]]
+    if len(words) < len(items):
+        words.append(f"{len(items) - len(words):,} more")
+    return f" {word} ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def round_up(least: float) -> float:
+    """The smallest of 1, 2 and 5 times a power of ten that is not below `least`."""
+    power = 10.0 ** math.floor(math.log10(least))
     return next(power * digit for digit in (1, 2, 5, 10) if power * digit >= least)
 
 
@@ -276,6 +317,7 @@ class ConvergenceView(NamedTuple):
     highest: int
     tol: float
     log_likelihoods: np.ndarray  # NaN where a sweep was not scored
+    exact: np.ndarray  # the violations as they were, with NaN for infinity
 
 
 def check_result(result: Any) -> FitResult:
@@ -299,4 +341,5 @@ def convergence_view(result: FitResult) -> ConvergenceView:
     held = np.nan_to_num(violations, nan=np.inf).clip(10.0**lowest, 10.0**highest)
     likelihoods = np.array([each.log_likelihood for each in result.history], dtype=float)
     likelihoods[np.isinf(likelihoods)] = np.nan
-    return ConvergenceView(sweeps, seconds, held, lowest, highest, tol, likelihoods)
+    exact = np.where(np.isinf(violations), np.nan, violations)
+    return ConvergenceView(sweeps, seconds, held, lowest, highest, tol, likelihoods, exact)

@@ -10,16 +10,12 @@ from dask_cpapr.model import KruskalModel
 from dask_cpapr.options import Options
 from dask_cpapr.problem import Problem
 from dask_cpapr.solvers.stages import longest_trial, widest_rank
-
-#: Up to this many nonzeros, compiling kernels for each rank would take longer than it saves.
-FEW_NONZEROS = 10**6
+from dask_cpapr.utils.settings import setting
 
 
-def engine_for(problem: Problem, options: Options, *, is_any_rank: bool = False) -> Engine:
-    """With `is_any_rank`, the fit is in float64 and compiles nothing that depends on its rank."""
+def engine_for(problem: Problem, options: Options) -> Engine:
     job = job_for(problem, options)
-    precision = Precision(is_any_rank=True) if is_any_rank else _precision(job, options)
-    return Engine(job, problem.executor, precision)
+    return Engine(job, problem.executor, _precision(job, options))
 
 
 def job_for(problem: Problem, options: Options) -> Job:
@@ -48,7 +44,7 @@ def job_for(problem: Problem, options: Options) -> Job:
 
 def _precision(job: Job, options: Options) -> Precision:
     if options.dtype == "float64" or job.rank > WIDEST_VECTOR:
-        return Precision()
+        return Precision(is_any_rank=job.tensor.nnz <= setting("any-rank"))
     if not 1e-10 * job.tensor.nnz <= job.tensor.total <= 1e13:
         raise InputError(
             f"Counts that sum to {job.tensor.total:g} would leave the range of float32. "

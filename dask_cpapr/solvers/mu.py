@@ -4,7 +4,6 @@ import numpy as np
 
 from dask_cpapr.engine.phi import Subproblem
 from dask_cpapr.engine.placement import Engine
-from dask_cpapr.kernels.phi import kkt_violation, multiply
 from dask_cpapr.kernels.rowmu import scooch
 from dask_cpapr.options import Options
 from dask_cpapr.solvers.sweep import Sweep
@@ -20,13 +19,14 @@ def mu_sweep(engine: Engine, start: Point, last_masks: Masks, options: Options) 
         Pi = Subproblem(engine, n, A, weights, S, options)
         for inner in range(options.inner_steps):
             Phi = Pi.phi(B)  # from the workers
-            violation, steps = kkt_violation(B, Phi), steps + 1
+            violation = Phi.kkt_violation(B, enough=options.inner_tol if inner else np.inf)
+            steps += 1
             if inner == 0:
                 worst = max(worst, violation)
             if violation < options.inner_tol:
                 break
-            multiply(B, Phi)
+            Phi.multiply(B)
         A[n], weights = Pi.normalised(B)
-        phi_above_one[n] = Phi > 1
+        phi_above_one[n] = Phi.above_one(B)
         scooches += 0 if S is None else int(np.count_nonzero(S))
     return Sweep(Point(weights, A), phi_above_one, worst, steps, scooches)

@@ -1,11 +1,12 @@
 """Running a fit for a user: progress, callbacks, checkpoints and interrupts."""
 
-from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 from dask_cpapr.engine.graph import ModelLost
 from dask_cpapr.errors import ConvergenceWarning, CPAPRError, FitInterrupted, logger, warn
+from dask_cpapr.kernels.jit import COMPILE_LISTENERS
 from dask_cpapr.methods import METHODS
 from dask_cpapr.result import FitResult, SweepRecord
 from dask_cpapr.runtime.executor import progress_bar
@@ -44,7 +45,10 @@ def run_fit(fit: Fit, checkpoint: Checkpoint | None, callback: Callback | None) 
     appearance = {"bar_format": _BAR, "initial": fit.state.start.sweeps, "miniters": 0}
     with nullcontext() if checkpoint is None else stop_signals_as_interrupts():
         try:
-            with progress_bar(executor.progress, "fit", options.max_iter, **appearance) as bar:
+            with (
+                progress_bar(executor.progress, "fit", options.max_iter, **appearance) as bar,
+                showing_compiles(bar),
+            ):
                 stop_reason = fit.run(after_sweep)
             save()
             result = fit.result(stop_reason)
@@ -62,6 +66,22 @@ def run_fit(fit: Fit, checkpoint: Checkpoint | None, callback: Callback | None) 
     if stop_reason in ("max_iter", "max_time"):
         warn(_not_converged_message(result, is_saved()), ConvergenceWarning)
     return result
+
+
+@contextmanager
+def showing_compiles(bar: Any) -> Iterator[None]:
+    """Let a progress bar say why the first sweep on a machine is slow."""
+
+    def show() -> None:
+        bar.delay = 0
+        bar.set_postfix_str("compiling for this CPU, only this once")
+
+    COMPILE_LISTENERS.append(show)
+    try:
+        yield
+    finally:
+        with suppress(ValueError):
+            COMPILE_LISTENERS.remove(show)
 
 
 def _fetch_last_sweep(fit: Fit) -> None:

@@ -14,7 +14,7 @@ from dask_cpapr.problem import Problem
 from dask_cpapr.problem.sample import part_of, part_sizes, shares_for
 from dask_cpapr.runtime.executor import progress_bar
 from dask_cpapr.solvers.fit import Fit, Fitted, fit_quietly
-from dask_cpapr.solvers.jobs import FEW_NONZEROS, engine_for
+from dask_cpapr.solvers.jobs import engine_for
 from dask_cpapr.solvers.stages import begins_at
 from dask_cpapr.state import FitState
 
@@ -42,7 +42,7 @@ def sampled_state(problem: Problem, options: Options, called_at: float) -> FitSt
                 bar.update()
                 return time.monotonic() >= deadline
 
-            with engine_for(own, options, is_any_rank=own.tensor.nnz <= FEW_NONZEROS) as engine:
+            with engine_for(own, options) as engine:
                 return fit_quietly(engine, options, after_sweep, _LEAST_GAIN * own.tensor.nnz)
 
         if not shares:

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from dask_cpapr.model import KruskalModel, given_names, with_values
-from dask_cpapr.result import FitResult, Intervals, SweepRecord
+from dask_cpapr.model import KruskalModel, binning_of, given_names, set_binning, with_values
+from dask_cpapr.result import FitResult, Intervals, SweepRecord, binning_in
 from dask_cpapr.state import FitState, Point, Start
 from dask_cpapr.store.container import (
     Container,
@@ -18,6 +18,7 @@ from dask_cpapr.store.container import (
     read_labels,
 )
 from dask_cpapr.store.location import Location
+from dask_cpapr.utils.bins import Binning
 from dask_cpapr.utils.checks import PathLike, StorageOptions
 from dask_cpapr.utils.labels import Labelled
 from dask_cpapr.utils.missing import MissingCells
@@ -47,11 +48,9 @@ def put_model(writer: ContainerWriter, model: KruskalModel) -> dict[str, Any]:
     put_factors(writer, model.weights, model.factors)
     put_labels(writer, model.labels)
     names = {"names": list(given_names(model))} if any(given_names(model)) else {}
-    return {
-        "shape": list(model.shape),
-        "rank": model.rank,
-        "mode_names": list(model.mode_names),
-    } | names
+    binning = {"binning": own._asdict()} if (own := binning_of(model)) else {}
+    facts = {"shape": list(model.shape), "rank": model.rank, "mode_names": list(model.mode_names)}
+    return facts | names | binning
 
 
 def read_model(container: Container) -> KruskalModel:
@@ -61,9 +60,11 @@ def read_model(container: Container) -> KruskalModel:
     named = {"mode_names": attributes["mode_names"], "labels": read_labels(container)}
     weights, factors = read_factors(container, prefix)
     names = attributes.get("names")
-    return KruskalModel(
-        weights, factors, names=names and names + [None] * (len(weights) - len(names)), **named
-    )
+    names = names and names + [None] * (len(weights) - len(names))
+    model = KruskalModel(weights, factors, names=names, **named)
+    own = attributes.get("binning")
+    set_binning(model, Binning(**own) if own else binning_in(attributes.get("reading")))
+    return model
 
 
 def _best_in_checkpoint(container: Container) -> str:

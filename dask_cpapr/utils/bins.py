@@ -38,6 +38,13 @@ class Bin(NamedTuple):
         )
 
 
+class Binning(NamedTuple):
+    """How the dates and numbers of a table became labels."""
+
+    bins: list[str | None]  # for each mode
+    timezone: str | None
+
+
 def _calendar(unit: str) -> Bin:
     return Bin(
         lambda seconds: seconds.astype("M8[s]").astype(f"M8[{unit}]").astype(np.int64),

@@ -254,7 +254,7 @@ def comparable(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.nd
         return first, second
     first, second = _without_point_zero(first), _without_point_zero(second)
     is_mixed = (first.dtype == object) != (second.dtype == object)
-    return (_as_text(first), _as_text(second)) if is_mixed else (first, second)
+    return (as_text(first), as_text(second)) if is_mixed else (first, second)
 
 
 def _without_point_zero(labels: np.ndarray) -> np.ndarray:
@@ -269,7 +269,7 @@ def _sentence(name: str) -> str:
     return f"T{name[1:]}" if name.startswith("the ") else name
 
 
-def _as_text(labels: np.ndarray) -> np.ndarray:
+def as_text(labels: np.ndarray) -> np.ndarray:
     if labels.dtype == object:
         return labels
     return np.array([str(number).removesuffix(".0") for number in labels.tolist()], dtype=object)

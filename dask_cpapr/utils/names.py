@@ -1,4 +1,4 @@
-"""The names of components."""
+"""The names of components, from the labels that set them apart."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -8,9 +8,9 @@ import numpy as np
 
 from dask_cpapr.errors import InputError
 from dask_cpapr.utils.checks import as_list, brief
-from dask_cpapr.utils.labels import Labelled
+from dask_cpapr.utils.labels import Labelled, modes_share_rows
 
-_LEAST_LABELS, _MOST_LABELS, _LONGEST_LABEL = 2, 4, 24
+_LEAST_LABELS, _MOST_LABELS, _LONGEST_LABEL = 2, 4, 30
 
 
 def check_names(names: Any, rank: int) -> tuple[str | None, ...] | None:
@@ -21,24 +21,51 @@ def check_names(names: Any, rank: int) -> tuple[str | None, ...] | None:
     return checked if given else None
 
 
-def distinctiveness(factor: np.ndarray, events: np.ndarray, component: int) -> np.ndarray:
+def shortened(text: str, letters: int = _LONGEST_LABEL) -> str:
+    return text if len(text) <= letters else f"{text[: letters - 1]}…"
+
+
+def top_rows(column: np.ndarray, k: int) -> np.ndarray:
+    """The positions of the `k` largest entries, largest first and the earlier of equals."""
+    threshold = np.partition(column, -k)[-k] if k < len(column) else -np.inf
+    above = np.flatnonzero(column > threshold)
+    rows = np.concatenate([above, np.flatnonzero(column == threshold)[: k - len(above)]])
+    return rows[np.argsort(-column[rows], kind="stable")]
+
+
+def usual_shares(factor: np.ndarray, events: np.ndarray) -> np.ndarray:
+    """Each row's share of all events, given those of each component."""
+    totals = factor @ (events / np.einsum("ir->r", factor).clip(min=1e-300))
+    return np.asarray(totals / (totals.sum() or 1))
+
+
+def distinctiveness(column: np.ndarray, usual: np.ndarray) -> np.ndarray:
     """How far each row sets a component apart: its term of the divergence from the whole model.
 
-    That is its share of the component, times the log of how much larger that is than its share of
-    all events.
+    That is its share of the component, times the log of how much larger that is than `usual`.
     """
-    sums = factor.sum(axis=0).clip(min=1e-300)
-    own, usual = factor[:, component] / sums[component], factor @ (events / sums)
-    usual /= usual.sum() or 1
+    own = column / (column.sum() or 1)
     # The small term ranks the rows of a lone component, which is like the whole model, by share.
     return np.asarray(own * (np.log(own.clip(min=1e-300) / usual.clip(min=1e-300)) + 1e-6))
+
+
+def distinctive_rows(column: np.ndarray, usual: np.ndarray, k: int) -> np.ndarray:
+    """The `k` most distinctive rows. Those that the component lacks come last."""
+    return top_rows(np.where(column > 0, distinctiveness(column, usual), -1e300), k)
 
 
 def component_names(
     owner: Labelled, events: np.ndarray, factors: Sequence[np.ndarray], given: Sequence[str | None]
 ) -> list[str]:
     """The given names, and for the others as few labels as make them differ."""
-    labels = {r: _labels_for(owner, events, factors, r) for r, own in enumerate(given) if not own}
+    usual = [usual_shares(factor, events) for factor in factors]
+    modes = range(len(factors))
+    label_sets = [next(n for n in modes if _has_same_labels(owner, n, mode)) for mode in modes]
+    labels = {
+        r: _labels_for(owner, [factor[:, r] for factor in factors], usual, label_sets)
+        for r, own in enumerate(given)
+        if not own
+    }
     names = [own or ", ".join(labels[r][:_LEAST_LABELS]) for r, own in enumerate(given)]
     for count in range(_LEAST_LABELS + 1, _MOST_LABELS + 1):
         for r in _repeated(names, given):
@@ -49,22 +76,32 @@ def component_names(
     return names
 
 
+def _has_same_labels(owner: Labelled, first: int, second: int) -> bool:
+    is_labelled = owner.labels[first] is not None
+    return first == second or (is_labelled and modes_share_rows(owner, first, second))
+
+
 def _repeated(names: Sequence[str], given: Sequence[str | None]) -> list[int]:
     times = Counter(names)
     return [r for r, name in enumerate(names) if times[name] > 1 and not given[r]]
 
 
 def _labels_for(
-    owner: Labelled, events: np.ndarray, factors: Sequence[np.ndarray], component: int
+    owner: Labelled, columns: list[np.ndarray], usual: list[np.ndarray], label_sets: list[int]
 ) -> list[str]:
+    """The most distinctive first. Indices say little, so they follow all labels."""
     found = []
-    for factor, name, labels in zip(factors, owner.mode_names, owner.labels, strict=True):
-        scores = distinctiveness(factor, events, component)
-        count = min(_MOST_LABELS, len(scores))
-        for row in np.argpartition(-scores, count - 1)[:count].tolist():
+    for mode, (name, labels) in enumerate(zip(owner.mode_names, owner.labels, strict=True)):
+        column = np.ascontiguousarray(columns[mode])
+        scores = distinctiveness(column, usual[mode])
+        for row in distinctive_rows(column, usual[mode], _MOST_LABELS).tolist():
+            label = str(row if labels is None else labels[row])
+            # A bare number needs its mode, or for a mode such as sent:hour-of-day its bin.
             is_text = labels is not None and labels.dtype == object
-            label = row if labels is None else labels[row]
-            text = str(label) if is_text else f"{name} {label}"
-            text = text if len(text) <= _LONGEST_LABEL else f"{text[: _LONGEST_LABEL - 1]}…"
-            found.append((labels is None, -scores[row], text))
-    return list(dict.fromkeys(text for _, _, text in sorted(found)))
+            text = shortened(label if is_text else f"{name.rpartition(':')[2]} {label}")
+            order = scores[row] <= 0, labels is None, -scores[row]
+            found.append((order, (label_sets[mode], row), text))
+    by_row: dict[tuple[int, int], str] = {}
+    for _, key, text in sorted(found):
+        by_row.setdefault(key, text)
+    return list(dict.fromkeys(by_row.values()))

@@ -12,6 +12,7 @@ _DEFAULTS = {
     "cache-limit": None,  # most bytes of nonzeros that a worker keeps; None: by memory
     "heavy-row": None,  # nonzeros above which a row's Pi is not held; None: by rank
     "split-row": None,  # nonzeros above which a row is shared out; None: by the workers
+    "any-rank": 10**6,  # nonzeros up to which compiling for each rank costs more than it saves
     "least-sample": None,  # nonzeros of the smallest part that is searched; None: by the rows
     "worker-wait": None,  # seconds to wait for a first worker; None: for ever
     "old-versions": None,  # replaced versions that a write keeps; None: by the file system

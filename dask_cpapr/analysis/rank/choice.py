@@ -54,11 +54,18 @@ class RankChoice:
             self._lower_to_stable(least=search.rank_with_half_the_gain)
             return
         splits = min(_MOST_SPLITS, _MOST_NONZEROS // self._trials.problem.tensor.nnz)
-        is_highest = self.scores[self.rank] == max(self.scores.values())
-        if splits > 1 and not (is_highest and self._measure(self.rank) == self.rank):
+        if splits > 1 and self._is_close_call():
             search, is_whole = self._search(min(most, 2 * self.rank), splits)
             if is_whole:
                 self._adopt(search)
+
+    def _is_close_call(self) -> bool:
+        """Whether a component is in doubt, or one more scores a little better and may be real."""
+        if self._measure(self.rank) != self.rank:
+            return True
+        if self.scores[self.rank] == max(self.scores.values()):
+            return False
+        return self._measure(self.rank + 1) == self.rank + 1
 
     def drop_dead(self, model: KruskalModel) -> bool:
         """Lower the rank by the components that died in a fit to all cells, if any did."""

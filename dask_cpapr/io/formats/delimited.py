@@ -164,11 +164,11 @@ def _sample_rows(sample: bytes, quoting: Quoting, options: ReadOptions) -> list[
 
 
 def write_tensor(file: IO[bytes], tensor: CountTensor, executor: Executor) -> None:
-    _write_csv(file, tensor_tables(tensor, executor), texts_of(tensor))
+    write_tables(file, tensor_tables(tensor, executor), texts_of(tensor))
 
 
 def write_model(file: IO[bytes], model: KruskalModel) -> None:
-    _write_csv(file, model_tables(model), [*texts_of(model), *filter(None, given_names(model))])
+    write_tables(file, model_tables(model), [*texts_of(model), *filter(None, given_names(model))])
 
 
 def as_plain_text(values: pa.Array) -> pa.Array:
@@ -179,7 +179,7 @@ def as_plain_text(values: pa.Array) -> pa.Array:
     return pc.if_else(pc.match_substring_regex(values, _NUMBER), values, marked)
 
 
-def _write_csv(file: IO[bytes], tables: Iterable[pa.Table], texts: Iterable[str]) -> None:
+def write_tables(file: IO[bytes], tables: Iterable[pa.Table], texts: Iterable[str]) -> None:
     """Write `tables` under one header. `texts` are all the names and labels that they hold."""
     if not all(text.isascii() for text in texts):
         file.write(codecs.BOM_UTF8)  # without it Excel assumes the system's code page

@@ -161,16 +161,31 @@ class _JsonReader:
     def _line_by_line(self, block: TextBlock, data: bytes) -> Cells:
         rows, numbers = [], []
         keys = [self.keys[at] for at in self.selection.wanted]
+        unused = set(keys) - {self.keys[at] for at in self.selection.used}
         count: Any = None if self.selection.count is None else self.keys[self.selection.count]
         for line, content in enumerate(data.decode().split("\n"), block.first_line):
             if content.strip():
                 record = _record(block.file, line, content)
                 if isinstance(number := record.get(count), _JsonNumber):
                     record[count] = without_mark(number)
+                record |= {key: _as_json(record[key]) for key in unused if key in record}
                 rows.append([_cell(block.file, line, key, record.get(key)) for key in keys])
                 numbers.append(line)
         columns = text_cells(rows, self.selection.wanted)
         return Cells(columns, f"{block.file}, line", np.array(numbers))
+
+
+def _as_json(value: Any) -> Any:
+    """A list as text, for a column that is only passed on."""
+    return _json_text(value) if isinstance(value, list | dict) else value
+
+
+def _json_text(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_json_text, value))}]"
+    if isinstance(value, dict):
+        return f"{{{', '.join(f'{_json_text(k)}: {_json_text(v)}' for k, v in value.items())}}}"
+    return value if isinstance(value, _JsonNumber) else json.dumps(value, ensure_ascii=False)
 
 
 def _cell(file: SourceFile, line: int, key: str, value: Any) -> str | None:

@@ -63,7 +63,7 @@ def read(file: SourceFile, context: ReadContext) -> Table:
                 yield from [part] if is_shared else map(LoadedPart, part())
                 run, start, rows = [], start + rows, 0
 
-    return Table(str(file), selection, parts())
+    return Table(str(file), selection, parts(), has_types=True)
 
 
 def _require_room_for_footer(file: SourceFile, context: ReadContext) -> None:
@@ -145,14 +145,14 @@ def _read(
 
 
 def write_tensor(file: IO[bytes], tensor: CountTensor, executor: Executor) -> None:
-    _write_parquet(file, tensor_tables(tensor, executor))
+    write_tables(file, tensor_tables(tensor, executor))
 
 
 def write_model(file: IO[bytes], model: KruskalModel) -> None:
-    _write_parquet(file, model_tables(model))
+    write_tables(file, model_tables(model))
 
 
-def _write_parquet(file: IO[bytes], tables: Iterable[pa.Table]) -> None:
+def write_tables(file: IO[bytes], tables: Iterable[pa.Table]) -> None:
     """Write a row group for each of `tables`."""
     remaining = iter(tables)
     first = next(remaining)

@@ -66,6 +66,7 @@ class Selection:
     #: Columns that are made by joining others. They follow the table's own.
     joined: tuple[tuple[int, ...], ...] = ()
     nameless: tuple[int, ...] = ()  # whose names were made up
+    reads_all_columns: bool = False
 
     @cached_property
     def fields(self) -> dict[str, Field]:
@@ -88,9 +89,14 @@ class Selection:
         return {mode.column for mode in self.modes} | {own.column for own in self.fields.values()}
 
     @property
-    def wanted(self) -> list[int]:
+    def used(self) -> list[int]:
+        """The columns that a row must have."""
         used = self._own([*self.needed, *(rule.column for rule in self.filters)])
         return sorted(used if self.modes else range(len(self.names)))
+
+    @property
+    def wanted(self) -> list[int]:
+        return list(range(len(self.names))) if self.reads_all_columns else self.used
 
     @property
     def measured(self) -> set[int]:
@@ -159,9 +165,8 @@ def select(
         for rules, keeps in ((options.where, True), (options.exclude, False))
         for spec, values in (rules or {}).items()
     )
-    return Selection(
-        titles, _named_apart(modes), count, between, separators, filters, tuple(joined)
-    )
+    chosen = _named_apart(modes), count, between, separators, filters, tuple(joined)
+    return Selection(titles, *chosen, reads_all_columns=options.reads_all_columns)
 
 
 def given_specs(options: ReadOptions) -> list[Spec]:

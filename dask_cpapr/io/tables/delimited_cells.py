@@ -90,7 +90,7 @@ class DelimitedReader:
 
     def _row_by_row(self, block: TextBlock, data: bytes) -> Cells:
         selection, header = self.table_header.selection, self.table_header.header
-        width, wanted = len(selection.names), selection.wanted
+        width, wanted, last_used = len(selection.names), selection.wanted, selection.used[-1]
         rows: list[list[str | None]] = []
         numbers, warnings, repeated = [], [], 0
         for line, cells, *_ in rows_in(data, block.first_line, self.delimiter):
@@ -108,7 +108,7 @@ class DelimitedReader:
                     cells[0].startswith("#") or is_rule(cells) or is_row_count(cells)
                 ):
                     continue
-                if len(cells) <= wanted[-1] or not is_blank(cells[width:]):
+                if len(cells) <= last_used or not is_blank(cells[width:]):
                     raise line_error(
                         block.file,
                         line,
@@ -121,6 +121,7 @@ class DelimitedReader:
                         f"{block.file}, line {line}: {len(cells)} cells where the table has "
                         f"{width}. In this and any such row, the last were taken to be empty."
                     )
+                cells = [*cells, *[""] * (width - len(cells))]
             rows.append([cells[at] for at in wanted])
             numbers.append(line)
         columns = text_cells(rows, wanted)

@@ -51,7 +51,8 @@ def read_tables(tables: Sequence[Table], context: ReadContext) -> ParsedTensor:
                 f"Name those that they share with {option('modes')}."
             )
         _check_same_order(table, first)
-    blocks = _parse(tables, context)
+    blocks = parse_tables(tables, context)
+    _summarise([block for own in blocks for block in own], context)
     if not any(block.rows for own in blocks for block in own):
         if context.summary.left_out[FILTERED]:
             # The store's own choice of rows may well leave nothing of a later file.
@@ -72,7 +73,7 @@ def read_tables(tables: Sequence[Table], context: ReadContext) -> ParsedTensor:
     context.summary.empty_sources |= {
         t.name for t, own in zip(tables, blocks, strict=True) if not own
     }
-    return label_rows(_kept_rows(blocks, tables, context), modes, sets, context)
+    return label_rows(kept_rows(blocks, tables, context), modes, sets, context)
 
 
 def _check_same_order(table: Table, first: Table) -> None:
@@ -112,7 +113,7 @@ def _refuse_other_columns(table: Table, options: ReadOptions) -> None:
         )
 
 
-def _kept_rows(
+def kept_rows(
     blocks: Sequence[Sequence[TableBlock]], tables: Sequence[Table], context: ReadContext
 ) -> list[ChosenColumns]:
     """The rows that become events, with each column in the notation chosen for it."""
@@ -132,7 +133,7 @@ def _kept_rows(
         if selection.dated:
             name = selection.dated.name
             _note_dated_rows(own, names[name], first_years[name], tables[table], context)
-        for block in filter(lambda block: block.rows, own):
+        for number, block in enumerate(block for block in own if block.rows):
             columns = {field: block.columns[field, name] for field, name in names.items()}
             bad = [c for f, name in names.items() for c in block.checks[f].bad_cells.get(name, ())]
             bad_cells = [*bad_cells, *sorted({cell.number: cell for cell in bad}.values())]
@@ -153,6 +154,7 @@ def _kept_rows(
                     tuple(columns[field] for field in ranges),
                     table,
                     yearless,
+                    number,
                 )
             )
     rules, summary = (
@@ -219,7 +221,7 @@ def _names(modes: Iterable[Mode]) -> list[str]:
     return [mode.name for mode in modes]
 
 
-def _parse(tables: Sequence[Table], context: ReadContext) -> list[list[TableBlock]]:
+def parse_tables(tables: Sequence[Table], context: ReadContext) -> list[list[TableBlock]]:
     """The blocks of each table. Many small files are parsed side by side."""
     piece_writer = context.piece_writer(len(tables[0].selection.modes))
     parsers = [Parser(t.selection, context.options, piece_writer, t.is_typed_in) for t in tables]
@@ -253,7 +255,6 @@ def _parse(tables: Sequence[Table], context: ReadContext) -> list[list[TableBloc
     seen = [own for _, outcome in outcomes for own in outcome.values_seen]
     if seen and "where" not in context.options.inherited:
         context.summary.warnings[:0] = unseen_values(tables[0].selection, seen)
-    _summarise([block for own in blocks for block in own], context)
     return blocks
 
 

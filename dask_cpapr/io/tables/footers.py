@@ -48,7 +48,7 @@ class WithoutFooter:
         start = len(rows)
         for at in reversed(range(len(rows))):
             cells, end_of_previous = rows[at].cells, rows[at - 1].next_line if at else 0
-            is_event = self.selection.wanted[-1] < len(cells) <= len(self.selection.names)
+            is_event = self.selection.used[-1] < len(cells) <= len(self.selection.names)
             is_apart = rows[at].line > end_of_previous
             if is_event:  # by its number of cells, so only clear signs count
                 is_counted = is_row_count(cells) and cells[0].startswith("(")

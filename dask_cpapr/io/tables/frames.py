@@ -23,7 +23,7 @@ def open_frame(frame: Any, context: ReadContext, name: str = "The frame") -> Tab
     if is_instance(frame, "dask.dataframe", "DataFrame", "Series"):
         from dask import delayed
 
-        selection = select(_names(_flat(frame._meta)), context.options, name)
+        selection = select(column_names(frame._meta), context.options, name)
         bind = delayed(_partition, pure=False)
         parts = tuple(
             bind(partition, selection, f"{name}, partition {number}, position", size)
@@ -32,7 +32,7 @@ def open_frame(frame: Any, context: ReadContext, name: str = "The frame") -> Tab
         return Table(name, selection, delayed_parts=parts)
     place = f"{name}, position"
     if is_instance(frame, "pandas", "DataFrame", "Series"):
-        selection = select(_names(_flat(frame.iloc[:0])), context.options, name)
+        selection = select(column_names(frame), context.options, name)
         return Table(name, selection, map(LoadedPart, _from_pandas(frame, selection, place, size)))
     try:
         reader = pa.RecordBatchReader.from_stream(frame)
@@ -50,8 +50,8 @@ def _flat(frame: Any) -> Any:
     return frame.reset_index(levels) if levels else frame
 
 
-def _names(frame: Any) -> list[str]:
-    return [str(name) for name in frame.columns]
+def column_names(frame: Any) -> list[str]:
+    return [str(name) for name in _flat(frame.iloc[:0]).columns]
 
 
 def _partition(frame: Any, selection: Selection, place: str, size: int) -> Part:

@@ -40,6 +40,7 @@ class ChosenColumns(NamedTuple):
     table: int = 0  # its number among the sources
     #: The columns of dates without a year, each with its field and the year of its first date.
     yearless: tuple[tuple[str, Field, int], ...] = ()
+    number: int = 0  # among the blocks of its table
 
 
 class LabelTotals(NamedTuple):

@@ -50,6 +50,7 @@ class Table:
     is_typed_in: bool = False  # by hand, perhaps: spaces around a cell mean nothing
     delimiter: str | None = None
     doubtful_row: tuple[str, ...] = ()  # the first, if it was taken as data but may be a header
+    has_types: bool = False  # whether the file gives each column one type
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
-"use strict";
-// Labels only ever enter the page as text nodes, so none can act as markup.
+
+// Finding a label, with its components and its course in time.
 const MOST_MATCHES = 12;
+const MOST_COURSES = 3;
 const box = document.getElementById("search");
 const found = document.getElementById("found");
 const list = document.getElementById("matches");
@@ -8,8 +9,7 @@ let entries;
 
 // Without case and accents, so that "cafe" finds "Café".
 const folded = (text) => text.normalize("NFKD").replace(/[\u0300-\u036f]/g, "").toLowerCase();
-const counted = (number, noun) =>
-  `${number.toLocaleString("en", { maximumSignificantDigits: 15 })} ${noun}${number === 1 ? "" : "s"}`;
+const counted = (number, noun) => `${exact(number)} ${noun}${number === 1 ? "" : "s"}`;
 
 function readIndex() {
   return JSON.parse(document.getElementById("index").textContent).flatMap(([mode, rows]) =>
@@ -17,22 +17,36 @@ function readIndex() {
   );
 }
 
-function element(tag, text) {
-  const node = document.createElement(tag);
-  node.textContent = text;
-  return node;
-}
-
-function describe({ mode, label, events, pairs }) {
+function describe({ mode, label, events, pairs }, place) {
   const item = document.createElement("li");
   item.append(element("bdi", label), " ", element("span", `in ${mode}, ${counted(events, "event")}`));
   for (let at = 0; at < pairs.length; at += 2) {
     const hasCard = document.getElementById(`component-${pairs[at]}`) !== null;
-    const link = element("a", `Component ${pairs[at]}: ${pairs[at + 1] || "<1"}%`);
+    const link = element("a", `Component ${pairs[at]} (`);
+    link.append(element("bdi", axes().names[pairs[at]]), `): ${pairs[at + 1] || "<1"}%`);
     if (hasCard) link.href = `#component-${pairs[at]}`;
     item.append(" ", link);
   }
+  if (place < MOST_COURSES) item.append(coursesOf({ mode, events, pairs }));
   return item;
+}
+
+// The model's events of a label are those of its components, each scaled to the label's part.
+function coursesOf({ mode, events, pairs }) {
+  const panels = element("div", "", "panels");
+  for (const [axis, name, shares] of axes().courses.filter(([, name]) => name !== mode)) {
+    const like = document.querySelector(`article [data-axis="${axis}"]`);
+    const parts = pairs.flatMap((own, at) => (at % 2 === 0 && shares[own] ? [[own, pairs[at + 1]]] : []));
+    const whole = parts.reduce((sum, [, part]) => sum + part, 0);
+    if (!like || !whole) continue;
+    const shareAt = (point) => parts.reduce((sum, [own, part]) => sum + part * shares[own][point], 0);
+    const course = axes().points[axis].map((_, point) => (events * shareAt(point)) / whole);
+    const panel = element("div");
+    panel.append(element("h4", `Expected events by ${name}`));
+    makeReadable(panel.appendChild(plotOf(like, course, "Expected events of this label")));
+    panels.append(panel);
+  }
+  return panels;
 }
 
 function summary(matches) {
@@ -41,6 +55,7 @@ function summary(matches) {
   return (
     `Found ${counted(matches.length, "label")}${cut}. Beside a component is its part of the ` +
     `label's events; parts under ${found.dataset.least} may be left out. ` +
+    (axes().courses.length && matches.length > MOST_COURSES ? `The first ${MOST_COURSES} have plots. ` : "") +
     "Components without a match are hidden."
   );
 }
