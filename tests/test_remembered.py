@@ -33,7 +33,7 @@ ONLY_OF_THE_FIT = {
 NO_MODEL_WITH_A_TENSOR = {
     *("ingest", "open_tensor", "generate", "explore", "select_rank", "select-rank", "export"),
     *("load_model", "load_result", "factor_match_score", "plot_components", "plot_convergence"),
-    *("info", "top", "match", "watch"),
+    *("info", "top", "match", "watch", "assign"),
 }
 #: Where something is meant not to apply: the score is always Poisson, and a new fit has its own.
 IGNORED = {(name, "dispersion") for name in ("log_likelihood", "cp_apr", "fit")}
@@ -54,7 +54,8 @@ def monitored(tensor, model, **options):
 
 def listed_in_report(path):
     page = path.read_text(encoding="utf-8")
-    return page[page.index("<tbody>") : page.index("</tbody>")]
+    page = page[page.index('id="anomalies"') :]
+    return re.sub(' data-value=".*?"', "", page[page.index("<tbody>") : page.index("</tbody>")])
 
 
 FUNCTIONS = {

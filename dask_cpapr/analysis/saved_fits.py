@@ -16,7 +16,7 @@ from dask_cpapr.options import ExploreOptions, Options
 from dask_cpapr.problem import Problem
 from dask_cpapr.result import FitResult
 from dask_cpapr.solvers.fit import Fitted
-from dask_cpapr.store.container import ContainerWriter, holds_commit, open_container
+from dask_cpapr.store.container import Container, ContainerWriter, holds_commit, open_container
 from dask_cpapr.store.location import Location
 from dask_cpapr.store.models import put_factors, read_factors, read_result, write_result
 from dask_cpapr.tensor import identity
@@ -122,6 +122,11 @@ class SavedFits:
             options.known and options.known.names,
         )
         return self._location / f"{kind}-{_digest(facts, *arrays)}"
+
+
+def saved_fits_in(location: Location) -> list[Container]:
+    places = (location / own for own in location.entries() if own.startswith(("fit-", "result-")))
+    return [open_container(place) for place in places if holds_commit(place)]
 
 
 def _described(problem: Problem, asked: ExploreOptions) -> dict[str, Any]:

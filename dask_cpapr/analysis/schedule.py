@@ -94,9 +94,8 @@ class Schedule:
         self._sweeps += sweeps
         stages, own = list(self._planned), self._planned[self._stage]
         left = sum(self._planned[stage] for stage in stages[stages.index(self._stage) + 1 :])
-        left += max(
-            own - self._done_in_stage, own * _LEAST_LEFT * own / max(own, self._done_in_stage, 1)
-        )
+        least = _LEAST_LEFT if left else _LEAST_LEFT / 10  # the draws of the last stage are known
+        left += max(own - self._done_in_stage, least * own**2 / max(own, self._done_in_stage, 1))
         since, before = self._timed_from
         if self._sweeps >= _FIRST_ESTIMATE and self._done > before:
             seconds = left * (time.monotonic() - since) / (self._done - before)

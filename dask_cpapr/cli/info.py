@@ -59,11 +59,10 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError(f"--rank plans the fit of a tensor, and this is a {container.kind}.")
     facts = {"kind": container.kind, "format_version": container.attributes["format_version"]}
     kinds = {"tensor": (_tensor_facts, _show_tensor), "watch": (_watch_facts, _show_watch)}
+    kinds["exploration"] = _exploration_facts, _show_exploration
     find, show_facts = kinds.get(container.kind, (_fit_facts, _show_fit))
     if arguments.verify and not is_tensor:
-        container.verify_metadata()
-        for name in container.attributes["arrays"]:
-            container.read(name)
+        _verify(container)
     facts |= find(container, arguments)
     facts["verified"] = arguments.verify
     if arguments.json:
@@ -100,6 +99,30 @@ def _tensor_facts(container: "Container", arguments: argparse.Namespace) -> dict
         "options": reading.options,
         "guesses": {subject: own._asdict() for subject, own in reading.findings.guesses.items()},
     }
+
+
+def _exploration_facts(container: "Container", arguments: argparse.Namespace) -> dict[str, Any]:
+    from dask_cpapr.analysis.saved_fits import saved_fits_in
+
+    fits = saved_fits_in(container.location)
+    for fit in fits if arguments.verify else ():
+        _verify(fit)
+    saved = container.attributes
+    return {"shape": saved["tensor"]["shape"], "options": saved["options"], "fits": len(fits)}
+
+
+def _show_exploration(facts: dict[str, Any]) -> None:
+    show(
+        f"A checkpoint of explore on {shape_text(facts['shape'])}, with seed "
+        f"{facts['options']['random_state']}. It holds {counted(facts['fits'], 'fit')}. Repeat the "
+        "command to resume."
+    )
+
+
+def _verify(container: "Container") -> None:
+    container.verify_metadata()
+    for name in container.attributes["arrays"]:
+        container.read(name)
 
 
 def _plan(tensor: "CountTensor", rank: int, method: str, where: RunKeywords) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import numpy as np
 from dask.utils import parse_bytes
 
 from dask_cpapr.engine.observed import ENTRIES_AT_ONCE
+from dask_cpapr.kernels.gathered import CHUNK
 from dask_cpapr.kernels.layout import kernel_count_type, kernel_index_type, padded_rank
 from dask_cpapr.kernels.rowmu import GATHERED_BYTES
 from dask_cpapr.methods import MU, Method
@@ -172,7 +173,7 @@ def _longest_whole(job: Job, block_size: int, threads: int) -> int:
 def _row_bytes(job: Job, longest_row: int) -> tuple[int, int]:
     """The room in which a thread solves a row, and the Hessians of one mode's heavy rows."""
     if not (job.method.is_newton or job.has_sparsity):
-        return min(2 * GATHERED_BYTES, longest_row * (job.row_bytes + 32)), 0
+        return min(GATHERED_BYTES * 5 // 4, (longest_row + CHUNK) * (job.row_bytes + 8)), 0
     room = min(job.heavy_row, longest_row) * (job.row_bytes + 32)
     sizes = [sorted_copy(job.tensor, mode).index.nnz for mode in job.modes]
     hessian, heavy_rows = 8 * job.rank**2, max(int((nnz > job.heavy_row).sum()) for nnz in sizes)

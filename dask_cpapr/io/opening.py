@@ -114,7 +114,7 @@ def read_tensor(
             context = ReadContext(
                 executor, builder.scratch, options, findings, allows_nan=allows_nan
             )
-            parsed = read(context)
+            parsed = _with_a_count(read, context)
             context.summary.give_warnings()
             tensor = tensor_in(builder.build(*parsed))
     except BaseException:
@@ -144,8 +144,19 @@ def read_if_small(
     return None
 
 
+def _with_a_count(
+    read: Callable[[ReadContext], ParsedTensor], context: ReadContext
+) -> ParsedTensor:
+    parsed = read(context)
+    if context.summary.nan_cells and not any(piece.nnz for piece in parsed.pieces):
+        raise InputError("Every count is nan, masked or 0. A fit needs some finite counts above 0.")
+    return parsed
+
+
 def _in_memory(read: Callable[[ReadContext], ParsedTensor], context: ReadContext) -> CountTensor:
-    pieces, shape, mode_names, labels = read(context).renamed(context.options.mode_names)
+    pieces, shape, mode_names, labels = _with_a_count(read, context).renamed(
+        context.options.mode_names
+    )
     context.summary.give_warnings()
     if not pieces:
         raise InputError(NO_NONZEROS)

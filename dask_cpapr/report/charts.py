@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dask_cpapr.report.departures import Timeline
+from dask_cpapr.report.departures import TotalsOverTime
 from dask_cpapr.report.views import ConvergenceView, ModeView, round_up
 from dask_cpapr.utils.display import events_text
 
@@ -65,7 +65,7 @@ def mode_chart(mode: ModeView, component: int, most_points: int) -> Chart:
     )
 
 
-def timeline_chart(timeline: Timeline) -> Chart:
+def timeline_chart(timeline: TotalsOverTime) -> Chart:
     """Where several periods share a point, it shows the one that departs most."""
     mode, marked = timeline.mode, timeline.departures(-1) + timeline.departures(1)
     assert mode.places is not None

@@ -18,7 +18,7 @@ _LEAST_PERIODS = 8
 _LEAST_SCORE, _LISTED = 3.0, 8  # in each direction
 
 
-class Timeline(NamedTuple):
+class TotalsOverTime(NamedTuple):
     """Each array has the events of every row of the mode, or NaN where they are not known."""
 
     mode: ModeView
@@ -54,17 +54,17 @@ class Timeline(NamedTuple):
         return [row for row in rows.tolist() if scores[row] >= _LEAST_SCORE]
 
 
-def timeline_of(mode: ModeView, model: np.ndarray, observed: np.ndarray | None) -> Timeline:
+def timeline_of(mode: ModeView, model: np.ndarray, observed: np.ndarray | None) -> TotalsOverTime:
     assert mode.places is not None
     if mode.is_cycle or mode.size < _LEAST_PERIODS:
-        return Timeline(mode, model, observed, None, 1)
+        return TotalsOverTime(mode, model, observed, None, 1)
     counts, best = model if observed is None else observed, None
     for cycle in (cycle for cycle in _CYCLES if mode.size >= 2 * _NEIGHBOURS * cycle):
         usual = _median_of_neighbours(mode.places, counts, cycle)
         errors = np.abs(np.sqrt(counts) - np.sqrt(usual))
         error = errors[~np.isnan(errors)].mean() if np.isfinite(errors).any() else np.inf
         if best is None or error < 0.9 * best[0]:
-            best = error, Timeline(mode, model, observed, usual, cycle)
+            best = error, TotalsOverTime(mode, model, observed, usual, cycle)
     assert best is not None
     return best[1]
 

@@ -12,7 +12,7 @@ from dask_cpapr.errors import InputError
 from dask_cpapr.model import KruskalModel
 from dask_cpapr.problem import Problem, Resources
 from dask_cpapr.problem.observed import MissingCellsWarning
-from dask_cpapr.report.departures import Timeline, timeline_of
+from dask_cpapr.report.departures import TotalsOverTime, timeline_of
 from dask_cpapr.report.views import ModelView, ModeView
 from dask_cpapr.result import FitResult
 from dask_cpapr.tensor import CountTensor, has_whole_counts
@@ -37,7 +37,7 @@ class Anomaly(NamedTuple):
 
 class Evidence(NamedTuple):
     tensor: CountTensor | None
-    timelines: list[Timeline]
+    timelines: list[TotalsOverTime]
     anomalies: dict[str, list[Anomaly]]  # by direction; empty without whole counts
 
 
@@ -47,19 +47,23 @@ def evidence_for(result: FitResult, view: ModelView, tensor: Any, resources: Res
         tensor = Problem.prepare(tensor, resources, model=result).tensor
         _check_was_fitted(tensor, result.model)
     if tensor is None or not has_whole_counts(tensor):
-        return Evidence(tensor, [timeline_of(mode, mode.totals, None) for mode in times], {})
+        totals = [
+            timeline_of(mode, _if_observed(mode.totals, mode, result), None) for mode in times
+        ]
+        return Evidence(tensor, totals, {})
 
     def scored(**options: Any) -> pd.DataFrame:
         return anomalies(tensor, result, **options, **vars(resources))
 
-    def timeline(mode: ModeView) -> Timeline:
+    def timeline(mode: ModeView) -> TotalsOverTime:
         own = Matcher(tensor, result.model).modes().index(mode.numbers[0])
-        # Tests for low counts cover the empty periods too, and leave out the missing ones.
+        # Tests for low counts cover the empty periods, unless those expect no events either.
         table = pd.concat(scored(by=own, direction=way, k=None) for way in _LISTED)
         table.index = table.index.get_level_values(0)
         rows = range(mode.size) if tensor.labels[own] is None else mode.labels
-        table = table[~table.index.duplicated()].reindex(rows)
-        return timeline_of(mode, *table[["expected", "count"]].to_numpy(np.float64).T)
+        table = table[~table.index.duplicated()].reindex(rows, fill_value=0)
+        columns = (table[name].to_numpy(np.float64) for name in ("expected", "count"))
+        return timeline_of(mode, *(_if_observed(own, mode, result) for own in columns))
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MissingCellsWarning)  # the fit has given it
@@ -68,6 +72,14 @@ def evidence_for(result: FitResult, view: ModelView, tensor: Any, resources: Res
             for way, k in _LISTED.items()
         }
         return Evidence(tensor, [timeline(mode) for mode in times], cells)
+
+
+def _if_observed(totals: np.ndarray, mode: ModeView, result: FitResult) -> np.ndarray:
+    """`totals`, with NaN for the periods that the fit was told are missing."""
+    totals, missing = totals.copy(), result.options.get("missing")
+    if missing and (rows := missing.tables.get(tuple(mode.numbers))) is not None:
+        totals[rows.ravel()] = np.nan
+    return totals
 
 
 def _check_was_fitted(tensor: CountTensor, model: KruskalModel) -> None:

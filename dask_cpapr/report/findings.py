@@ -14,7 +14,7 @@ _MOST = 0.8  # the share of the events that a sentence describes
 _NAMED = 3  # labels of a mode
 
 
-class Finding(NamedTuple):
+class GroupFinding(NamedTuple):
     group: int
     name: str
     components: list[int]  # the largest first
@@ -27,7 +27,7 @@ class Finding(NamedTuple):
         return f"{share_text(self.share)} of the events: {self.description}."
 
 
-def findings_of(result: FitResult, view: ModelView) -> list[Finding]:
+def findings_of(result: FitResult, view: ModelView) -> list[GroupFinding]:
     """The stable ones first. Groups without events are left out."""
     groups, found = result.groups, []
     whole = ModelView(grouped_model(result.model, groups), reading=result.reading)
@@ -39,7 +39,7 @@ def findings_of(result: FitResult, view: ModelView) -> list[Finding]:
         clauses = [(_when if mode.is_time else _which)(mode, group) for mode in modes]
         is_unstable = np.average(view.is_unstable[members], weights=view.events[members]) > 0.5
         facts = float(whole.shares[group]), "; ".join(clauses), bool(is_unstable)
-        found.append(Finding(group, name, members.tolist(), *facts))
+        found.append(GroupFinding(group, name, members.tolist(), *facts))
     return sorted(found, key=lambda finding: finding.is_unstable)
 
 

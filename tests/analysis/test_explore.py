@@ -66,7 +66,7 @@ def test_thin_real_data_gets_the_many_components_that_predict_it(shared_data, tm
 def test_components_that_get_no_events_are_dropped(planted, monkeypatch):
     monkeypatch.setattr(RankSearch, "best_rank", property(lambda search: max(search.scores)))
     monkeypatch.setattr(RankChoice, "_lower_to_stable", lambda *_, **__: None)
-    monkeypatch.setattr(_Exploration, "_choose_smoothing", lambda _: 3.0)
+    monkeypatch.setattr(_Exploration, "_choose_smoothing", lambda *_: 3.0)
 
     result = explore(planted[0], max_rank=8, random_state=0)
 
@@ -97,7 +97,7 @@ def test_without_time_it_returns_a_model_and_says_what_was_skipped(planted, tmp_
 
 def test_a_search_that_has_no_time_falls_back_on_the_model_of_the_rank_trials(planted, monkeypatch):
     def is_late(schedule):
-        schedule.has_run_late = schedule._end > 0.6
+        schedule.has_run_late = schedule._stage in ("optimum", "stability", "intervals")
         return schedule.has_run_late
 
     monkeypatch.setattr(Schedule, "is_late", is_late)
@@ -107,7 +107,7 @@ def test_a_search_that_has_no_time_falls_back_on_the_model_of_the_rank_trials(pl
 
 
 def test_an_interrupt_after_the_search_keeps_the_model(planted, result, monkeypatch):
-    def interrupt(*_):
+    def interrupt(*_, **__):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(intervals, "sampled", interrupt)

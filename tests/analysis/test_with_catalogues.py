@@ -183,7 +183,7 @@ def test_the_commands_and_every_output_keep_the_names(tmp_path):
     assert sum(odd in axes.get_ylabel() for axes in figure.axes) == 1
 
     pairs = cli("match", out, whole, "--json").json["matches"]
-    assert [pair["b"] for pair in pairs if pair["a"] is not None and not pair["a_name"]] == ["S0"]
+    assert [own["b"] for own in pairs if own["a_name"] not in (None, own["b"])] == ["S0"]
     assert "No partner for 4 components of b: S6, S7" in cli("match", out, f"kind={whole}").out
     assert cli("match", out, out, "-m", "1").status == 0
     assert cli(*words, "--sparsity", "5").status == 2

@@ -109,7 +109,9 @@ def test_top_prints_labels_as_text(tmp_path):
     words = ["-m", "who", "-m", "what", "--rank", 1, "--out", tmp_path / "out"]
     fitted, listed = cli("fit", tmp_path / "e.csv", *words), cli("top", tmp_path / "out")
     for printed in (fitted.out, listed.out):
-        assert "Component 0: 4 events (100.0%)\n  who   a\\x1b[2Jb (75%), c (25%)\n" in printed
+        assert (
+            "0 (a\\x1b[2Jb, x): 4 events (100.0%)\n  who   a\\x1b[2Jb (75%), c (25%)\n" in printed
+        )
     assert cli("top", tmp_path / "out", "-k", 1, "--json").json["top"] == [
         {"component": 0, "mode": "who", "label": "a\x1b[2Jb", "share": pytest.approx(0.75)},
         {"component": 0, "mode": "what", "label": "x", "share": pytest.approx(0.75)},

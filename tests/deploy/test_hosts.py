@@ -86,7 +86,7 @@ def replaced(words, replacements):
 
 def documented_commands(site):
     """The scheduler's, the worker's and the driver's command under "A few servers"."""
-    page = (DEPLOY.parent / "docs" / "jobs.md").read_text()
+    page = (DEPLOY.parent / "docs" / "clusters.md").read_text()
     block = page.partition("## A few servers")[2].split("```")[1]
     variables = dict(re.findall(r'^(\w+)="(.*)"', block, re.MULTILINE))
     for name, value in (variables | {"HEAD": site.head.address}).items():

@@ -5,8 +5,9 @@ import re
 from html import unescape
 
 import numpy as np
+from helpers import labelled
 
-from dask_cpapr import FitResult, KruskalModel
+from dask_cpapr import FitResult, KruskalModel, cp_apr
 from dask_cpapr.result import SweepRecord
 
 MONTHS = [f"{year}-{month:02}" for year in range(2021, 2025) for month in range(1, 13)]
@@ -37,6 +38,16 @@ def shop():
         mode_names=["person", "sent:month", "aisle"],
         labels=[["Ann", "Joanna", "Zoë"], ["2024-01", "2024-02", "2024-04"], None],
     )
+
+
+def timetable():
+    """A result and its tensor: quiet Sundays, no events on 6 February, and half on 14 March."""
+    days = (np.datetime64("2024-01-01") + np.arange(91)).astype(str)
+    daily = np.where(np.arange(91) % 7 == 6, 200, 1000)
+    daily[[36, 73, 50]] = 0, 500, 1600
+    counts = np.outer([0.5, 0.3, 0.2], daily).round()
+    tensor = labelled(counts, carrier=["AA", "BB", "CC"], day=days)
+    return cp_apr(tensor, 1, random_state=0), tensor
 
 
 def with_labels(labels, name="label"):

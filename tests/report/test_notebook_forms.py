@@ -41,9 +41,12 @@ def test_reprs_are_one_line_of_the_main_facts():
 def test_html_forms_tabulate_modes_and_components():
     assert rows_of(labelled_tensor(shop())._repr_html_())[1] == ["person", "3", "Ann … Zoë"]
     components = rows_of(shop()._repr_html_())
-    assert components[0] == ["component", "weight", "person", "sent:month", "aisle"]
-    assert components[1][:3] == ["0", "200", "Ann (75%), Joanna (25%)"]
-    assert rows_of(result_of(shop())._repr_html_())[1:] == [["mu", "-12.5", "1e-05"], *components]
+    assert components[0] == ["component", "name", "events", "person", "sent:month", "aisle"]
+    assert components[1][:4] == ["0", "Ann, 2024-01", "400", "Ann (75%), Joanna (25%)"]
+    _, fit, _, first, _, *rest = rows_of(result_of(shop())._repr_html_())
+    assert (fit, rest) == (["mu", "-12.5", "1e-05"], components)
+    assert first[:3] == ["0", "2024-04, Zoë", "1"]
+    assert first[3].startswith("75% of the events: person is Joanna or Zoë")
 
 
 def test_html_forms_keep_labels_as_text():

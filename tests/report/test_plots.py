@@ -32,8 +32,8 @@ def test_a_row_per_component_and_a_panel_per_mode():
     people, months, aisles, smaller, *_ = panels = drawn(plot_components(result_of(shop())))
     assert len(panels) == 6
     assert [axes.get_title() for axes in panels[:3]] == ["person", "sent:month", "aisle"]
-    assert people.get_ylabel() == "Component 1\n75% of events"
-    assert smaller.get_ylabel() == "Component 0\n25% of events"
+    assert people.get_ylabel() == "Component 1\n2024-04\nZoë\n75% of events"
+    assert smaller.get_ylabel() == "Component 0\nAnn\n2024-01\n25% of events"
     assert texts(smaller.get_yticklabels()) == ["Ann", "Joanna"]
     assert [bar.get_width() for bar in smaller.patches] == [0.75, 0.25]
     (own,) = months.lines
@@ -137,7 +137,7 @@ def test_a_letter_is_drawn_by_another_font_or_else_spelled_out(monkeypatch):
 def test_a_model_of_zeros_can_be_drawn():
     model = shop()
     model.factors[1][:] = 0
-    assert drawn(plot_components(model))[0].get_ylabel() == "Component 0\n0% of events"
+    assert drawn(plot_components(model))[0].get_ylabel() == "Component 0\nAnn\nJoanna\n0% of events"
 
 
 def test_too_many_components_are_cut_with_a_warning(monkeypatch):

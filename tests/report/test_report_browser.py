@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from playwright.sync_api import sync_playwright
-from report_helpers import MONTHS, result_of, shop
+from report_helpers import MONTHS, result_of, shop, timetable
 
 import dask_cpapr
 from dask_cpapr import KruskalModel, write_report
@@ -63,9 +63,11 @@ def visible_components(page):
 def test_the_search_finds_labels_and_their_components(visit):
     page = visit(result_of(shop()))
     page.fill("#search", "ANN")
-    assert page.locator("#matches li").all_text_contents() == [
-        "Ann in person, 300 events Component 0: 100%",
-        "Joanna in person, 700 events Component 1: 86% Component 0: 14%",
+    assert [
+        own.split("Expected")[0] for own in page.locator("#matches li").all_text_contents()
+    ] == [
+        "Ann in person, 300 events Component 0 (Ann, 2024-01): 100%",
+        "Joanna in person, 700 events Component 1 (2024-04, Zoë): 86% Component 0 (Ann, 2024-01): 14%",
     ]
     page.fill("#search", " zoe ")
     assert visible_components(page) == ["component-1"]
@@ -90,6 +92,10 @@ def test_it_reads_without_scripts(visit):
     page = visit(result_of(shop()), java_script_enabled=False)
     assert "Joanna" in page.inner_text("#component-1")
     assert not page.is_visible("#search")
+    assert "75% of the events" in page.inner_text("#findings")
+    assert not page.is_visible("#command")
+    page.emulate_media(media="print")
+    assert page.locator("#command").evaluate("box => box.checkVisibility()")
 
 
 def test_markup_in_labels_appears_as_typed_and_runs_nothing(visit, cases, tmp_path):
@@ -103,14 +109,14 @@ def test_markup_in_labels_appears_as_typed_and_runs_nothing(visit, cases, tmp_pa
     labels = {label for row in rows[1:] for label in row.split(",")}
     assert set(page.locator(".bars bdi").all_inner_texts()) == labels
     page.get_by_role("link", name="Anomalies").click()
-    assert set(page.locator("td bdi").all_inner_texts()) == labels
+    assert set(page.locator("#anomalies td bdi").all_inner_texts()) == labels
     assert page.inner_text("h1") == "</title><i>user × page"
     assert page.title().startswith("</title><i>user")
     for label in labels:
         page.fill("#search", label)
         assert page.locator("#matches bdi").first.inner_text() == label
     assert page.evaluate("window.ran") is None
-    assert (page.locator("script").count(), page.locator("img, i, bdi *").count()) == (2, 0)
+    assert (page.locator("script").count(), page.locator("img, i, bdi *").count()) == (3, 0)
 
 
 @pytest.mark.parametrize("width", [320, 768, 1280])
@@ -125,8 +131,9 @@ def test_nothing_is_cut_off_or_overlaps(visit, width):
     tensor.labels = model.labels
     page = visit(result_of(model), tensor, viewport={"width": width, "height": 800})
     page.fill("#search", "w")
+    page.evaluate("dispatchEvent(new Event('beforeprint'))")  # which opens every part
     assert page.evaluate("document.documentElement.scrollWidth") == width
-    assert page.eval_on_selector(".wide", "box => box.scrollWidth - box.clientWidth") == 0
+    assert page.eval_on_selector(".high", "box => box.scrollWidth - box.clientWidth") == 0
     gaps = page.locator(".x span + span").evaluate_all(
         """ticks => ticks.map(tick => tick.getBoundingClientRect().left
                                     - tick.previousSibling.getBoundingClientRect().right)"""
@@ -173,4 +180,91 @@ def test_a_phone_gets_a_short_page_whose_links_unfold_it(visit):
     page.get_by_role("link", name="Repeat the run").click()
     assert page.locator("#command").is_visible()
     page.evaluate("dispatchEvent(new Event('beforeprint'))")
-    assert page.locator("#component-27 .bars").is_visible()
+    assert page.locator("#component-27 .bars").first.is_visible()
+
+
+class Reader:
+    """Works a page's controls with one kind of device."""
+
+    def __init__(self, page, has_mouse):
+        self.page, self.has_mouse = page, has_mouse
+
+    def reach(self, control):
+        for _ in range(400):
+            if control.evaluate("own => own === document.activeElement"):
+                return
+            self.page.keyboard.press("Tab")
+        pytest.fail("the Tab key does not reach this control")
+
+    def use(self, control):
+        if self.has_mouse:
+            control.click()
+        else:
+            self.reach(control)
+            self.page.keyboard.press("Enter")
+
+    def read(self, chart, point, points):
+        """What the page says of one point of a plot."""
+        if self.has_mouse:
+            box = chart.locator(".plot").bounding_box()
+            x = min(max(box["width"] * point / (points - 1), 1), box["width"] - 1)
+            chart.locator(".plot").hover(position={"x": x, "y": 20})
+        else:
+            self.reach(chart)
+            for key in ["Home"] + ["PageDown"] * (point // 10) + ["ArrowRight"] * (point % 10):
+                self.page.keyboard.press(key)
+        return chart.evaluate("own => own.nextElementSibling.textContent")
+
+
+@pytest.fixture(params=["mouse-1280", "mouse-390", "keyboard-1280", "keyboard-390"])
+def reader_of(request, visit):
+    device, width = request.param.split("-")
+    size = {"width": int(width), "height": 800}
+    return lambda *given: Reader(visit(*given, viewport=size), device == "mouse")
+
+
+def test_a_reader_reads_the_totals_sorts_the_drops_and_follows_a_label(reader_of):
+    reader = reader_of(*timetable())
+    page = reader.page
+    reader.use(page.get_by_role("link", name="Rises and drops"))
+    reading = reader.read(page.locator(".timeline .chart"), 73, 91)
+    assert reading == "2024-03-14: observed 500, model 500, usual 1,000"
+
+    days, by_count = (
+        page.locator(".drops td bdi"),
+        page.get_by_role("button", name="observed").first,
+    )
+    reader.use(by_count)
+    assert days.all_inner_texts() == ["2024-03-14", "2024-02-06"]
+    reader.use(by_count)
+    assert days.all_inner_texts() == ["2024-02-06", "2024-03-14"]
+    assert page.locator("[aria-sort=ascending]").inner_text() == "observed"
+
+    reader.use(page.locator("#search"))
+    page.keyboard.type("bb")
+    assert reader.read(page.locator("#matches .chart"), 50, 91) == "2024-02-20: expected events 480"
+    assert reader.read(page.locator("article .chart"), 6, 91) == "2024-01-07: events 200"
+
+
+def test_a_reader_goes_from_a_finding_to_its_component_and_to_more_labels(reader_of):
+    reader = reader_of(explored(rank=6))
+    page, card = reader.page, reader.page.locator("#component-3")
+    assert not card.is_visible()  # it is unstable
+    reader.use(page.locator("#findings a[href='#component-3']"))
+    assert card.locator(".bars li:visible").count() == 8
+    reader.use(card.locator(".more summary"))
+    assert card.locator(".bars li:visible").count() > 30
+    reader.use(page.get_by_role("link", name="Link to component 0"))
+    assert page.url.endswith("#component-0")
+    page.reload()
+    assert page.locator("#component-0 .bars").first.is_visible()
+
+    reader.use(page.get_by_text("The components as a table"))
+    reader.use(page.locator("#overview").get_by_role("button", name="events"))
+    assert page.locator("#overview td:first-child").all_inner_texts() == list("012345")
+    reader.use(page.locator("#overview").get_by_role("button", name="stability"))
+    assert page.locator("#overview td:first-child").all_inner_texts() == list("124503")
+    reader.use(page.get_by_role("link", name="Convergence"))
+    assert reader.read(page.locator("#convergence .chart").first, 2, 3).startswith(
+        "sweep 3: violation 0.00001"
+    )

@@ -8,7 +8,7 @@ import pytest
 import s3fs
 import scipy.stats
 from helpers import cli, random_counts
-from report_helpers import index_of, result_of, shop, text_of, with_labels
+from report_helpers import index_of, result_of, shop, text_of, timetable, with_labels
 
 import dask_cpapr
 from dask_cpapr import InputError, KruskalModel, write_report
@@ -33,15 +33,69 @@ def test_it_opens_with_the_verdict_and_goes_on_by_weight(page_of):
     assert "2 components was fitted to about 1,600 events. The tensor is 3 x 3 x 3." in header
     assert "The fit converged after 3 sweeps (0.75 s)" in header
     assert re.findall('<(?:section|article) id="(.*?)"', page) == [
-        *["components", "component-1", "component-0"],
-        *["totals", "convergence", "warnings", "options"],
+        *["findings", "totals", "components", "component-1", "component-0"],
+        *["convergence", "warnings", "options"],
     ]
     card = text_of(page, "component-0")
-    assert card.startswith(
-        "Component 0 25% of events (400) Ann · 2024-01 · 0 person Ann 75% Joanna"
-    )
+    assert card.startswith("Component 0: Ann, 2024-01 25% of events (400) person Ann 75% Joanna")
     assert "Peak at 2024-04 (75%)" in text_of(page, "component-1")
     assert text_of(page, "warnings").startswith("Warnings None")
+
+
+def test_each_finding_is_named_and_described_in_a_sentence(page_of):
+    assert text_of(page_of(result_of(shop())), "group-0") == (
+        "2024-04, Zoë Group 0, component 1 75% of the events: person is Joanna or Zoë; aisle is 1 "
+        "or 2; sent:month peaks at 2024-04."
+    )
+    alike = np.array([[1, 1, 0], [0, 0, 1]])
+    page = page_of(result_of(KruskalModel([3, 2, 4], [alike, alike, np.eye(3)])))
+    assert "Group 0, components 0, 1 56% of the events" in text_of(page, "group-0")
+
+
+def departures_in(page, kind):
+    table = re.search(f'class="{kind}">(.*?)</div>', page, re.DOTALL)[1]
+    return [re.findall(r">([^<>\n]+)<", row) for row in re.findall("<tr><td>.*?</tr>", table)]
+
+
+def test_drops_and_rises_are_listed_although_the_model_follows_them(page_of):
+    result, tensor = timetable()
+    page = page_of(result, tensor=tensor)
+    assert departures_in(page, "drops") == [
+        ["2024-02-06", "0", "0", "1,000", "−1,000"],
+        ["2024-03-14", "500", "500", "1,000", "−500"],
+    ]
+    assert departures_in(page, "rises") == [["2024-02-20", "1,600", "1,600", "1,000", "+600"]]
+    assert "taken 7 periods apart" in text_of(page, "totals")
+    assert [row[0] for row in departures_in(page_of(result), "drops")] == [
+        "2024-02-06",
+        "2024-03-14",
+    ]
+
+
+@pytest.mark.filterwarnings("ignore:.*no observed cell")
+def test_a_period_that_was_not_observed_is_no_drop(page_of):
+    _, tensor = timetable()
+    result = dask_cpapr.cp_apr(tensor, 1, missing=pd.DataFrame({"day": ["2024-02-06"]}))
+    for given in (tensor, None):
+        drops = departures_in(page_of(result, tensor=given), "drops")
+        assert [row[0] for row in drops] == ["2024-03-14"]
+
+
+def test_one_low_period_among_many_keeps_its_point_in_the_plot(page_of):
+    minutes = (np.datetime64("2024-01-01T00:00") + np.arange(20_000)).astype(str)
+    course = np.where(np.arange(20_000) == 12_345, 30, 900)[:, np.newaxis]
+    page = page_of(result_of(KruskalModel([1], [course, [[1]]], labels=[minutes, None])))
+    drawn = re.search('data-readings="model:(.*?);', page)[1].split(",")
+    assert (len(drawn), drawn.count("30")) == (1000, 1)
+
+
+def test_100000_labels_at_rank_50_stay_under_5_mb(page_of):
+    days = (np.datetime64("2024-01-01") + np.arange(366)).astype(str)
+    users = [f"user{row:06}@example.org" for row in range(100_000)]
+    page = page_of(result_of(random_model([users, users[:5000], days], 50)))
+    assert len(page.encode()) < 5_000_000
+    assert page.count("<article") == 50
+    assert f"{len(index_of(page)['mode0']):,} of 100,000 in mode0" in text_of(page, "coverage")
 
 
 @pytest.mark.parametrize(

@@ -226,7 +226,7 @@ def test_the_command_takes_all_options(tmp_path):
         ({"smoothing": float("nan")}, "smoothing must be"),
         ({"smoothing": True}, "smoothing must be"),
         ({"search": -1}, "search must be a whole number"),
-        ({"init": "pca"}, "or 'svd'"),
+        ({"init": "pca"}, "'svd' or 'sample'"),
         ({"fixed": [0]}, "give a model as init"),
         ({"fixed": [0], "init": "svd"}, "give a model as init"),
         ({"fixed": ["time"], "init": INIT}, "no mode 'time'"),

@@ -1,7 +1,8 @@
 """The rank of `explore`: where the held-out score peaks, or else where components stay stable."""
 
 import math
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Literal
 
@@ -12,6 +13,7 @@ from dask_cpapr.analysis.rank.presence import drop_unneeded
 from dask_cpapr.analysis.rank.search import LEAST_GAIN, Models, RankSearch
 from dask_cpapr.analysis.trials import INDEPENDENT_FITS, Trials, stability
 from dask_cpapr.model import KruskalModel, given_names, is_dead
+from dask_cpapr.problem.splits import Split
 from dask_cpapr.result import STABLE
 from dask_cpapr.state import Charges
 from dask_cpapr.utils.display import counted
@@ -54,18 +56,38 @@ class RankChoice:
             self._lower_to_stable(least=search.rank_with_half_the_gain)
             return
         splits = min(_MOST_SPLITS, _MOST_NONZEROS // self._trials.problem.tensor.nnz)
-        if splits > 1 and self._is_close_call():
+        if splits > 1 and self._is_close_call(search, splits):
             search, is_whole = self._search(min(most, 2 * self.rank), splits)
             if is_whole:
                 self._adopt(search)
 
-    def _is_close_call(self) -> bool:
-        """Whether a component is in doubt, or one more scores a little better and may be real."""
+    def _is_close_call(self, search: RankSearch, splits: int) -> bool:
+        """Whether a component is in doubt, or a higher rank that scored a little better holds up.
+
+        The scores of such ranks are corrected by their mean gain on more splits.
+        """
         if self._measure(self.rank) != self.rank:
             return True
-        if self.scores[self.rank] == max(self.scores.values()):
+        ours = self.scores[self.rank]
+        rivals = [rank for rank, score in self.scores.items() if rank > self.rank and score > ours]
+        if not rivals:
             return False
-        return self._measure(self.rank + 1) == self.rank + 1
+
+        def mean_score(rank: int) -> float:
+            # The start has seen some held-out cells, which can only favour a higher rank.
+            fits = self._trials.scored_all(parts, rank, None, [search.models[rank][0]] * splits)
+            return float(np.mean([score for _, score in fits]))
+
+        with self._splits(splits) as parts:
+            before = mean_score(self.rank)
+            self.scores |= {rank: ours + mean_score(rank) - before for rank in rivals}
+        gains = ((self.scores[rank] - ours) / (rank - self.rank) for rank in rivals)
+        return max(gains) > LEAST_GAIN / math.sqrt(splits)
+
+    @contextmanager
+    def _splits(self, count: int) -> Iterator[list[Split]]:
+        with ExitStack() as stack:
+            yield [stack.enter_context(self._trials.split(number)) for number in range(count)]
 
     def drop_dead(self, model: KruskalModel) -> bool:
         """Lower the rank by the components that died in a fit to all cells, if any did."""
@@ -133,8 +155,7 @@ class RankChoice:
         """A search by the mean score of several splits, and whether it ended in time."""
         # In a close call, a poor optimum would cost more than a component gains.
         scored = partial(self._trials.scored_all, rounds=int(splits > 1))
-        with ExitStack() as stack:
-            parts = [stack.enter_context(self._trials.split(number)) for number in range(splits)]
+        with self._splits(splits) as parts:
 
             def trial(rank: int, starts: Models | None) -> tuple[Models, float]:
                 self._schedule.say(f"trying rank {self._known + rank}")

@@ -3,7 +3,16 @@
 {
   const all = [...document.querySelectorAll("details:not(.more)")];
   if (matchMedia("(max-width: 36rem)").matches) {
-    const cards = all.filter((details) => details.parentNode.matches("article")).slice(2);
+    const cards = all.filter((details) => details.parentNode.matches("article")).slice(1);
+    const findings = [...document.querySelectorAll("#findings > ol > li")].slice(5);
+    if (findings.length) {
+      const rest = document.querySelector("#findings details") ?? element("details", "", "rest");
+      const list = element("ol", "", "findings");
+      list.append(...findings, ...rest.querySelectorAll("li"));
+      rest.replaceChildren(element("summary", counted(list.children.length, "more finding")), list);
+      document.getElementById("findings").append(rest);
+      all.push(rest);
+    }
     for (const details of [...cards, ...document.querySelectorAll("section > details")]) details.open = false;
   }
 
