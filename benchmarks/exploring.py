@@ -37,7 +37,7 @@ def explored(workloads: Workloads, name: str, place: Figures, **options: Any) ->
         is_held = (lower[:, theirs] <= true[:, ours]) & (true[:, ours] <= upper[:, theirs])
         held.append(is_held[true[:, ours] > 1 / len(true)])
     return figures | {
-        "rank": result.model.rank,
+        "components": result.model.rank,
         "stable": int((result.stability >= 0.8).sum()),
         "score": dask_cpapr.factor_match_score(result, truth),
         "held": float(np.concatenate(held).mean()),
@@ -54,7 +54,7 @@ def _against_plain_fits(workloads: Workloads, names: list[str], seeds: int) -> N
             fits.append(plain(random_state=seed))
             runs.append(explored(workloads, name, {}, random_state=seed))
         fit, typical = medians(fits)["seconds"], medians(runs)
-        found = (" ".join(str(own[key]) for own in runs) for key in ("rank", "stable"))
+        found = (" ".join(str(own[key]) for own in runs) for key in ("components", "stable"))
         times = typical["seconds"], fit, typical["seconds"] / fit
         return name, *times, *found, min(own["score"] for own in runs), f"{typical['held']:.1%}"
 
@@ -76,7 +76,7 @@ def memory(workloads: Workloads, arguments: argparse.Namespace) -> None:
     stages = "sample", "rank", "stable rank", "smoothing", "optimum", "stability", "intervals"
     rows: list[tuple[str, Any]] = [(name, found.get(name, 0.0)) for name in (*stages, "seconds")]
     rows += [("peak memory", mebibytes(found["peak"]))]
-    rows += [(name, found[name]) for name in ("rank", "stable", "score", "held")]
+    rows += [(name, found[name]) for name in ("components", "stable", "score", "held")]
     print_table("explore on 100 million nonzeros within 2 GiB", ("", "seconds"), rows)
 
 

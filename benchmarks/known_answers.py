@@ -23,6 +23,7 @@ import dask_cpapr
 from dask_cpapr import KruskalModel
 from dask_cpapr.analysis.generator import random_model
 from dask_cpapr.analysis.scores import best_matching
+from dask_cpapr.groups import grouped_model
 
 SIZES: dict[str, Callable[[np.random.Generator, int], np.ndarray]] = {
     "one event": lambda random, n: np.ones(n, int),
@@ -37,6 +38,7 @@ class Case(NamedTuple):
     score: Callable[[KruskalModel], float]
     #: For each mode whose truth is known, the true columns.
     truth: dict[int, np.ndarray]
+    has_groups: bool = False  # whether the truth is that of the groups of components
 
 
 def school(path: Path, store: Path) -> Case:
@@ -53,7 +55,7 @@ def school(path: Path, store: Path) -> Case:
         largest = ((model.factors[0] + model.factors[1]) * model.weights).argmax(axis=1)
         return float(adjusted_rand_score(classes[is_pupil], largest[is_pupil]))
 
-    return Case(tensor, 10, score, {})
+    return Case(tensor, 10, score, {}, has_groups=True)
 
 
 def tumours(counts: Path, signatures: Path, label_columns: int) -> Case:
@@ -145,6 +147,9 @@ def row(name: str, own: list[Case]) -> tuple[Any, ...]:
         result, seconds = timed(dask_cpapr.explore, case.tensor, random_state=seed)
         plain = dask_cpapr.cp_apr(case.tensor, case.true_rank, method="cd", random_state=seed)
         ranks.append(str(result.model.rank))
+        if case.has_groups:
+            grouped = grouped_model(result.model, result.groups)
+            ranks[-1] += f" ({grouped.rank} groups, which score {case.score(grouped):.3f})"
         scores = case.score(result.model), case.score(plain.model)
         figures.append((*scores, coverage(case, result), seconds))
     score, baseline, held, seconds = np.mean(figures, axis=0)

@@ -179,8 +179,10 @@ class _Exploration:
     def __init__(
         self, problem: Problem, asked: ExploreOptions, schedule: Schedule, saved: SavedFits
     ) -> None:
-        self._problem, self._asked, self._schedule, self._saved = problem, asked, schedule, saved
+        self._asked, self._schedule, self._saved = asked, schedule, saved
         self._trials, self._known = Trials(problem, asked, schedule, saved), len(asked.known or ())
+        # A small tensor's is on the driver's threads, so parts are made from the one given.
+        self._given, self._problem = problem, self._trials.problem
         may_learn_none = asked.known and not unexplained_rows(asked.known, problem.tensor)
         self._choice = RankChoice(self._trials, least=0 if may_learn_none else 1)
         self._part: PartSearch | None = None
@@ -189,7 +191,7 @@ class _Exploration:
 
     def _fit_after_part(self, most: int) -> FitResult | None:
         """Search on the smallest part that shows all components. None if that takes all events."""
-        problem, asked, schedule = self._problem, self._asked, self._schedule
+        problem, asked, schedule = self._given, self._asked, self._schedule
         # Whether a known component is absent must be tested on all events anyway.
         sizes = [] if self._known else part_sizes(problem.tensor)
         shares, whole_choice = shares_for(problem, sizes), self._choice

@@ -73,10 +73,18 @@ def independent_on_all(
 
     If they lack components that a part hardly shows, they first look for more, from random columns.
     """
-    model, alpha, starts = result.model, result.options["smoothing"], part.independent
-    if starts and (missed := _missed(model, starts)):
-        more = min(missed, _MOST_MISSED) + 1
-        wide = [_with_more(own, more, seed + number) for number, own in enumerate(starts, 1)]
-        wide = whole.independent_fits(model.rank + more, alpha, wide)
-        starts = [merged_model(own, model.rank) for own in wide]
-    return starts and whole.independent_fits(model.rank, alpha, starts, result.options["sparsity"])
+    model, found = result.model, []
+    missed = _missed(model, part.independent) if part.independent else 0
+    plain = whole.options(model.rank, result.options["smoothing"])
+    for number, start in enumerate(part.independent):
+        if whole.schedule.is_late():
+            break
+        with whole.independent_split(number) as split:
+            if missed:
+                wide = _with_more(start, min(missed, _MOST_MISSED) + 1, seed + 1 + number)
+                wide = whole.fit(split.training, replace(plain, rank=wide.rank, init=wide)).model
+                start = merged_model(wide, model.rank)
+            options = replace(plain, init=start, sparsity=result.options["sparsity"])
+            fit = whole.fit(split.training, options)
+        found += [fit.model] * (fit.stop_reason != "callback")
+    return found

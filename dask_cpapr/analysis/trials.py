@@ -1,7 +1,7 @@
 """The short fits by which `explore` makes its choices."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from itertools import count
 from typing import cast
@@ -148,6 +148,9 @@ class Trials:
         with SPLITS[self.split_by](self.problem, fraction, self._seed(number)) as split:
             yield split
 
+    def independent_split(self, number: int) -> AbstractContextManager[Split]:
+        return self.split(100 + number, _LEFT_OUT)
+
     def scored(
         self,
         split: Split,
@@ -203,7 +206,7 @@ class Trials:
                 options = replace(options, init=starts[number])
             else:
                 options = replace(options, search=_INDEPENDENT_ROUNDS * self._needs_search(rank))
-            return stack.enter_context(self.split(100 + number, _LEFT_OUT)).training, options
+            return stack.enter_context(self.independent_split(number)).training, options
 
         models, numbers = [], range((len(starts) or INDEPENDENT_FITS) + with_whole)
         for batch in [numbers] if self._workers else [[number] for number in numbers]:

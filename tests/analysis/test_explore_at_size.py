@@ -102,10 +102,12 @@ def test_a_sampled_start_works_with_the_other_options_or_is_refused(small_parts,
         cp_apr(tensor.to_coo() / 2, 3, **options)
 
 
-def test_a_component_that_a_part_hides_is_found_and_judged_on_all_events(small_parts):
-    tensor, truth = planted([0.4, 0.3, 0.2, 0.095, 0.005])
-    result = explore(tensor, random_state=0)
-    assert re.search(r"on a random [\d.]+% of the events", result.rank_reason)
+@pytest.mark.parametrize("seed", [0, 1])  # only with 1 does a part show the smallest component
+def test_a_small_component_is_found_and_judged_on_all_events(seed):
+    tensor, truth = planted([0.4, 0.3, 0.2, 0.095, 0.005], seed)
+    with dask.config.set({"cpapr.least-sample": 2500}):
+        result = explore(tensor, random_state=0)
+    assert bool(re.search(r"on a random [\d.]+% of the events", result.rank_reason)) == bool(seed)
     assert result.model.rank == 5
     assert factor_match_score(result, truth) > 0.97
     assert (result.stability > 0.8).all()
