@@ -84,13 +84,11 @@ def test_the_readme_runs(folder):
 
 @pytest.mark.slow
 def test_the_tutorial_finds_what_it_says(folder):
-    top = follow("docs/tutorial.md")["model"].top(1)
-    leaders = top.pivot(index="component", columns="mode", values="label").loc[[1, 3, 6]]
-    assert leaders[["carrier", "dest"]].to_numpy().tolist() == [
-        ["UA", "SFO"],
-        ["DL", "ATL"],
-        ["US", "CLT"],
-    ]
+    names = follow("docs/tutorial.md")  # which compares the answers with those that it shows
+    assert names["flown"]["US, CLT"] < 0.2
+    page = (folder / "flights.html").read_text(encoding="utf-8")
+    drops = re.findall(r"2013-\d\d-\d\d", page[page.index("The largest drops") :])
+    assert sorted(drops[:2]) == ["2013-02-08", "2013-02-09"]
 
 
 def test_the_monitoring_guide_prints_what_it_shows(folder):

@@ -214,11 +214,18 @@ class _Exploration:
                 )
                 model = through_parts(problem, shares[number + 1 :], options, self._continued)
                 if choice.decided_by in ("score", "dead") and not schedule.is_late():
-                    model, has_more = checked_on_all(self._trials, model, asked.random_state)
+                    model, has_more = checked_on_all(
+                        self._trials,
+                        model,
+                        asked.random_state,
+                        may_add=choice.rank + 1 in choice.scores,
+                    )
                     if has_more and schedule.has_time_to_repeat(GROWTH):
                         continue
                     self._skipped += ["small components may be missing"] * has_more
-            self._part = PartSearch(share, [scaled(own, 1 / share) for own in others])
+            others = [scaled(own, 1 / share) for own in others]
+            self._part = PartSearch(share, others, has_added=model.rank > choice.rank)
+            choice.rank = model.rank
             return self._optimum(alpha, model)
         self._choice = whole_choice
         return None

@@ -9,22 +9,24 @@ from dask_cpapr.analysis.rank.choice import RankChoice
 from dask_cpapr.analysis.rank.search import LEAST_GAIN
 from dask_cpapr.analysis.trials import Trials, stability
 from dask_cpapr.engine.components import merged_model, random_columns
-from dask_cpapr.model import KruskalModel, normalised
+from dask_cpapr.model import KruskalModel, normalise_columns
 from dask_cpapr.result import STABLE, FitResult
 
 #: More smoothing can help a part, but among all events it only shrinks the small components.
 MOST_SMOOTHING = 0.1
-_MORE, _THEIR_SHARE = 2, 0.05  # components that are added, and the events that they start with
+_MORE, _THEIR_SHARE = 3, 0.05  # components that are added, and the events that they start with
 _MOST_MISSED = 4
 
 
 class PartSearch(NamedTuple):
     share: float
     independent: list[KruskalModel]  # with weights that suit all events
+    has_added: bool
 
     @property
     def reason(self) -> str:
-        return f" Ranks were compared on a random {100 * self.share:.2g}% of the events."
+        added = ", and one small component was then found among all" * self.has_added
+        return f" Ranks were compared on a random {100 * self.share:.2g}% of the events{added}."
 
 
 def searched(trials: Trials, choice: RankChoice, alpha: float) -> list[KruskalModel]:
@@ -48,22 +50,42 @@ def _missed(model: KruskalModel, others: list[KruskalModel]) -> int:
 
 
 def _with_more(model: KruskalModel, more: int, seed: int) -> KruskalModel:
-    columns = [random_columns((seed, 0), n, (size, more)) for n, size in enumerate(model.shape)]
-    factors = normalised(KruskalModel(np.ones(more), columns)).factors
-    weights = np.append(model.weights, np.full(more, _THEIR_SHARE * model.weights.sum() / more))
-    return KruskalModel(weights, map(np.hstack, zip(model.factors, factors, strict=True)))
+    """`model` with its lightest component split at random, and the rest of `more` added at random.
+
+    Two small components are often found as one, which random ones are slow to take apart.
+    """
+    lightest, weights, factors = int(model.weights.argmin()), model.weights.copy(), []
+    for mode, factor in enumerate(model.factors):
+        new, factor = random_columns((seed, 0), mode, (len(factor), more)), factor.copy()
+        new[:, 0] *= factor[:, lightest]
+        factor[:, lightest] -= 0.99 * new[:, 0]
+        factors.append(np.hstack([factor, new]))
+        normalise_columns(factors[-1])
+    weights[lightest] /= 2
+    added = np.full(more - 1, _THEIR_SHARE * weights.sum() / (more - 1))
+    return KruskalModel(np.concatenate([weights, weights[[lightest]], added]), factors)
 
 
-def checked_on_all(whole: Trials, start: KruskalModel, seed: int) -> tuple[KruskalModel, bool]:
+def checked_on_all(
+    whole: Trials, start: KruskalModel, seed: int, *, may_add: bool
+) -> tuple[KruskalModel, bool]:
     """`start` continued on all events, and whether more components predict those better.
 
-    A component with few events may not show in a part.
+    A component with few events may not show in a part. If one is all that lacks, it is added.
     """
     whole.schedule.say("looking for small components")
     with whole.split(0) as split:
         model, score = whole.scored(split, start.rank, None, start)
-        _, wider = whole.scored(split, start.rank + _MORE, None, _with_more(model, _MORE, seed))
-    return model, wider - score > LEAST_GAIN * _MORE and not whole.schedule.is_late()
+        wide, best = whole.scored(split, start.rank + _MORE, None, _with_more(model, _MORE, seed))
+        if best - score <= LEAST_GAIN * _MORE or whole.schedule.is_late():
+            return model, False
+        if may_add:
+            wide, score = whole.scored(
+                split, model.rank + 1, None, merged_model(wide, model.rank + 1)
+            )
+            if best - score <= LEAST_GAIN * (_MORE - 1):
+                return wide, False
+    return model, True
 
 
 def independent_on_all(

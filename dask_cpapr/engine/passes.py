@@ -71,6 +71,7 @@ def temporary_tensor(
     """
     names = source.mode_names if is_labelled else None
     needed = bytes_to_build(shape, nnz := nnz or source.nnz)
+    executor.measure_room(source.nnz)
     # Workers may share no disk with a driver that holds the source in its memory.
     prefers_memory = nnz <= _MOST_IN_MEMORY or (container_of(source) is None and scratch is None)
     with ExitStack() as stack:

@@ -62,6 +62,7 @@ class Engine:
         self.executor = executor
         self.precision = precision
         require_reachable(job.tensor, executor)
+        executor.measure_room(job.tensor.nnz)
         self._workers: Sequence[Worker] = executor.workers()
         self.plan = plan_memory(job, executor, self._workers)
         self.graph: ClusterGraph | ThreadGraph = (

@@ -30,8 +30,8 @@ _OPTIONS: dict[str, Any] = {
 _PART_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
 _LOCK_SECONDS = 60
 _DURATIONS: list[float] = []
-#: Each is called before the next kernel that is not in the cache, and is then forgotten.
-COMPILE_LISTENERS: list[Callable[[], object]] = [
+# Each is called before the next kernel that is not in the cache, and is then forgotten.
+_LISTENERS: list[Callable[[], object]] = [
     lambda: logger.info(
         "Compiling for this CPU. That takes some seconds, and is kept for later runs."
     )
@@ -86,13 +86,24 @@ def _compiling_alone(function: Any) -> Iterator[None]:
             stack.callback(gc.enable)
             gc.disable()
         if not any(folder.glob(f"*.{name}-*.nbc")):
-            while COMPILE_LISTENERS:
-                COMPILE_LISTENERS.pop()()
+            while _LISTENERS:
+                _LISTENERS.pop()()
             with suppress(OSError, locket.LockError):  # some network disks have no locks
                 stack.enter_context(
                     locket.lock_file(folder / f"{name}.lock", timeout=_LOCK_SECONDS)
                 )
         yield
+
+
+@contextmanager
+def on_first_compile(listener: Callable[[], object]) -> Iterator[None]:
+    """Within this block, call `listener` if a kernel turns out not to be in the cache."""
+    _LISTENERS.append(listener)
+    try:
+        yield
+    finally:
+        with suppress(ValueError):
+            _LISTENERS.remove(listener)
 
 
 def compile_seconds() -> float:

@@ -64,7 +64,7 @@ def build_axes(view: ModelView, charts: Sequence[Chart], cards: dict[int, list[A
         if mode.is_time and cards:
             own = {r: panels[place].chart for r, panels in cards.items()}
             shares = {r: own[r].readings["events"] / (view.events[r] or 1) for r in own}
-            rounded = {r: [float(f"{x:.3g}") if x > 1e-6 else 0 for x in shares[r]] for r in own}
+            rounded = {r: [float(f"{x:.4g}") if x > 1e-6 else 0 for x in shares[r]] for r in own}
             courses.append([next(iter(own.values())).axis, label_text(mode.name), rounded])
     points = {chart.axis: chart.point_names for chart in charts}
     names = [label_text(name) for name in view.names]

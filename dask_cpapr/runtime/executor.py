@@ -5,7 +5,7 @@ import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any, NamedTuple, TypeVar
 
@@ -16,11 +16,13 @@ from dask.task_spec import Task
 from tqdm.auto import tqdm
 
 from dask_cpapr.utils.memory import MIB, room_here
+from dask_cpapr.utils.system import give_back_freed_memory
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _LEAST_ROOM_PER_THREAD = 32 * MIB
+_MANY_NONZEROS = 10**6
 
 
 class WorkersChanged(Exception):
@@ -88,6 +90,12 @@ class Executor(ABC):
     def require_readable(self, file: Any) -> None:
         """Fail unless every worker, present or future, can see the `Location` of this file."""
 
+    def measure_room(self, nnz: int) -> None:  # noqa: B027
+        """Before a job on `nnz` nonzeros, allow for what earlier jobs of this call still hold.
+
+        A cluster's workers keep nothing, and Dask has them give back what they free.
+        """
+
     @property
     def slots(self) -> int:
         """How many tasks run at once."""
@@ -141,7 +149,8 @@ class ThreadExecutor(Executor):
 
     def __init__(self, memory_limit: int | None, progress: bool | None, cores: int = 0) -> None:
         super().__init__(progress)
-        self.driver_room = room_here(memory_limit)
+        self._limit = memory_limit
+        self.driver_room = self._first_room = room_here(memory_limit)
         wanted = dask.config.get("num_workers", None) or cores or CPU_COUNT
         threads = max(1, min(wanted, self.driver_room // _LEAST_ROOM_PER_THREAD))
         self._worker = Worker("this process", threads, self.driver_room)
@@ -149,6 +158,12 @@ class ThreadExecutor(Executor):
 
     def present_workers(self) -> tuple[Worker, ...]:
         return (self._worker,)
+
+    def measure_room(self, nnz: int) -> None:
+        if nnz >= _MANY_NONZEROS:
+            give_back_freed_memory()
+            self.driver_room = min(self._first_room, room_here(self._limit))
+            self._worker = replace(self._worker, room=self.driver_room)
 
     def run(self, tasks: Sequence[Placed], keys: Sequence[Any]) -> list[Any]:
         if len(tasks) == 1:  # nothing to schedule

@@ -1,12 +1,12 @@
 """Running a fit for a user: progress, callbacks, checkpoints and interrupts."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any
 
 from dask_cpapr.engine.graph import ModelLost
 from dask_cpapr.errors import ConvergenceWarning, CPAPRError, FitInterrupted, logger, warn
-from dask_cpapr.kernels.jit import COMPILE_LISTENERS
+from dask_cpapr.kernels.jit import on_first_compile
 from dask_cpapr.methods import METHODS
 from dask_cpapr.result import FitResult, SweepRecord
 from dask_cpapr.runtime.executor import progress_bar
@@ -68,20 +68,14 @@ def run_fit(fit: Fit, checkpoint: Checkpoint | None, callback: Callback | None) 
     return result
 
 
-@contextmanager
-def showing_compiles(bar: Any) -> Iterator[None]:
+def showing_compiles(bar: Any) -> AbstractContextManager[None]:
     """Let a progress bar say why the first sweep on a machine is slow."""
 
     def show() -> None:
         bar.delay = 0
         bar.set_postfix_str("compiling for this CPU, only this once")
 
-    COMPILE_LISTENERS.append(show)
-    try:
-        yield
-    finally:
-        with suppress(ValueError):
-            COMPILE_LISTENERS.remove(show)
+    return on_first_compile(show)
 
 
 def _fetch_last_sweep(fit: Fit) -> None:

@@ -1,5 +1,6 @@
 """The calls that differ between Linux, macOS and Windows."""
 
+import ctypes
 import errno
 import os
 import signal
@@ -118,3 +119,9 @@ def stop_signals_as_interrupts() -> Iterator[None]:
     finally:
         for number in numbers:
             signal.signal(number, signal.SIG_DFL)
+
+
+def give_back_freed_memory() -> None:
+    """glibc keeps what each thread has freed, so a job on other threads would take as much anew."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

@@ -107,13 +107,22 @@ def test_a_small_component_is_found_and_judged_on_all_events(seed):
     tensor, truth = planted([0.4, 0.3, 0.2, 0.095, 0.005], seed)
     with dask.config.set({"cpapr.least-sample": 2500}):
         result = explore(tensor, random_state=0)
-    assert bool(re.search(r"on a random [\d.]+% of the events", result.rank_reason)) == bool(seed)
+    assert re.search(r"on a random [\d.]+% of the events", result.rank_reason)
+    assert ("one small component was then found" in result.rank_reason) == (seed == 0)
     assert result.model.rank == 5
     assert factor_match_score(result, truth) > 0.97
     assert (result.stability > 0.8).all()
     # The widths are those of Poisson counts of all events.
     widths = result.intervals.upper.weights - result.intervals.lower.weights
     assert widths[0] == pytest.approx(2 * 1.96 * np.sqrt(0.4 * EVENTS), rel=0.3)
+
+
+def test_several_components_that_a_part_hides_bring_a_search_on_more_events():
+    tensor, truth = planted([0.6, 0.391, 0.003, 0.003, 0.003])
+    with dask.config.set({"cpapr.least-sample": 2500}):
+        result = explore(tensor, random_state=0)
+    assert result.model.rank == 5
+    assert factor_match_score(result, truth) > 0.9
 
 
 @pytest.mark.slow
@@ -126,7 +135,7 @@ def test_bursts_do_not_become_components_of_a_part(small_parts):
     assert "of the events" in result.rank_reason
     assert result.model.rank == 4
     assert result.options["dispersion"] == pytest.approx(50, rel=0.1)
-    truth.weights *= counts.sum() / EVENTS
+    truth.weights *= counts.data.sum() / EVENTS
     assert factor_match_score(result, truth) > 0.95
 
 

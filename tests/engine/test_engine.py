@@ -3,6 +3,7 @@
 from collections import Counter
 from itertools import pairwise
 
+import dask.config
 import numpy as np
 import pytest
 import reference
@@ -111,6 +112,36 @@ def test_rows_too_long_to_gather_follow_the_reference(monkeypatch, method, rank)
     init, options = reference.random_start(X.shape, rank), {"max_iter": 2, "tol": 0}
     result = cp_apr(X, rank, method=method, init=init, extrapolate=False, **options)
     reference.assert_same_model(result.model, reference.algorithm_3(X, init, **options))
+
+
+@pytest.mark.parametrize(
+    ("rank", "any_rank", "dtype"),
+    [(1, 10**6, "float64"), (7, 10**6, "float64"), (7, 0, "float64"), (7, 0, "float32")],
+)
+@pytest.mark.parametrize("method", ["mu", "rowmu"])
+def test_rows_of_every_length_follow_the_reference(method, rank, any_rank, dtype):
+    random = np.random.default_rng(0)
+    X = random.integers(1, 4, (70, 9, 8)) * (
+        np.arange(72).reshape(9, 8) < np.arange(70)[:, None, None]
+    )
+    init, options = reference.random_start(X.shape, rank), {"max_iter": 2, "tol": 0}
+    with dask.config.set({"cpapr.any-rank": any_rank}):
+        result = cp_apr(
+            X, rank, method=method, init=init, extrapolate=False, dtype=dtype, **options
+        )
+    expected = reference.algorithm_3(X, init, **options)
+    reference.assert_same_model(result.model, expected, 1e-4 if dtype == "float32" else 1e-9)
+
+
+@pytest.mark.parametrize("method", ["mu", "cd"])
+def test_kernels_for_one_rank_agree_with_those_for_any(method):
+    X, fits = reference.planted_counts(), []
+    options = {"max_iter": 6, "dispersion": 2.0, "smoothing": 0.1, "random_state": 0}
+    for any_rank in (0, 10**6):
+        with dask.config.set({"cpapr.any-rank": any_rank, "cpapr.split-row": 60}):
+            fits.append(cp_apr(X, 7, method=method, **options))
+    reference.assert_same_model(fits[0].model, fits[1].model, 1e-7)
+    assert fits[0].log_likelihood == pytest.approx(fits[1].log_likelihood)
 
 
 @pytest.mark.parametrize("room", [0, 1500, 10**6])

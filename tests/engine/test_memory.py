@@ -7,11 +7,13 @@ import tracemalloc
 from functools import partial
 
 import dask.config
+import numpy as np
 import pytest
 from helpers import cli
 from reference import assert_same_model, planted_counts
 
 from dask_cpapr import MemoryLimitError, cp_apr, explore, generate, ingest, open_tensor
+from dask_cpapr.engine.placement import Engine
 from dask_cpapr.engine.plan import plan_memory
 from dask_cpapr.options import Options
 from dask_cpapr.problem import Problem
@@ -175,3 +177,16 @@ def test_a_model_that_cannot_fit_is_refused_before_any_work(tmp_path, call, miss
     (path := tmp_path / "x.tns").write_text("1 1 1 3\n4000000000 4000000000 2 4\n")
     with pytest.raises(MemoryLimitError, match="4,000,000,000 x 2 needs"):
         call(path, missing=missing, memory_limit="1GiB")
+
+
+def test_a_later_job_of_a_call_plans_with_the_memory_that_is_left(stores):
+    import psutil
+
+    tensor = open_tensor(stores / "full")
+    executor = executor_for(memory_limit=2 * psutil.Process().memory_info().rss + 2**31)
+    job = job_for(Problem(tensor, executor), Options(16))
+    with Engine(job, executor) as first:
+        held = np.ones(2**26)  # 512 MiB
+    with Engine(job, executor) as later:
+        lost = first.plan.cache["this process"] - later.plan.cache["this process"]
+    assert lost > held.nbytes / 2

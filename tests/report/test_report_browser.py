@@ -67,7 +67,8 @@ def test_the_search_finds_labels_and_their_components(visit):
         own.split("Expected")[0] for own in page.locator("#matches li").all_text_contents()
     ] == [
         "Ann in person, 300 events Component 0 (Ann, 2024-01): 100%",
-        "Joanna in person, 700 events Component 1 (2024-04, Zoë): 86% Component 0 (Ann, 2024-01): 14%",
+        "Joanna in person, 700 events Component 1 (2024-04, Zoë): 86% "
+        "Component 0 (Ann, 2024-01): 14%",
     ]
     page.fill("#search", " zoe ")
     assert visible_components(page) == ["component-1"]
