@@ -229,5 +229,6 @@ def stability(model: KruskalModel, others: list[KruskalModel]) -> np.ndarray:
         # One huge burst scales all the weights of the fits that see it.
         return own.weights / own.weights.sum(), own.factors
 
-    scores = np.median([best_matching(parts(model), parts(own)).scores for own in others], axis=0)
+    pairs = (best_matching(parts(model), parts(own)) for own in others)
+    scores = np.median([np.bincount(own.first, own.scores, model.rank) for own in pairs], axis=0)
     return np.where(is_dead(model.weights), 0.0, scores)  # all dead components look alike

@@ -44,5 +44,6 @@ def test_a_first_run_says_that_it_compiles_and_no_other_rank_compiles_again(tmp_
     words = [source, "-m", "sender", "-m", "receiver", "-m", "sent:month", "--seed", 0]
     rest, said = compiled_by("dask_cpapr", "explore", *words)
     assert (rest, said.count(b"Compiling")) == (["burst_sums", "multiplicative_rows"], 1)
-    none, said = compiled_by("dask_cpapr", "fit", *words, "--method", "cd", "--rank", 9)
+    compiled_by("dask_cpapr", "fit", *words, "--rank", 2, "--max-iter", 2)
+    none, said = compiled_by("dask_cpapr", "fit", *words, "--rank", 9, "--max-iter", 2)
     assert (none, said.count(b"Compiling")) == ([], 0)
