@@ -35,11 +35,10 @@ def pygenten(coords, counts, shape, rank, seed):
     import pygenten
 
     X = pygenten.Sptensor(shape, np.ascontiguousarray(coords.T), counts)
-    epochs = 100 if len(counts) < 10_000 else 3  # its default of 100 would take 20 minutes or more
 
     def fit():
         options = {"loss_function_type": "poisson", "seed": seed + 1, "gcp_seed": seed + 1}
-        model = pygenten.gcp_sgd(X, rank=rank, printitn=0, maxiters=epochs, **options)[0]
+        model = pygenten.gcp_sgd(X, rank=rank, printitn=0, **options)[0]
         return np.array(model.weights), [np.array(factor) for factor in model.factor_matrices]
 
     return fit

@@ -118,13 +118,9 @@ def matrices(workloads: Workloads, arguments: argparse.Namespace) -> None:
 
 
 def tensors(workloads: Workloads, arguments: argparse.Namespace) -> None:
-    def rows(name: str) -> Iterator[tuple[Any, ...]]:
-        X = dask_cpapr.open_tensor(workloads.store(name)).to_coo()
-        return compared(name, X, workloads.rank(name), workloads, arguments)
-
-    print_table(
-        "Tensors", HEADER, (row for name in ("enron", "icews", "paper") for row in rows(name))
-    )
+    # On the larger tensors, pygenten would take hours.
+    X, rank = dask_cpapr.open_tensor(workloads.store("enron")).to_coo(), workloads.rank("enron")
+    print_table("Tensors", HEADER, compared("enron", X, rank, workloads, arguments))
 
 
 if __name__ == "__main__":

@@ -44,7 +44,9 @@ def job_for(problem: Problem, options: Options) -> Job:
 
 def _precision(job: Job, options: Options) -> Precision:
     if options.dtype == "float64" or job.rank > WIDEST_VECTOR:
-        return Precision(is_any_rank=job.tensor.nnz <= setting("any-rank"))
+        # The other methods take many more sweeps, so a faster kernel pays for itself sooner.
+        few = setting("any-rank") // (1 if job.method.is_newton else 10)
+        return Precision(is_any_rank=job.tensor.nnz <= few)
     if not 1e-10 * job.tensor.nnz <= job.tensor.total <= 1e13:
         raise InputError(
             f"Counts that sum to {job.tensor.total:g} would leave the range of float32. "
