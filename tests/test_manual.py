@@ -140,6 +140,7 @@ def test_the_examples_find_the_airlines_hubs(folder, script):
     shutil.rmtree(folder / "demo-output")
 
 
+@pytest.mark.slow
 def test_the_watched_log_shows_what_was_planted_and_nothing_else(folder):
     command = [sys.executable, ROOT / "examples" / "watch_a_log.py"]
     printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout

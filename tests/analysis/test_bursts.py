@@ -27,6 +27,7 @@ def planted(sizes, seed=1):
     return reference.in_bursts(bursts, SIZES[sizes]), truth
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sizes", SIZES)
 def test_explore_finds_the_planted_rank_and_bounds_it(sizes):
     held = []
@@ -53,6 +54,7 @@ def test_theta_is_near_0_for_many_events_in_a_small_matrix_and_the_rank_does_not
     assert result.options["dispersion"] < 0.1
 
 
+@pytest.mark.slow
 def test_stability_decides_where_patterns_split_into_ever_finer_ones():
     # Each of four blocks is a smooth ridge, which any number of components only approximates.
     random, place = np.random.default_rng(0), np.arange(30)

@@ -176,6 +176,7 @@ def test_one_progress_bar_covers_all_stages(planted, capsys, monkeypatch):
     assert percentages[-1] > 95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command", [["explore", "--max-rank", 4], ["fit", "--rank", 2, "--fixed", 1]]
 )

@@ -72,6 +72,7 @@ def test_a_part_of_an_undirected_tensor_is_symmetric(tmp_path):
     assert kept.sum() == pytest.approx(0.3 * tensor.total, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["mu", "cd"])
 def test_a_sampled_start_reaches_the_optimum_of_the_true_model(small_parts, method):
     tensor, truth = planted([0.3, 0.3, 0.2, 0.1, 0.06, 0.04])
@@ -102,6 +103,7 @@ def test_a_sampled_start_works_with_the_other_options_or_is_refused(small_parts,
         cp_apr(tensor.to_coo() / 2, 3, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1])  # only with 1 does a part show the smallest component
 def test_a_small_component_is_found_and_judged_on_all_events(seed):
     tensor, truth = planted([0.4, 0.3, 0.2, 0.095, 0.005], seed)
@@ -140,6 +142,7 @@ def test_bursts_do_not_become_components_of_a_part(small_parts):
     assert factor_match_score(result, truth) > 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("least_sample", [None, 500])
 def test_a_run_that_is_stopped_at_any_stage_resumes_to_the_same_result(
     small, tmp_path, monkeypatch, least_sample

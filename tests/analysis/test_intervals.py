@@ -86,6 +86,7 @@ def test_the_ranges_of_a_matrix_cover_the_factorizations_that_fit_as_well():
     assert ((found.lower.weights < truth.weights) & (truth.weights < found.upper.weights)).all()
 
 
+@pytest.mark.slow
 def test_a_cluster_that_streams_split_rows_makes_the_same_draws(client, tmp_path):
     tensor = dask_cpapr.ingest(X, tmp_path / "x.zarr", chunk_size=100)
     model = cp_apr(X, 3, method="cd", random_state=0).model

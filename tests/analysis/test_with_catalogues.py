@@ -148,6 +148,7 @@ def test_numbers_can_be_the_labels_of_a_catalogue(tmp_path):
         assert (model.names, model.factors[0].ravel().tolist()) == (["usual"], [0.75, 0.25])
 
 
+@pytest.mark.slow
 def test_the_commands_and_every_output_keep_the_names(tmp_path):
     odd, out = "=<b>$x$", tmp_path / "result"
     table = DATA.catalogue.rename(columns={"S2": odd})

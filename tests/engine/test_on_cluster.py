@@ -109,6 +109,7 @@ FIBRES = pd.DataFrame({"mode0": np.arange(6000), "mode1": np.arange(6000) % 4000
 OBJECTIVE = {"smoothing": 0.1, "missing": FIBRES}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "most"),
     [

@@ -131,6 +131,7 @@ def outcome(reader, path, options, block):
     return None
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(st.sampled_from(SAMPLES), EDITS, st.integers(1, 30))
 def test_mangled_text_gives_one_tensor_or_a_refusal_however_it_is_cut(read, sample, edits, block):

@@ -224,6 +224,7 @@ def reader_of(request, visit):
     return lambda *given: Reader(visit(*given, viewport=size), device == "mouse")
 
 
+@pytest.mark.slow
 def test_a_reader_reads_the_totals_sorts_the_drops_and_follows_a_label(reader_of):
     reader = reader_of(*timetable())
     page = reader.page
@@ -247,6 +248,7 @@ def test_a_reader_reads_the_totals_sorts_the_drops_and_follows_a_label(reader_of
     assert reader.read(page.locator("article .chart"), 6, 91) == "2024-01-07: events 200"
 
 
+@pytest.mark.slow
 def test_a_reader_goes_from_a_finding_to_its_component_and_to_more_labels(reader_of):
     reader = reader_of(explored(rank=6))
     page, card = reader.page, reader.page.locator("#component-3")

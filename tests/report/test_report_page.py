@@ -89,6 +89,7 @@ def test_one_low_period_among_many_keeps_its_point_in_the_plot(page_of):
     assert (len(drawn), drawn.count("30")) == (1000, 1)
 
 
+@pytest.mark.slow
 def test_100000_labels_at_rank_50_stay_under_5_mb(page_of):
     days = (np.datetime64("2024-01-01") + np.arange(366)).astype(str)
     users = [f"user{row:06}@example.org" for row in range(100_000)]

@@ -210,6 +210,7 @@ def test_paused_workers_are_passed_over_or_named(own_client, tensor):
             cp_apr(tensor, 3, client=own_client)
 
 
+@pytest.mark.slow
 def test_an_adaptive_cluster_is_asked_for_a_worker(tmp_path, tensor):
     with (
         local_cluster(tmp_path, n_workers=0) as client,

@@ -140,6 +140,7 @@ def test_tiny_rates_keep_the_total(dtype):
     assert result.log_likelihood == pytest.approx(log_likelihood(tensor, result.model), rel=1e-12)
 
 
+@pytest.mark.slow
 def test_float32_survives_rates_below_its_range():
     tensor, _ = generate((60_000,) * 12, 2, 300, random_state=0)
     wide, narrow = (

@@ -138,6 +138,7 @@ def test_planted_components_are_found_in_large_bursts_only_with_dispersion():
     assert 1 - scores[1] < min(0.1, 0.75 * (1 - scores[0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_a_cluster_that_streams_split_rows_gives_the_same_fit(method, client, tmp_path):
     tensor = dask_cpapr.ingest(X, tmp_path / "x.zarr", chunk_size=50)

@@ -90,6 +90,7 @@ def test_multiplicative_updates_are_those_of_the_formula(method):
     reference.assert_same_model(result.model, KruskalModel(weights, A))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_a_cluster_that_streams_split_rows_gives_the_same_fit(method, client, tmp_path):
     tensor = dask_cpapr.ingest(X, tmp_path / "x.zarr", chunk_size=50)

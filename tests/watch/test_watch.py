@@ -135,6 +135,7 @@ def test_a_change_that_lasts_becomes_the_new_level(daily):
     assert daily.page.count("<article") == 1
 
 
+@pytest.mark.slow
 def test_how_often_it_runs_does_not_matter(hourly):
     events = with_events(
         log(NEXT, 2, seed=1),
@@ -241,6 +242,7 @@ def test_the_model_is_refitted_weekly_and_learns_new_labels(daily):
     assert "guest" in model().labels[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_first", [False, True])
 def test_a_run_that_ends_at_any_write_loses_nothing(daily, monkeypatch, is_first):
     if is_first:
