@@ -10,6 +10,7 @@ from unittest import mock
 import dask.config
 import numpy as np
 import pandas as pd
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from reading import as_lines
