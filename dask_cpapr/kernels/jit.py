@@ -17,6 +17,8 @@ import numba.extending
 import numpy as np
 from numba.core.caching import FunctionCache
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
 
 from dask_cpapr.errors import logger
 
@@ -66,12 +68,33 @@ def kernel(function: Any, *arguments: Any, variant: object = None) -> Any:
     began = time.monotonic()
     try:
         with _compiling_alone(function):
-            return numba.njit([arguments], nogil=True, cache=True, **_OPTIONS)(function)
+            return _from_cache(function, arguments) or numba.njit(
+                [arguments], nogil=True, cache=True, **_OPTIONS
+            )(function)
     except (RuntimeError, OSError, EOFError, pickle.UnpicklingError):
         # There is no writable folder for the cache, or its file is damaged.
         return numba.njit([arguments], nogil=True, **_OPTIONS)(function)
     finally:
         _DURATIONS.append(time.monotonic() - began)
+
+
+class _TargetForLoading:
+    """Numba's target. Its own `refresh` imports all that it could compile, which takes 0.5 s."""
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(cpu_target.target_context, name)
+
+    def refresh(self) -> None:
+        rtsys.initialize(cpu_target.target_context)
+
+
+def _from_cache(function: Any, arguments: tuple[Any, ...]) -> Any:
+    if (found := FunctionCache(function).load_overload(arguments, _TargetForLoading())) is None:
+        return None
+    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
+    dispatcher.add_overload(found)
+    dispatcher.disable_compile()
+    return dispatcher
 
 
 @contextmanager
