@@ -119,7 +119,8 @@ class Subproblem:
         steps = min(steps, self._max_inner - self._step, self._engine.plan.steps_ahead)
         self._first_ahead, self._stop_ahead = self._step, self._step + steps
         arguments = self._share, self._factors, self._rows, self._objective_on_workers
-        sent = self._graph.send("partial-phi", _phi_of_steps, *arguments, self._options, steps)
+        wanted = self._options, range(self._first_ahead, self._stop_ahead)
+        sent = self._graph.send("partial-phi", _phi_of_steps, *arguments, *wanted)
         return self._graph.reduce(sent)
 
 
@@ -148,22 +149,24 @@ def _phi_of_steps(
     rows_of_B: list[np.ndarray],
     objective: RowObjective,
     options: PhiOptions,
-    steps: int,
+    steps: range,
 ) -> Partial:
-    """Phi for each of the next `steps`, which are applied to `rows_of_B` in place."""
+    """Phi for each of these inner `steps`, which are applied to `rows_of_B` in place."""
     others = other_factors(state, options.mode, factors, options.precision)
+    # One allocation gets large pages, where one for each partition would fault far more often.
+    ends = np.cumsum([len(steps) * B.size for B in rows_of_B], dtype=np.intp)
+    rooms = np.split(np.empty(ends.max(initial=0)), ends)[:-1]
 
-    def advance(item: tuple[Partition, np.ndarray]) -> Partial:
-        partition, B = item
-        Phis = np.empty((steps, *B.shape))
-        how = RowOptions(steps, -1.0, options.eps, *objective.of_rows(partition.rows))
+    def advance(item: tuple[Partition, np.ndarray, np.ndarray]) -> Partial:
+        partition, B, room = item
+        Phis = room.reshape(len(steps), *B.shape)
+        how = RowOptions(len(steps), -1.0, options.eps, *objective.of_rows(partition.rows))
         for block in partition:
-            phi_of_steps(block, others, B, Phis, how)
+            phi_of_steps(block, others, B, Phis, steps.start, how)
         return Partial([(partition.first, tuple(Phis))])
 
-    return join(
-        *state.map(advance, list(zip(share[options.mode, "whole"], rows_of_B, strict=True)))
-    )
+    items = zip(share[options.mode, "whole"], rows_of_B, rooms, strict=True)
+    return join(*state.map(advance, list(items)))
 
 
 def partial_phi(

@@ -24,8 +24,6 @@ from dask_cpapr.utils.settings import setting
 
 _FLOAT64 = np.dtype(np.float64)
 _LARGEST_BLOCK, _SMALLEST_BLOCK = 2**21, 2**14
-# A light row's Pi should stay in the last cache while its steps are taken.
-_LIGHT_ROW_BYTES = 16 * MIB
 # The most that the Phi of the steps which `mu` computes ahead may take.
 _AHEAD_BYTES = 256 * MIB
 # The row index, the groups and the spans that are cut from them.
@@ -60,7 +58,7 @@ class Job:
     def heavy_row(self) -> int:
         """The nonzeros above which a Newton method does not hold a row's Pi. It depends neither
         on memory nor on the workers, so that the answer does not either."""
-        return setting("heavy-row") or max(_LIGHT_ROW_BYTES // self.row_bytes, 4 * self.rank)
+        return setting("heavy-row") or max(GATHERED_BYTES // self.row_bytes, 4 * self.rank)
 
     @property
     def row_bytes(self) -> int:

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_cpapr.kernels.jit import inlined
-from dask_cpapr.kernels.layout import aligned_zeros
-from dask_cpapr.kernels.machine import Pointer, pointer, prefetch
+from dask_cpapr.kernels.layout import aligned_empty
+from dask_cpapr.kernels.machine import Pointer, pointer
 from dask_cpapr.kernels.phi import LEAST_SINGLE_RATE, fetch_ahead, pi_at
 from dask_cpapr.kernels.vectors import (
     Vector,
@@ -36,7 +36,7 @@ class GatheredRow(NamedTuple):
 
 
 def room_for(nonzeros: int, stride: int, dtype: np.dtype) -> np.ndarray:
-    return aligned_zeros((-(-nonzeros // CHUNK), (stride + 1) * CHUNK), dtype)
+    return aligned_empty((-(-nonzeros // CHUNK), (stride + 1) * CHUNK), dtype)
 
 
 @inlined
@@ -65,26 +65,35 @@ def gather_row(
 
 
 @inlined
-def _add_terms(
-    like: Vector, Pi: Pointer, x: Pointer, b: Pointer, rank: int, eps: float, sums: Pointer
-) -> None:
-    even, odd, four = like, like, zeros(sums, 4)
+def _add_terms(Pi: Pointer, ratios: Vector, sums: Pointer, r: int) -> None:
+    four = zeros(sums, 4)
+    terms = convert(four, folded(load(ratios, pointer(Pi, r * CHUNK)) * ratios))
+    store(load(four, pointer(sums, 4 * r)) + terms, pointer(sums, 4 * r))
+
+
+@inlined
+def _ratios(like: Vector, Pi: Pointer, x: Pointer, b: Pointer, rank: int, eps: float) -> Vector:
+    even, odd = like, like
     for r in range(0, rank, 2):  # two sums, so that neither waits for its last term
         even = even + load(like, pointer(Pi, r * CHUNK)) * b[r]
         odd = odd + load(like, pointer(Pi, (r + 1) * CHUNK)) * b[r + 1]
-    ratios = load(like, x) / maximum(even + odd, eps)
-    for r in range(rank):
-        prefetch(pointer(x, (r + 1) * CHUNK))  # the next chunk
-        prefetch(pointer(x, (r + 1) * CHUNK + CHUNK // 2))
-        terms = convert(four, folded(load(like, pointer(Pi, r * CHUNK)) * ratios))
-        store(load(four, pointer(sums, 4 * r)) + terms, pointer(sums, 4 * r))
+    return load(like, x) / maximum(even + odd, eps)
 
 
 @inlined
 def set_row_phi(
-    row: GatheredRow, b: Pointer, phi: Pointer, rank: int, eps: float, spare: Pointer
+    row: GatheredRow,
+    b: Pointer,
+    phi: Pointer,
+    rank: int,
+    eps: float,
+    spare: Pointer,
+    is_backward: bool,
 ) -> None:
-    """`spare` has room for five rows of B. Its last four are 0, and are left so."""
+    """`spare` has room for five rows of B. Its last four are 0, and are left so.
+
+    A pass that begins where the last one ended finds those chunks in a nearer cache.
+    """
     wide, narrow, four = zeros(row.chunks, 16), zeros(row.chunks, 8), zeros(phi, 4)
     scale, sums = 1.0, pointer(spare, row.stride)
     if is_single(wide):
@@ -95,12 +104,24 @@ def set_row_phi(
         for r in range(rank):
             spare[r] = b[r] * scale
         b = spare
-    Pi, counts_at = row.chunks, row.stride * CHUNK
-    for _ in range(row.size >> 4):
-        _add_terms(wide, Pi, pointer(Pi, counts_at), b, rank, eps, sums)
-        Pi = pointer(Pi, counts_at + CHUNK)
-    for p in range(0, row.size & 15, _LANES):
-        _add_terms(narrow, pointer(Pi, p), pointer(Pi, counts_at + p), b, rank, eps, sums)
+    whole, counts_at = row.size >> 4, row.stride * CHUNK
+    length = counts_at + CHUNK
+    if whole:
+        Pi = pointer(row.chunks, (whole - 1) * length if is_backward else 0)
+        ratios = _ratios(wide, Pi, pointer(Pi, counts_at), b, rank, eps)
+        for _ in range(whole - 1):  # one chunk's terms are added while the next one arrives
+            following, rates = pointer(Pi, -length if is_backward else length), wide
+            for r in range(rank):
+                rates = rates + load(wide, pointer(following, r * CHUNK)) * b[r]
+                _add_terms(Pi, ratios, sums, r)
+            Pi, ratios = following, load(wide, pointer(following, counts_at)) / maximum(rates, eps)
+        for r in range(rank):
+            _add_terms(Pi, ratios, sums, r)
+    if row.size & _LANES:
+        Pi = pointer(row.chunks, whole * length)
+        last = _ratios(narrow, Pi, pointer(Pi, counts_at), b, rank, eps)
+        for r in range(rank):
+            _add_terms(Pi, last, sums, r)
     for r in range(0, row.stride, 4):
         at = pointer(sums, 4 * r)
         totals = four_totals(

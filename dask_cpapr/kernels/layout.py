@@ -1,6 +1,7 @@
 """How factors and nonzeros lie in memory for the kernels: padded and aligned."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -43,10 +44,20 @@ def padded_rank(rank: int, dtype: np.dtype) -> int:
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype | type = np.float64) -> np.ndarray:
+    return _aligned(np.zeros, shape, dtype)
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype | type = np.float64) -> np.ndarray:
+    return _aligned(np.empty, shape, dtype)
+
+
+def _aligned(
+    allocate: Callable[..., np.ndarray], shape: tuple[int, ...], dtype: np.dtype | type
+) -> np.ndarray:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if size < _LEAST_ALIGNED:
-        return np.zeros(shape, dtype)
-    memory = np.zeros(size + CACHE_LINE, np.uint8)
+        return allocate(shape, dtype)
+    memory = allocate(size + CACHE_LINE, np.uint8)
     start = -memory.ctypes.data % CACHE_LINE
     return memory[start : start + size].view(dtype).reshape(shape)
 

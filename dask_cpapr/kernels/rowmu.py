@@ -8,7 +8,7 @@ from numba import types
 
 from dask_cpapr.kernels.gathered import gather_row, room_for, set_row_phi
 from dask_cpapr.kernels.jit import inlined, kernel, reads, writes
-from dask_cpapr.kernels.layout import Block, aligned_zeros
+from dask_cpapr.kernels.layout import Block, aligned_empty, aligned_zeros
 from dask_cpapr.kernels.machine import (
     Pointer,
     flush_denormals,
@@ -29,8 +29,8 @@ from dask_cpapr.kernels.phi import (
 )
 from dask_cpapr.kernels.vectors import zeros
 
-#: A longer row's Pi would not stay in the cache, so each step works it out anew.
-GATHERED_BYTES = 2**22
+#: A longer row's Pi would not stay in the last cache, so each step works it out anew.
+GATHERED_BYTES = 2**24
 # A shorter row would be mostly padding.
 _LEAST_GATHERED, _LEAST_GATHERED_IF_WIDE = 32, 4
 #: Smoothing is divided by no entry of B that is smaller.
@@ -69,7 +69,7 @@ def scooch(
 
     That is where an entry is about 0 although its gradient, 1 - Phi, asks for more.
     """
-    S, B = (kappa_tol > A) & phi_above_one, aligned_zeros(A.shape)
+    S, B = (kappa_tol > A) & phi_above_one, aligned_empty(A.shape)
     if not (kappa and S.any()):
         return np.multiply(A, weights, out=B), None
     B[:] = A
@@ -85,14 +85,18 @@ def rowmu(
 
     Returns the largest violation that a row had at first, and the most steps that one took.
     """
-    return _solve(block, factors, B, phi_above_one, _NO_STEPS, options)
+    return _solve(block, factors, B, phi_above_one, _NO_STEPS, 0, options)
 
 
 def phi_of_steps(
-    block: Block, factors: Factors, B: np.ndarray, Phis: np.ndarray, options: RowOptions
+    block: Block, factors: Factors, B: np.ndarray, Phis: np.ndarray, first: int, options: RowOptions
 ) -> None:
-    """As `rowmu`, but write the Phi of each step into `Phis`."""
-    _solve(block, factors, B, _NO_MASK, Phis, options)
+    """As `rowmu`, but write the Phi of each step into `Phis`.
+
+    The number of the `first` step sets the order of each sum, so that no digit depends on how
+    many steps are taken at once.
+    """
+    _solve(block, factors, B, _NO_MASK, Phis, first, options)
 
 
 def _solve(
@@ -101,6 +105,7 @@ def _solve(
     B: np.ndarray,
     phi_above_one: np.ndarray,
     Phis: np.ndarray,
+    first: int,
     options: RowOptions,
 ) -> tuple[float, int]:
     block, stride, dtype = (
@@ -111,7 +116,7 @@ def _solve(
     longest = min(longest_row(block), GATHERED_BYTES // (stride * dtype.itemsize))
     room = room_for(longest, stride, dtype), aligned_zeros((7, stride)), longest
     solve = _kernel(*variant_for(block, factors))
-    outputs = B, phi_above_one, Phis
+    outputs = B, phi_above_one, Phis, first
     return tuple(solve(*block, tuple(factors), *outputs, *room, *options))
 
 
@@ -126,6 +131,7 @@ def _kernel(is_wide: bool, width: int, *kinds: Any) -> Any:
         B: Any,
         phi_above_one: Any,
         Phis: Any,
+        first: int,
         Pi: Any,
         lines: Any,
         longest: int,
@@ -152,7 +158,7 @@ def _kernel(is_wide: bool, width: int, *kinds: Any) -> Any:
                 b[r] = pointer(B, at)[r]
             for step in range(max_inner):
                 if is_gathered:
-                    set_row_phi(gathered, b, phi, rank, eps, spare)
+                    set_row_phi(gathered, b, phi, rank, eps, spare, (first + step) & 1 == 0)
                 else:
                     for r in range(stride):
                         phi[r] = 0.0
@@ -185,7 +191,7 @@ def _kernel(is_wide: bool, width: int, *kinds: Any) -> Any:
         restore_denormals(mode)
         return worst, most_steps
 
-    outputs = writes(np.float64, 2), writes(np.bool_, 2), writes(np.float64, 3)
+    outputs = writes(np.float64, 2), writes(np.bool_, 2), writes(np.float64, 3), types.intp
     room = writes(kinds[1], 2), writes(np.float64, 2), types.intp
     arguments = *leading_types(*kinds)[:-1], *outputs, *room, *OPTION_TYPES
     return kernel(multiplicative_rows, *arguments, variant=(is_wide, width))
