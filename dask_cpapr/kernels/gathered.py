@@ -10,8 +10,8 @@ import numpy as np
 
 from dask_cpapr.kernels.jit import inlined
 from dask_cpapr.kernels.layout import aligned_empty
-from dask_cpapr.kernels.machine import Pointer, pointer
-from dask_cpapr.kernels.phi import LEAST_SINGLE_RATE, fetch_ahead, pi_at
+from dask_cpapr.kernels.machine import Pointer, pointer, prefetch
+from dask_cpapr.kernels.phi import FETCH_AHEAD, LEAST_SINGLE_RATE, pi_at
 from dask_cpapr.kernels.vectors import (
     Vector,
     convert,
@@ -27,6 +27,7 @@ from dask_cpapr.kernels.vectors import (
 
 CHUNK = 16
 _LANES = 8  # of the vectors with which the last chunk is read
+_AHEAD = FETCH_AHEAD // 2  # gathering a nonzero takes longer than adding its terms
 
 
 class GatheredRow(NamedTuple):
@@ -50,9 +51,12 @@ def gather_row(
         p, at = start + offset, pointer(room, (offset >> 4) * room.shape[1] + (offset & 15))
         for q in range(4):
             at[stride * CHUNK + q] = counts[p + q] if p + q < stop else 0
-            if p + q < min(limit, stop):
-                fetch_ahead(like, factors, stride, others, p + q)
         for r in range(0, stride, 4):
+            if p < limit and r & 7 == 0:  # all lines of wide rows at once would stall the CPU
+                for q in range(p + _AHEAD, p + _AHEAD + 4):
+                    for mode in range(len(factors)):
+                        row = others[q * len(factors) + mode]
+                        prefetch(pointer(factors[mode], row * stride + r))
             lines = transposed(
                 pi_at(like, factors, stride, others, min(p, last), r),
                 pi_at(like, factors, stride, others, min(p + 1, last), r),
