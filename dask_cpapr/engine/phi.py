@@ -1,6 +1,7 @@
 """Partial Phi on the workers, and the subproblem of `mu` that asks for it."""
 
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -78,7 +79,7 @@ class Subproblem:
         self._split = engine.split_rows(self._share, mode) if "split" in self._groups else None
 
     def phi(self, B: np.ndarray) -> PhiRows:
-        """Phi at B, which must have been multiplied by the last Phi.
+        """Phi at B, which must have been multiplied by the last Phi. It may overwrite that one.
 
         Under smoothing or with missing cells, this is the multiplier that stands for Phi.
         """
@@ -153,9 +154,7 @@ def _phi_of_steps(
 ) -> Partial:
     """Phi for each of these inner `steps`, which are applied to `rows_of_B` in place."""
     others = other_factors(state, options.mode, factors, options.precision)
-    # One allocation gets large pages, where one for each partition would fault far more often.
-    ends = np.cumsum([len(steps) * B.size for B in rows_of_B], dtype=np.intp)
-    rooms = np.split(np.empty(ends.max(initial=0)), ends)[:-1]
+    rooms = _rooms(state, [len(steps) * B.size for B in rows_of_B])
 
     def advance(item: tuple[Partition, np.ndarray, np.ndarray]) -> Partial:
         partition, B, room = item
@@ -167,6 +166,16 @@ def _phi_of_steps(
 
     items = zip(share[options.mode, "whole"], rows_of_B, rooms, strict=True)
     return join(*state.map(advance, list(items)))
+
+
+def _rooms(state: WorkerState, sizes: list[int]) -> list[np.ndarray]:
+    """Arrays of these sizes. Each call overwrites the last, since new pages are slow to get."""
+    if len(state.cache.get("Phi", ())) < sum(sizes):
+        state.cache["Phi"] = np.empty(sum(sizes))
+    return [
+        state.cache["Phi"][end - size : end]
+        for size, end in zip(sizes, accumulate(sizes), strict=True)
+    ]
 
 
 def partial_phi(

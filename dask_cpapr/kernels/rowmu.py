@@ -32,7 +32,7 @@ from dask_cpapr.kernels.vectors import zeros
 #: A longer row's Pi would not stay in the last cache, so each step works it out anew.
 GATHERED_BYTES = 2**24
 # A shorter row would be mostly padding.
-_LEAST_GATHERED, _LEAST_GATHERED_IF_WIDE = 32, 4
+_LEAST_GATHERED, _LEAST_GATHERED_IF_WIDE = 12, 4
 #: Smoothing is divided by no entry of B that is smaller.
 LEAST_ENTRY = 1e-150
 NO_EXPOSURE, NONE_FIXED = np.zeros((0, 0)), np.zeros(0)
