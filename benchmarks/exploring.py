@@ -6,6 +6,7 @@ The sections `larger` and `memory` run only if they are named. They need 4 GB of
 """
 
 import argparse
+import compileall
 import os
 import subprocess
 import sys
@@ -103,6 +104,8 @@ def first_run(workloads: Workloads, arguments: argparse.Namespace) -> None:
             programs = {"unit": ["-c", IMPORTS], "first": command, "second": command}
             return {name: seconds(*words, cache=folder) for name, words in programs.items()}
 
+    # As pip does when it installs a package. A checkout may have no bytecode.
+    compileall.compile_dir(Path(dask_cpapr.__file__).parent, quiet=1)
     unit, *runs = medians([turn() for _ in range(arguments.repeats)]).values()
     names = "with an empty cache", "after that"
     rows = [(name, own, own / unit) for name, own in zip(names, runs, strict=True)]

@@ -114,6 +114,15 @@ def test_rows_too_long_to_gather_follow_the_reference(monkeypatch, method, rank)
     reference.assert_same_model(result.model, reference.algorithm_3(X, init, **options))
 
 
+def test_no_digit_of_mu_depends_on_how_many_steps_it_computes_ahead(monkeypatch):
+    def fit(steps):
+        monkeypatch.setattr("dask_cpapr.engine.plan._AHEAD_BYTES", (steps - 1) * 8 * 3 * 12)
+        return cp_apr(X, 3, max_iter=2, tol=0, random_state=0).model
+
+    X = np.random.default_rng(0).poisson(2, (12, 11, 10))  # rows of several chunks
+    reference.assert_same_model(fit(3), fit(10), 0)
+
+
 @pytest.mark.parametrize(
     ("rank", "any_rank", "dtype"),
     [(1, 10**6, "float64"), (7, 10**6, "float64"), (7, 0, "float64"), (7, 0, "float32")],

@@ -29,6 +29,15 @@ def test_processes_that_start_together_share_one_compilation(tmp_path):
     assert (printed.count("data saved"), printed.count("data loaded")) == (2, 2)
 
 
+def test_cached_kernels_are_loaded_without_the_rest_of_the_compiler(tmp_path):
+    def has_imported_it():
+        script = SCRIPT + "print('numba.np.linalg' in sys.modules)"
+        how = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, "input": "\n", "text": True}
+        return subprocess.check_output([sys.executable, "-c", script], **how).split()[-1]
+
+    assert [has_imported_it(), has_imported_it()] == ["True", "False"]
+
+
 @pytest.mark.slow
 def test_a_first_run_says_that_it_compiles_and_no_other_rank_compiles_again(tmp_path):
     def compiled_by(*words):
