@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from operator import methodcaller
 from typing import TypeVar
 
 from dask_cpapr.errors import InputError, NoEventsError
@@ -22,7 +23,7 @@ from dask_cpapr.tensor import (
     tensor_in_memory,
 )
 from dask_cpapr.utils.memory import require
-from dask_cpapr.utils.nonzeros import NO_NONZEROS
+from dask_cpapr.utils.nonzeros import NO_NONZEROS, Nonzeros, concatenate
 
 Summary = TypeVar("Summary")
 SomePiece = TypeVar("SomePiece", bound=Piece)
@@ -77,7 +78,7 @@ def temporary_tensor(
     with ExitStack() as stack:
         try:
             if prefers_memory and needed <= executor.driver_room // 2:
-                tensor = tensor_in_memory(read_all(pieces), shape, names)
+                tensor = tensor_in_memory(_read(pieces, source, executor), shape, names)
             else:
                 temporary = TemporaryStore(scratch or _beside(source))
                 stack.callback(temporary.remove)
@@ -91,6 +92,13 @@ def temporary_tensor(
             tensor.labels = source.labels
             set_reading(tensor, reading_of(source))
         yield tensor
+
+
+def _read(pieces: Sequence[Piece], source: CountTensor, executor: Executor) -> Nonzeros:
+    """A small part may come from a large store, which the driver should not read alone."""
+    if source.nnz <= _MOST_IN_MEMORY or container_of(source) is None:
+        return read_all(pieces)
+    return concatenate(list(executor.map("read-part", methodcaller("read"), pieces)))
 
 
 def _beside(tensor: CountTensor) -> Location | None:
