@@ -4,20 +4,13 @@ import math
 import time
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
 from dask_cpapr.analysis import intervals
-from dask_cpapr.analysis.part_search import (
-    MOST_SMOOTHING,
-    PartSearch,
-    checked_on_all,
-    independent_on_all,
-    searched,
-)
+from dask_cpapr.analysis.part_search import PartSearch, independent_on_all, search_on_parts
 from dask_cpapr.analysis.rank.choice import RankChoice
 from dask_cpapr.analysis.rank.presence import with_absent
 from dask_cpapr.analysis.rotations import FixedEntries
@@ -38,14 +31,12 @@ from dask_cpapr.problem.known import (
     without_unexplained,
 )
 from dask_cpapr.problem.observed import warn_of_unobserved_rows
-from dask_cpapr.problem.sample import GROWTH, part_of, part_sizes, shares_for
 from dask_cpapr.result import FitResult, Intervals
 from dask_cpapr.runtime.executor import progress_bar
-from dask_cpapr.solvers.fit import Fit, Fitted
+from dask_cpapr.solvers.fit import Fit
 from dask_cpapr.solvers.jobs import engine_for
 from dask_cpapr.solvers.run import showing_compiles
-from dask_cpapr.solvers.sample import in_part, part_seed, scaled, through_parts
-from dask_cpapr.solvers.smoothing import USUAL_SMOOTHING, walk_amounts
+from dask_cpapr.solvers.smoothing import USUAL_SMOOTHING
 from dask_cpapr.store.container import check_writable
 from dask_cpapr.store.location import Location
 from dask_cpapr.tensor import require_whole_counts
@@ -186,61 +177,24 @@ class _Exploration:
         may_learn_none = asked.known and not unexplained_rows(asked.known, problem.tensor)
         self._choice = RankChoice(self._trials, least=0 if may_learn_none else 1)
         self._part: PartSearch | None = None
-        self._skipped: list[str] = []
         self.limits: list[str] = []
 
     def _fit_after_part(self, most: int) -> FitResult | None:
-        """Search on the smallest part that shows all components. None if that takes all events."""
-        problem, asked, schedule = self._given, self._asked, self._schedule
         # Whether a known component is absent must be tested on all events anyway.
-        sizes = [] if self._known else part_sizes(problem.tensor)
-        shares, whole_choice = shares_for(problem, sizes), self._choice
-        for number, share in enumerate(shares):
-            schedule.plan(sizes[number], problem.tensor.nnz)
-            with part_of(problem, share, part_seed(asked.random_state, number)) as part:
-                own = replace(asked, dispersion=in_part(asked.dispersion, share))
-                self._choice = choice = RankChoice(
-                    trials := Trials(part, own, schedule, self._saved)
-                )
-                self._choose_rank(most)
-                alpha = self._choose_smoothing(trials)
-                schedule.begin("optimum")
-                model, *others = searched(trials, choice, alpha)
-                if not schedule.is_late() and choice.drop_dead(model):
-                    model, *others = searched(trials, choice, alpha)
-                alpha = min(alpha, MOST_SMOOTHING)
-                options = replace(
-                    self._trials.options(choice.rank, alpha), init=scaled(model, 1 / share)
-                )
-                model = through_parts(problem, shares[number + 1 :], options, self._continued)
-                if choice.decided_by in ("score", "dead") and not schedule.is_late():
-                    model, has_more = checked_on_all(
-                        self._trials,
-                        model,
-                        asked.random_state,
-                        may_add=choice.rank + 1 in choice.scores,
-                    )
-                    if has_more and schedule.has_time_to_repeat(GROWTH):
-                        continue
-                    self._skipped += ["small components may be missing"] * has_more
-            others = [scaled(own, 1 / share) for own in others]
-            self._part = PartSearch(share, others, has_added=model.rank > choice.rank)
-            choice.rank = model.rank
-            return self._optimum(alpha, model)
-        self._choice = whole_choice
-        return None
-
-    def _continued(self, part: Problem, options: Options) -> Fitted:
-        return self._trials.fit(part, options, options.max_iter)
+        self._part = None if self._known else search_on_parts(self._given, self._trials, most)
+        if self._part is None:
+            return None
+        self._choice = self._part.choice
+        return self._optimum(self._part.smoothing, self._part.start)
 
     def _fit_whole(self, most: int) -> FitResult:
         self._schedule.plan(self._problem.tensor.nnz, self._problem.tensor.nnz)
-        self._choose_rank(most)
+        self._choice.decide(most)
         if self._known:
             self._choice.drop_absent()
             if self._schedule.has_run_late:
-                self._skipped.append("some known components were not tested for absence")
-        alpha = self._choose_smoothing(self._trials)
+                self._schedule.skipped.append("some known components were not tested for absence")
+        alpha = self._choice.best_smoothing()
         self._schedule.begin("optimum")
         result = self._optimum(alpha)
         if not self._schedule.is_late() and self._choice.drop_dead(result.model):
@@ -270,22 +224,12 @@ class _Exploration:
             notes = (*self.limits, f"The run was interrupted, so it lacks the {left}.")
             result = with_absent(replace(result, notes=notes), known)
             raise FitInterrupted(result, self._saved.has_result) from None
-        if self._skipped:
+        if skipped := self._schedule.skipped:
             self.limits.append(
-                f"To keep to max_time={self._asked.max_time:g}, {'; '.join(self._skipped)}. "
+                f"To keep to max_time={self._asked.max_time:g}, {'; '.join(skipped)}. "
                 "Raise max_time (--max-time) for a complete answer."
             )
         return with_absent(replace(result, notes=tuple(self.limits)), known)
-
-    def _choose_rank(self, most: int) -> None:
-        self._schedule.begin("rank")
-        if self._asked.rank is not None:
-            self._choice.take(self._asked.rank - self._known)
-            return
-        self._choice.choose(most)
-        if self._choice.decided_by == "time":
-            highest = self._known + max(self._choice.scores)
-            self._skipped.append(f"the choice of rank stopped after trying up to {highest}")
 
     def _note_limits_of_rank(self, most: int) -> None:
         choice = self._choice
@@ -312,15 +256,6 @@ class _Exploration:
         )
         return int(min(self._asked.max_rank, max(1, fitting - self._known)))
 
-    def _choose_smoothing(self, trials: Trials) -> float:
-        self._schedule.begin("smoothing")
-        if self._schedule.is_late():
-            self._skipped.append(f"the smoothing was not chosen but set to {USUAL_SMOOTHING:g}")
-            return USUAL_SMOOTHING
-        with trials.split(0) as split:
-            trial = partial(trials.scored, split, self._choice.rank)
-            return walk_amounts(trial, self._choice.start, self._schedule.is_late)
-
     def _optimum(self, alpha: float, start: KruskalModel | None = None) -> FitResult:
         def fitted(options: Options) -> tuple[FitResult, float]:
             if (saved := self._saved.result(self._problem, options)) is not None:
@@ -339,7 +274,7 @@ class _Exploration:
         asked = self._sparsity_for(options)
         found = fitted(options := replace(options, sparsity=asked or options.sparsity))
         if found[0].stop_reason == "max_time":
-            self._skipped.append("the search for an optimum stopped early")
+            self._schedule.skipped.append("the search for an optimum stopped early")
             if start is None:
                 continued = fitted(replace(options, init=self._choice.start, search=0))
                 found = max(found, continued, key=itemgetter(1))
@@ -363,10 +298,10 @@ class _Exploration:
         if self._part is None:
             others = self._choice.independent_fits(alpha, charges)
         else:
-            others = independent_on_all(self._trials, self._part, result, self._asked.random_state)
+            others = independent_on_all(self._trials, self._part, result)
         if len(others) < INDEPENDENT_FITS:
             cut = f"rests on {counted(len(others), 'independent fit')}"
-            self._skipped.append(f"the stability {cut if others else 'was not measured'}")
+            self._schedule.skipped.append(f"the stability {cut if others else 'was not measured'}")
         if not others:
             return result
         scores = stability(result.model, others)
@@ -391,10 +326,10 @@ class _Exploration:
             )
         is_cut = self._schedule.has_run_late
         if found is None or (is_cut and found.draws < _LEAST_DRAWS):
-            self._skipped.append("the intervals were left out")
+            self._schedule.skipped.append("the intervals were left out")
             return None
         if is_cut and found.draws < intervals.DRAWS:
-            self._skipped.append(f"the intervals rest on {found.draws} draws")
+            self._schedule.skipped.append(f"the intervals rest on {found.draws} draws")
         return _holding(found, result.model)
 
 

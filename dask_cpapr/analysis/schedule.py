@@ -41,6 +41,8 @@ class Schedule:
     def __init__(self, bar: Any, began: float, max_time: float | None) -> None:
         self._bar, self._began, self._max_time = bar, began, max_time
         self._stage, self.has_run_late = "rank", False
+        #: What was left out or cut short to keep to `max_time`.
+        self.skipped: list[str] = []
         # Work is counted in nonzeros that are swept.
         self._planned: dict[str, float] = {}
         self._whole, self._sweeps, self._done, self._done_in_stage = 0, 0, 0.0, 0.0

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from itertools import count
-from typing import cast
 
 import numpy as np
 
@@ -21,9 +20,11 @@ from dask_cpapr.runtime import Executor, executor_for
 from dask_cpapr.runtime.executor import ThreadExecutor
 from dask_cpapr.solvers.fit import Fit, Fitted, fit_quietly
 from dask_cpapr.solvers.jobs import engine_for
+from dask_cpapr.solvers.sample import in_part
 from dask_cpapr.solvers.smoothing import AMOUNTS
 from dask_cpapr.state import Charges
-from dask_cpapr.tensor import undirected_modes
+from dask_cpapr.tensor import CountTensor, undirected_modes
+from dask_cpapr.utils.missing import HeldOutCells, MissingCells
 
 INDEPENDENT_FITS = 3
 _SEARCH_ROUNDS, _INDEPENDENT_ROUNDS = 3, 2
@@ -56,18 +57,27 @@ class ShortFit:
         with engine_for(self.problem, self.options) as engine:
             return fit_quietly(engine, self.options, after_sweep, least_gain)
 
-    def for_worker(self, seconds: float | None) -> "ShortFit":
-        """Without the driver's threads, which cannot be sent."""
-        problem, nowhere = self.problem, cast(Executor, None)
-        bare = Problem(problem.tensor, nowhere, held_out=problem.held_out)
-        options = replace(self.options, max_time=seconds)
-        return ShortFit(bare.with_tensor(problem.tensor, problem.missing), options, self.nnz)
+    def for_worker(self, seconds: float | None) -> "SentFit":
+        problem, options = self.problem, replace(self.options, max_time=seconds)
+        return SentFit(problem.tensor, problem.missing, problem.held_out, options, self.nnz)
 
-    def run_on_worker(self) -> tuple[Fitted, int]:
+
+@dataclass(frozen=True)
+class SentFit:
+    """A `ShortFit` without the driver's threads, which cannot be sent."""
+
+    tensor: CountTensor
+    missing: MissingCells | None
+    held_out: HeldOutCells | None
+    options: Options
+    nnz: int
+
+    def run(self) -> tuple[Fitted, int]:
         """The fit, and the number of its sweeps."""
-        problem, sweeps = replace(self.problem, executor=executor_for(progress=False)), count()
-        own = replace(self, problem=problem.with_tensor(problem.tensor, self.problem.missing))
-        return own.run(lambda _: next(sweeps) < 0), next(sweeps)
+        problem = Problem(self.tensor, executor_for(progress=False), held_out=self.held_out)
+        fit = ShortFit(problem.with_tensor(self.tensor, self.missing), self.options, self.nnz)
+        sweeps = count()
+        return fit.run(lambda _: next(sweeps) < 0), next(sweeps)
 
 
 class Trials:
@@ -83,9 +93,14 @@ class Trials:
         if tensor.nnz <= _FEW_FOR_A_CLUSTER and not problem.executor.in_process:
             self._workers, threads = problem.executor, ThreadExecutor(None, progress=False)
             problem = replace(problem, executor=threads).with_tensor(tensor, problem.missing)
-        self.problem, self.schedule, self._asked, self._saved = problem, schedule, asked, saved
+        self.problem, self.schedule, self.asked, self._saved = problem, schedule, asked, saved
         has_few_cells = tensor.nnz < _TOO_FEW_CELLS and not undirected_modes(tensor)
         self.split_by = "events" if has_few_cells else "cells"
+
+    def on_part(self, part: Problem, share: float) -> "Trials":
+        """The same trials on a `share` of the events."""
+        asked = replace(self.asked, dispersion=in_part(self.asked.dispersion, share))
+        return Trials(part, asked, self.schedule, self._saved)
 
     def options(self, rank: int, alpha: float | None = None) -> Options:
         """Those of a fit from a random start. The default smoothing is that for comparing ranks."""
@@ -93,7 +108,7 @@ class Trials:
         if alpha is None:
             most = _MOST_ADDED * self._tensor.nnz / (rank * sum(self._tensor.shape))
             alpha = min(_SMOOTHING, max(most, AMOUNTS[0]))
-        seed, theta = self._asked.random_state, self._asked.dispersion
+        seed, theta = self.asked.random_state, self.asked.dispersion
         options = Options(rank, CD.name, random_state=seed, smoothing=alpha, dispersion=theta)
         mode = self.known.mode_of_matrix if self.known else None
         return replace(
@@ -128,7 +143,7 @@ class Trials:
         left = [number for number, own in enumerate(found) if own is None]
         if self._workers and len(left) > 1:
             tasks = [asked[number].for_worker(self.schedule.seconds_left()) for number in left]
-            done = self._workers.map("trial-fit", ShortFit.run_on_worker, tasks)
+            done = self._workers.map("trial-fit", SentFit.run, tasks)
             results = (self._counted(*own) for own in done)
         else:
             results = (asked[number].run(self.schedule.step) for number in left)
@@ -218,7 +233,7 @@ class Trials:
         return models
 
     def _seed(self, number: int) -> int:
-        stream = np.random.SeedSequence(self._asked.random_state, spawn_key=(5, number))
+        stream = np.random.SeedSequence(self.asked.random_state, spawn_key=(5, number))
         return int(stream.generate_state(1)[0])
 
 

@@ -16,7 +16,6 @@ from reference import assert_same_model
 import dask_cpapr
 from dask_cpapr import ConvergenceWarning, InputError, explore, generate
 from dask_cpapr.analysis import intervals, trials
-from dask_cpapr.analysis.explore import _Exploration
 from dask_cpapr.analysis.rank.choice import RankChoice
 from dask_cpapr.analysis.rank.search import RankSearch
 from dask_cpapr.analysis.schedule import Schedule
@@ -66,7 +65,7 @@ def test_thin_real_data_gets_the_many_components_that_predict_it(shared_data, tm
 def test_components_that_get_no_events_are_dropped(planted, monkeypatch):
     monkeypatch.setattr(RankSearch, "best_rank", property(lambda search: max(search.scores)))
     monkeypatch.setattr(RankChoice, "_lower_to_stable", lambda *_, **__: None)
-    monkeypatch.setattr(_Exploration, "_choose_smoothing", lambda *_: 3.0)
+    monkeypatch.setattr(RankChoice, "best_smoothing", lambda *_: 3.0)
 
     result = explore(planted[0], max_rank=8, random_state=0)
 

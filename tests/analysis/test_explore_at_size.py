@@ -20,6 +20,7 @@ import dask_cpapr
 from dask_cpapr import InputError, cp_apr, explore, factor_match_score, generate
 from dask_cpapr.analysis import schedule, trials
 from dask_cpapr.analysis.generator import random_model, sample
+from dask_cpapr.engine import passes
 from dask_cpapr.problem import Problem, Resources
 from dask_cpapr.problem.sample import part_of, part_sizes, shares_for
 
@@ -61,6 +62,22 @@ def test_a_part_keeps_each_event_with_one_chance_and_its_bursts_in_their_cells(s
     assert np.count_nonzero(kept) == pytest.approx(4000, rel=0.1)
     assert kept.mean() == pytest.approx(8 * share, rel=0.05)
     assert kept.var() / kept.mean() - 1 == pytest.approx(40 * share, rel=0.15)
+
+
+@pytest.mark.slow
+def test_workers_read_the_part_of_a_large_store_and_keep_the_same_events(tmp_path, monkeypatch):
+    from distributed import get_task_stream
+
+    def part(**resources):
+        with part_of(Problem.prepare(tensor, Resources(**resources)), 0.1, seed=0) as own:
+            return own.tensor.to_coo().todense()
+
+    tensor = generate((60, 50, 40), 4, 30_000, store=tmp_path / "x", random_state=1)[0]
+    on_driver = part()
+    monkeypatch.setattr(passes, "_MOST_IN_MEMORY", 5000)
+    with local_cluster(tmp_path) as client, get_task_stream(client) as stream:
+        assert (part(client=client) == on_driver).all()
+    assert any("read-part" in task["key"] for task in stream.data)
 
 
 def test_a_part_of_an_undirected_tensor_is_symmetric(tmp_path):
@@ -207,18 +224,18 @@ def test_trial_fits_run_on_both_workers_and_a_lost_one_changes_nothing(tmp_path,
         with get_task_stream(client) as stream:
             whole = explore(tensor, random_state=0, client=client)
         assert len({task["worker"] for task in stream.data if "trial-fit" in task["key"]}) == 2
-        run, mark = trials.ShortFit.run_on_worker, str(tmp_path / "killed")
+        run, mark = trials.SentFit.run, str(tmp_path / "killed")
 
         def dies_once(fit):
             try:
                 os.mkdir(mark)
             except FileExistsError:
-                return fit.run_on_worker()  # the worker's own, which is not patched
+                return fit.run()  # the worker's own, which is not patched
             os.kill(os.getpid(), signal.SIGKILL)
 
-        monkeypatch.setattr(trials.ShortFit, "run_on_worker", dies_once)
+        monkeypatch.setattr(trials.SentFit, "run", dies_once)
         again = explore(tensor, random_state=0, client=client)
-        monkeypatch.setattr(trials.ShortFit, "run_on_worker", run)
+        monkeypatch.setattr(trials.SentFit, "run", run)
     assert os.path.isdir(mark)
     assert_same_result(again, whole, 1e-9)
 

@@ -15,6 +15,7 @@ from dask_cpapr.analysis.trials import INDEPENDENT_FITS, Trials, stability
 from dask_cpapr.model import KruskalModel, given_names, is_dead
 from dask_cpapr.problem.splits import Split
 from dask_cpapr.result import STABLE
+from dask_cpapr.solvers.smoothing import USUAL_SMOOTHING, walk_amounts
 from dask_cpapr.state import Charges
 from dask_cpapr.utils.display import counted
 
@@ -27,7 +28,7 @@ _MOST_SPLITS, _MOST_NONZEROS = 8, 500_000
 
 
 class RankChoice:
-    """Call `take` or `choose` first. As in `Trials`, a rank counts only learned components."""
+    """Call `decide` first. As in `Trials`, a rank counts only learned components."""
 
     rank: int
     decided_by: Literal["user", "score", "dead", "stability", "limit", "time"]
@@ -41,11 +42,33 @@ class RankChoice:
         self._found_again: dict[int, int] = {}
         self._independent: dict[int, list[KruskalModel]] = {}
 
-    def take(self, rank: int) -> None:
-        self.rank, self.decided_by = rank, "user"
-        self.start = self._score(rank)
+    def decide(self, most: int) -> None:
+        """Take the rank that was given, or else choose one up to `most`."""
+        self._schedule.begin("rank")
+        if (given := self._trials.asked.rank) is not None:
+            self.rank, self.decided_by = given - self._known, "user"
+            self.start = self._score(self.rank)
+            return
+        self._choose(most)
+        if self.decided_by == "time":
+            highest = self._known + max(self.scores)
+            self._schedule.skipped.append(
+                f"the choice of rank stopped after trying up to {highest}"
+            )
 
-    def choose(self, most: int) -> None:
+    def best_smoothing(self) -> float:
+        """The amount under which this rank scores best."""
+        self._schedule.begin("smoothing")
+        if self._schedule.is_late():
+            self._schedule.skipped.append(
+                f"the smoothing was not chosen but set to {USUAL_SMOOTHING:g}"
+            )
+            return USUAL_SMOOTHING
+        with self._trials.split(0) as split:
+            trial = partial(self._trials.scored, split, self.rank)
+            return walk_amounts(trial, self.start, self._schedule.is_late)
+
+    def _choose(self, most: int) -> None:
         search, is_whole = self._search(most, splits=1)
         self._adopt(search)
         self._schedule.begin("stable rank")
@@ -97,6 +120,10 @@ class RankChoice:
         self.rank, self.decided_by = live, "dead"
         self.start = self._score(live)
         return True
+
+    def add_one(self) -> None:
+        """Count a component that a part did not show, and that was found among all events."""
+        self.rank += 1
 
     def drop_absent(self) -> None:
         """Go on without the known components that the data does not need."""
