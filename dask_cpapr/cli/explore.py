@@ -32,6 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     began = time.monotonic()  # --max-time includes the imports and the ingest
     from dask_cpapr.analysis.explore import explore_since
+    from dask_cpapr.analysis.saved_fits import KIND
     from dask_cpapr.problem import Resources
     from dask_cpapr.result import FitResult
 
@@ -43,7 +44,7 @@ def run(arguments: argparse.Namespace) -> None:
         with nullcontext() if arguments.memory_limit else _compiling_ahead(tensor):
             return explore_since(began, tensor, own, resources, arguments.checkpoint)
 
-    fit_and_deliver(explore, arguments)
+    fit_and_deliver(explore, arguments, KIND)
 
 
 @contextmanager

@@ -53,6 +53,7 @@ def run(arguments: argparse.Namespace) -> None:
     from dask_cpapr.problem import Resources
     from dask_cpapr.result import FitResult
     from dask_cpapr.solvers.api import fit_since
+    from dask_cpapr.solvers.checkpoint import KIND
     from dask_cpapr.tensor import CountTensor
 
     init = arguments.init
@@ -70,7 +71,7 @@ def run(arguments: argparse.Namespace) -> None:
         own = replace(options, fixed=fixed, **by_mode_name(given, tensor.mode_names))
         return fit_since(began, tensor, own, resources, *saving)
 
-    result = fit_and_deliver(fit, arguments, reading_like(init, arguments, may_grow=True))
+    result = fit_and_deliver(fit, arguments, KIND, reading_like(init, arguments, may_grow=True))
     used, learned = result.options, given_names(result.model).count(None)
     if (
         learned

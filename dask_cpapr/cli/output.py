@@ -198,10 +198,12 @@ def show_components(
 
 def show_groups(result: "FitResult") -> None:
     """The groups that have several components."""
+    if len({*(groups := result.groups).tolist()}) == len(groups):
+        return
     from dask_cpapr.report.findings import findings_of
     from dask_cpapr.report.views import ModelView, listed_text
 
-    for finding in findings_of(result, ModelView(result.model, result)):
+    for finding in findings_of(result, ModelView(result.model, result), groups):
         if len(finding.components) > 1:
             members, name = listed_text(sorted(finding.components)), printable(finding.name)
             show(f"Components {members} are one pattern, group {finding.group} ({name}).")

@@ -44,7 +44,7 @@ def add_title_argument(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def check_outputs(arguments: argparse.Namespace, kind: str) -> None:
+def check_outputs(arguments: argparse.Namespace, kind: str, checkpoint_kind: str = "") -> None:
     """Fail before the work if its outputs could not be written after it. --out gets a `kind`."""
     from dask_cpapr.store.container import check_writable
     from dask_cpapr.store.location import check_apart, check_file_path
@@ -53,8 +53,7 @@ def check_outputs(arguments: argparse.Namespace, kind: str) -> None:
     places = {f"--{n}": location(arguments, path) for n, path in paths.items() if path is not None}
     check_apart(places)
     if "--checkpoint" in places:
-        kind_saved = "exploration" if arguments.command == "explore" else "checkpoint"
-        check_writable(places["--checkpoint"], kind_saved, overwrite=True)
+        check_writable(places["--checkpoint"], checkpoint_kind, overwrite=True)
     if "--out" in places:
         check_writable(places["--out"], kind, arguments.force)
     if "--report" in places:
@@ -74,6 +73,7 @@ def save_output(
 def fit_and_deliver(
     fit: Callable[["CountTensor", "Resources"], "FitResult"],
     arguments: argparse.Namespace,
+    checkpoint_kind: str,
     earlier: "Reading | None" = None,
 ) -> "FitResult":
     """Open the source, `fit` it, write the outputs and show the result."""
@@ -81,7 +81,7 @@ def fit_and_deliver(
     from dask_cpapr.utils.memory import parse_limit
 
     parse_limit(arguments.memory_limit)
-    check_outputs(arguments, "result")
+    check_outputs(arguments, "result", checkpoint_kind)
     checkpoint = getattr(arguments, "checkpoint", None)
     with execution_options(arguments) as where, opened_source(arguments, where, earlier) as tensor:
         source = source_of(arguments, tensor, earlier)  # now: a failure later would lose the fit

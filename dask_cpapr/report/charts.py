@@ -70,8 +70,7 @@ def timeline_chart(timeline: TotalsOverTime) -> Chart:
     mode, marked = timeline.mode, timeline.departures(-1) + timeline.departures(1)
     assert mode.places is not None
     points = mode.places * _WIDTH // (mode.places[-1] + 1)
-    order = np.lexsort((-np.abs(timeline.scores), points))
-    rows = order[np.flatnonzero(np.diff(points[order], prepend=-1))]
+    rows = _highest_of_each(points, np.abs(timeline.scores))
     series = {name: own[rows] for name, own in timeline.series.items()}
     top = max(np.nanmax(own, initial=0) for own in series.values()) or 1
     across, up = mode.places / mode.places[-1], np.nan_to_num(timeline.counts) / top
@@ -85,6 +84,12 @@ def timeline_chart(timeline: TotalsOverTime) -> Chart:
         readings=series,
         axis=f"total{mode.numbers[0]}",
     )
+
+
+def _highest_of_each(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The place of each group's highest value."""
+    order = np.lexsort((-values, groups))
+    return order[np.flatnonzero(np.diff(groups[order], prepend=-1))]
 
 
 def _path(across: np.ndarray, up: np.ndarray) -> str:
@@ -124,9 +129,7 @@ def convergence_chart(convergence: ConvergenceView, x: np.ndarray) -> Chart:
 
     across, up = x / end, np.asarray(height(np.log10(convergence.violations)))
     groups = np.arange(len(x)) * min(len(x), _MOST_SWEEPS_DRAWN) // len(x)
-    order = np.lexsort((-up, groups))
-    # The highest of each group, and the last sweep, which is the one that counts.
-    drawn = np.union1d(order[np.flatnonzero(np.diff(groups[order], prepend=-1))], [len(x) - 1])
+    drawn = np.union1d(_highest_of_each(groups, up), [len(x) - 1])  # the last one counts most
     powers = range(convergence.lowest, convergence.highest + 1, math.ceil(decades / 6))
     return Chart(
         line=_points(across[drawn], up[drawn]),

@@ -27,9 +27,9 @@ class GroupFinding(NamedTuple):
         return f"{share_text(self.share)} of the events: {self.description}."
 
 
-def findings_of(result: FitResult, view: ModelView) -> list[GroupFinding]:
+def findings_of(result: FitResult, view: ModelView, groups: np.ndarray) -> list[GroupFinding]:
     """The stable ones first. Groups without events are left out."""
-    groups, found = result.groups, []
+    found = []
     whole = ModelView(grouped_model(result.model, groups), reading=result.reading)
     for group in np.flatnonzero(~is_dead(whole.events) & (whole.events > 0)).tolist():
         members = np.flatnonzero(groups == group)

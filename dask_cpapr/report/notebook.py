@@ -29,7 +29,7 @@ def model_html(model: KruskalModel, result: FitResult | None = None) -> str:
 
 
 def result_html(result: FitResult, outcome: str) -> str:
-    findings = findings_of(result, ModelView(result.model, result))
+    findings = findings_of(result, ModelView(result.model, result), result.groups)
     rows = [
         (
             own.group,

@@ -107,7 +107,8 @@ def _render(result: FitResult, view: ModelView, evidence: Evidence, title: str |
         view.order[:_MOST_COMPONENTS],
     )
     script, source = "".join(map(asset, _SCRIPTS)), repeat.source_of(result, tensor)
-    findings, timelines = findings_of(result, view), list(map(timeline_chart, evidence.timelines))
+    findings = findings_of(result, view, groups := result.groups)
+    timelines = list(map(timeline_chart, evidence.timelines))
     sweeps = {
         name: convergence_chart(convergence, x)
         for name, x in (("sweep", convergence.sweeps), ("seconds", convergence.seconds))
@@ -126,7 +127,7 @@ def _render(result: FitResult, view: ModelView, evidence: Evidence, title: str |
         "rank_choice": summary.how_the_rank_was_chosen(result),
         "rank_chart": ranks,
         "timelines": list(zip(evidence.timelines, timelines, strict=True)),
-        "groups": result.groups,
+        "groups": groups,
         "all_findings": len(findings),
         "least_stability": STABLE,
         "fitted": summary.what_was_fitted(result, view, tensor),

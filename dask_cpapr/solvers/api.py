@@ -15,7 +15,7 @@ from dask_cpapr.problem import Problem, Resources
 from dask_cpapr.problem.known import known_of, matched_options, without_unexplained
 from dask_cpapr.problem.observed import warn_of_unobserved_rows
 from dask_cpapr.result import FitResult
-from dask_cpapr.solvers.checkpoint import Checkpoint
+from dask_cpapr.solvers.checkpoint import KIND, Checkpoint
 from dask_cpapr.solvers.fit import Fit
 from dask_cpapr.solvers.jobs import engine_for
 from dask_cpapr.solvers.run import Callback, run_fit
@@ -213,7 +213,7 @@ def fit_since(
     options, seconds_apart = given.checked(), nonnegative("checkpoint_every", checkpoint_every)
     check_callback(callback)
     if (place := Location.optional(checkpoint, resources.storage_options)) is not None:
-        check_writable(place, "checkpoint", overwrite=True)
+        check_writable(place, KIND, overwrite=True)
     tables = options.known and read_catalogues(options.known, resources.storage_options)
     problem = Problem.prepare(
         tensor, resources, model=given.init, missing=given.missing, may_grow=True

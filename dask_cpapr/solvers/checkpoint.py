@@ -22,6 +22,7 @@ from dask_cpapr.store.models import put_checkpoint, read_options, read_state
 from dask_cpapr.tensor import CountTensor, identity
 from dask_cpapr.utils.display import shape_text
 
+KIND = "checkpoint"
 _OTHER = {"init": "another init", "missing": "other missing cells", "known": "another catalogue"}
 
 
@@ -46,7 +47,7 @@ class Checkpoint:
         """
         if not holds_commit(self.location):
             return options, None
-        container = open_container(self.location, "checkpoint")
+        container = open_container(self.location, KIND)
         self._version, saved = container.data, _saved_options(container)
         if not has_seed:
             options = replace(options, random_state=saved["random_state"])
@@ -79,7 +80,7 @@ class Checkpoint:
 
     def _write(self, options: Options, state: FitState) -> Container:
         tensor = self._tensor
-        with ContainerWriter(self.location, "checkpoint", overwrite=True) as writer:
+        with ContainerWriter(self.location, KIND, overwrite=True) as writer:
             # What another run has saved meanwhile gives way only to a later state of the same fit.
             if (old := writer.read_old()) is not None and old.data != self._version:
                 self._check_same_fit(old.attributes["tensor"], _saved_options(old), options)
