@@ -67,7 +67,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:  # the process is ours
         # Imports make a million objects that live to the end. Searching those for garbage, again
         # and again and once more at exit, takes a fifth of a short command's time.
-        gc.set_threshold(20_000)
+        gc.set_threshold(20_000, 100)
         atexit.register(gc.freeze)
     words = list(sys.argv[1:] if argv is None else argv)
     arguments = build_parser(words[:1]).parse_args(words)

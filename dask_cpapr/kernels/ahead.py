@@ -22,8 +22,8 @@ def compile_ahead(modes: int, index: str, count: str) -> None:
     factors = AnyRank([B] * (modes - 1))
     log_rate_sum(block, factors, B)
     newton_rows(CD, block, factors, B.copy(), 1, RowOptions(1, 0.0, 1.0))
-    add_split(block, factors, B, block.rows, 0, B.copy())
     add_phi(block, factors, B, B.copy(), 1.0)
+    add_split(block, factors, B, block.rows, 0, B.copy())
 
 
 if __name__ == "__main__":
