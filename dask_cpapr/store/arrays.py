@@ -78,6 +78,11 @@ class StoredArray:
                 checksum = google_crc32c.value(data).to_bytes(4, "little")
                 self._file((start + first) // self.chunk).write(data + checksum)
 
+    def flush(self, start: int, stop: int) -> None:
+        """Make the chunks of these rows survive a loss of power."""
+        for number in range(start // self.chunk, -(-stop // self.chunk)):
+            self._file(number).flush_file()
+
     def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
         """Rows `start` to `stop`.
 

@@ -75,8 +75,8 @@ class TensorBuilder:
                 self.writer, mode, shape, header["nnz"], header["count_type"], chunk
             )
             ranges = list(_chunk_ranges(merged, chunk * max(1, size // chunk)))
-            list(self.executor.map("write-chunks", partial(_write, copy), ranges))
-            self.writer.start_flush(copy.others, copy.counts)
+            for written in self.executor.map("write-chunks", partial(_write, copy), ranges):
+                self.writer.start_flush((copy.others, copy.counts), *written)
             put_row_index(self.writer, mode, join_row_indexes([part.rows for part in merged]))
             self.clear_scratch(canonical)
         put_labels(self.writer, labels)
@@ -155,6 +155,7 @@ def _chunk_ranges(merged: Sequence[Merged], size: int) -> Iterator[tuple[int, li
         yield start, parts
 
 
-def _write(copy: StoredCopy, chunk_range: tuple[int, list[SortPiece]]) -> None:
+def _write(copy: StoredCopy, chunk_range: tuple[int, list[SortPiece]]) -> tuple[int, int]:
     start, parts = chunk_range
-    copy.write(start, read_all(parts))
+    copy.write(start, batch := read_all(parts))
+    return start, start + batch.nnz

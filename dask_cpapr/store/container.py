@@ -9,7 +9,7 @@ import os
 import re
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
@@ -263,9 +263,9 @@ class ContainerWriter:
         for start in range(0, len(values), array.chunk):
             array.write(start, values[start : start + array.chunk])
 
-    def start_flush(self, *arrays: StoredArray) -> None:
-        """Send complete arrays to the disk now, so that the commit need not wait for them."""
-        self._flushes += [self._flusher.submit(array.location.flush) for array in arrays]
+    def start_flush(self, arrays: Iterable[StoredArray], start: int, stop: int) -> None:
+        """Send these rows to the disk now, so that the commit need not wait for them."""
+        self._flushes += [self._flusher.submit(array.flush, start, stop) for array in arrays]
 
     def commit(self, attributes: dict[str, Any]) -> Container:
         with explained("write", self.location):

@@ -38,6 +38,7 @@ class Located(NamedTuple):
     last: int
     rows: RowIndex  # what each row gains
     makes_whole: bool  # whether a fraction became a whole count
+    fingerprint: int  # in mode 0, what they add to that of the renumbered old nonzeros
 
 
 def stretches(
@@ -102,12 +103,17 @@ class Locator:
         name = f"located-{self.mode}-{stretch.number}"
         index = nonzeros.row_index(batch, self.mode)
         insertions = np.add.reduceat(is_inserted, index.nnz.cumsum() - index.nnz, dtype=np.int64)
+        change = 0
+        if self.mode == 0:
+            replaced = Nonzeros(keys, old_counts).take(np.flatnonzero(~is_inserted))
+            change = nonzeros.fingerprint(Nonzeros(keys, sums)) - nonzeros.fingerprint(replaced)
         return Located(
             InMemory(found) if self.folder is None else spill(self.folder / name, found),
             int(places[0]),
             int(places[-1]),
             index._replace(nnz=insertions),
             bool((old_counts % 1 > 0)[sums % 1 == 0].any()),
+            change,
         )
 
 

@@ -228,9 +228,13 @@ class Location:
                 if entry.is_dir():
                     (self / entry.name).flush()
                 else:
-                    with open(entry.path, "rb+") as file:
-                        os.fsync(file.fileno())
+                    (self / entry.name).flush_file()
         sync_folder(self.url)
+
+    def flush_file(self) -> None:
+        if self.is_local:
+            with open(self.url, "rb+") as file:
+                os.fsync(file.fileno())
 
     def remove(self) -> None:
         """Remove this file or folder, if it is there."""

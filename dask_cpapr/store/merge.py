@@ -59,6 +59,7 @@ def merge_into(
     # The first text among labels that were numbers changes their order.
     if any(rows is not None and (rows[1:] < rows[:-1]).any() for rows in old_rows):
         return sort_everything(pieces)
+    is_renumbered = any(rows is not None for rows in old_rows)
     canonical = Sort(0, shape, plan.folder, plan.size)(pieces, executor)
     kept = [part.kept for part in canonical]
     for mode in range(len(shape)):
@@ -75,14 +76,18 @@ def merge_into(
             count_type = np.result_type(old.attributes["count_type"], sums_type)
             nnz, total = int(index.nnz.sum()), _total(old, canonical)
         copy = StoredCopy.create(builder.writer, mode, shape, nnz, count_type.name, plan.chunk)
-        runs = _chunk_runs(
-            SortedCopy(copy, index), located, plan.chunk * max(1, size // plan.chunk)
-        )
-        merger = _Merger(StoredCopy.open(old, mode), copy, maps)
-        found = sum(executor.map("merge-chunks", merger, list(runs)))
+        length = plan.chunk * max(1, size // plan.chunk)
+        runs = list(_chunk_runs(SortedCopy(copy, index), located, length))
+        merger = _Merger(StoredCopy.open(old, mode), copy, maps, mode == 0 and is_renumbered)
+        found, arrays = 0, (copy.others, copy.counts)
+        for (span, *_), own in zip(runs, executor.map("merge-chunks", merger, runs), strict=True):
+            builder.writer.start_flush(arrays, span.start, span.start + span.nnz)
+            found += own
         if mode == 0:
+            if not is_renumbered:  # hashing the old nonzeros again takes a tenth of the time
+                found = int(old.attributes["fingerprint"], 16)
+                found += sum(part.fingerprint for part in located)
             header = make_header(shape, names, nnz, total, count_type, found)
-        builder.writer.start_flush(copy.others, copy.counts)
         put_row_index(builder.writer, mode, index)
         builder.clear_scratch(canonical, maps.file)
     put_labels(builder.writer, labels)
@@ -114,9 +119,10 @@ class _Merger:
     old: StoredCopy
     new: StoredCopy
     maps: RowMaps
+    is_hashed: bool
 
     def __call__(self, run: _ChunkRun) -> int:
-        """Write one run of chunks. For mode 0, return their fingerprint."""
+        """Write one run of chunks. If it `is_hashed`, return their fingerprint."""
         span, old_start = run.span, run.span.start - run.inserted_before
         is_old, changes = np.ones(span.nnz, bool), []
         for piece, before in run.parts:
@@ -136,7 +142,7 @@ class _Merger:
             others[places], counts[places] = indices, sums
         self.new.others.write(span.start, others)
         self.new.counts.write(span.start, counts)
-        return nonzeros.fingerprint(span.expanded(others, counts)) if self.new.mode == 0 else 0
+        return nonzeros.fingerprint(span.expanded(others, counts)) if self.is_hashed else 0
 
     def _renumbered(self, others: np.ndarray) -> np.ndarray:
         others, maps = others.astype(self.new.others.dtype, copy=False), self.maps.read()
