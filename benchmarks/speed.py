@@ -96,11 +96,15 @@ def scaling(workloads: Workloads, arguments: argparse.Namespace) -> None:
             "all": partial(ours, "large"),
             "one": partial(ours, "large", {"threads": 1}),
             "tenth": partial(ours, "1M"),
+            "wide": partial(ours, "large", rank=100, max_iter=3),
         }
-        full, one, tenth = (side["sweep"] for side in in_turn(sides, arguments.repeats).values())
-        return method, one / full, full / tenth
+        full, one, tenth, wide = (
+            own["sweep"] for own in in_turn(sides, arguments.repeats).values()
+        )
+        return method, one / full, full / tenth, wide / full
 
     header = "method", f"speed of {CPU_COUNT} threads against one", "time for 10 x the nonzeros"
+    header += ("time for rank 100 against 16",)
     print_table("Scaling on large", header, map(row, ("mu", "rowmu")))
 
 
