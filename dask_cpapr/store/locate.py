@@ -38,7 +38,7 @@ class Located(NamedTuple):
     last: int
     rows: RowIndex  # what each row gains
     makes_whole: bool  # whether a fraction became a whole count
-    fingerprint: int  # in mode 0, what they add to that of the renumbered old nonzeros
+    fingerprint: int  # in mode 0, what they add to the store's
 
 
 def stretches(

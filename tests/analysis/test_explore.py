@@ -94,6 +94,7 @@ def test_without_time_it_returns_a_model_and_says_what_was_skipped(planted, tmp_
     assert "max_time=0" in (tmp_path / "page.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_search_that_has_no_time_falls_back_on_the_model_of_the_rank_trials(planted, monkeypatch):
     def is_late(schedule):
         schedule.has_run_late = schedule._stage in ("optimum", "stability", "intervals")
@@ -105,6 +106,7 @@ def test_a_search_that_has_no_time_falls_back_on_the_model_of_the_rank_trials(pl
     assert dask_cpapr.factor_match_score(planted[1], result) > 0.95
 
 
+@pytest.mark.slow
 def test_an_interrupt_after_the_search_keeps_the_model(planted, result, monkeypatch):
     def interrupt(*_, **__):
         raise KeyboardInterrupt
@@ -159,6 +161,7 @@ def test_all_of_it_is_saved_and_every_command_opens_it(result, tmp_path):
     assert cli("export", path, tmp_path / "model.csv").status == 0
 
 
+@pytest.mark.slow
 def test_one_progress_bar_covers_all_stages(planted, capsys, monkeypatch):
     from dask_cpapr.runtime import executor
 

@@ -79,6 +79,7 @@ def test_a_tree_of_two_levels_follows_the_reference(five_workers, tensor):
     assert_workers_hold_nothing(five_workers)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["mu", "rowmu", "cd"])
 def test_gathering_in_two_levels_gives_what_threads_give(five_workers, method):
     counts = planted_counts((150, 120, 7), 3, 3000)
@@ -267,6 +268,7 @@ def test_a_worker_sends_its_new_rows_in_few_pieces():
     assert not np.delete(A, own, axis=0).any()
 
 
+@pytest.mark.slow
 def test_compiling_in_the_drivers_process_is_not_counted_twice(tmp_path, monkeypatch):
     tensor, _ = generate((6, 5, 4), 2, 200, random_state=0)
     with (

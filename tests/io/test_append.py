@@ -88,6 +88,7 @@ def test_fractions_that_add_up_to_whole_counts(tmp_path):
     assert_same_store(grown, ingest(np.array([[2, 2]]), tmp_path / "whole"))
 
 
+@pytest.mark.slow
 def test_new_labels_on_a_cluster_and_on_s3(read, client, s3):
     files = [read.file(JANUARY, "january.csv"), read.file(APRIL, "april.csv")]
     common = {"client": client, "storage_options": s3}

@@ -167,6 +167,7 @@ def test_wide_matrices_with_words_like_totals_or_years(read):
     )
 
 
+@pytest.mark.slow
 def test_samples_are_refused_together_and_joined_by_label_one_by_one(tmp_path, cases):
     one, other = (shutil.copytree(cases / "tenx", tmp_path / name) for name in "ab")
     (other / "barcodes.tsv").unlink()

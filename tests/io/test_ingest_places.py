@@ -199,6 +199,7 @@ def test_a_killed_ingest_leaves_the_older_store_and_the_next_run_clears_up(read,
     assert len(list(read.store.glob("data-*"))) == 1
 
 
+@pytest.mark.slow
 def test_a_killed_fit_leaves_no_half_store_and_the_next_clears_its_scratch(read, long_file):
     scratch = read.folder / "scratch"
     flags = ["--rank", "1", "--scratch", scratch, "--chunk-size", "5"]

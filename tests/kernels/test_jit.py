@@ -29,6 +29,7 @@ def test_processes_that_start_together_share_one_compilation(tmp_path):
     assert (printed.count("data saved"), printed.count("data loaded")) == (2, 2)
 
 
+@pytest.mark.slow
 def test_cached_kernels_are_loaded_without_the_rest_of_the_compiler(tmp_path):
     def has_imported_it():
         script = SCRIPT + "print('numba.np.linalg' in sys.modules)"

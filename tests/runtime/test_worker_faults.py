@@ -125,6 +125,7 @@ def test_a_search_with_missing_cells_survives_a_loss_between_its_stages(client, 
     assert fit_with(client, tensor, disturbances, "cd", search=1, missing=missing, smoothing=0.1)
 
 
+@pytest.mark.slow
 def test_a_worker_joins_and_another_retires(own_client, tensor):
     first = sorted(own_client.nthreads())
 
@@ -154,6 +155,7 @@ def test_a_worker_joins_and_another_retires(own_client, tensor):
     assert all(last[address] > three[address] for address in last)  # they only took some on
 
 
+@pytest.mark.slow
 def test_without_workers_the_fit_waits_and_says_so(own_client, tensor, caplog):
     def bring_one_back():
         wait_until(lambda: "waiting for one to join" in caplog.text)
@@ -180,6 +182,7 @@ def test_the_wait_for_workers_can_be_bounded(tmp_path, tensor):
         cp_apr(tensor, 3, client=client)
 
 
+@pytest.mark.slow
 def test_the_wait_is_bounded_for_tasks_that_are_not_pinned(tmp_path):
     with (
         local_cluster(tmp_path, n_workers=0) as client,
@@ -192,6 +195,7 @@ def test_the_wait_is_bounded_for_tasks_that_are_not_pinned(tmp_path):
             executor.compute([dask.delayed(int)()])
 
 
+@pytest.mark.slow
 def test_paused_workers_are_passed_over_or_named(own_client, tensor):
     first, second = sorted(own_client.nthreads())
 

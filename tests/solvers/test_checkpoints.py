@@ -143,6 +143,7 @@ cp_apr(store, 5, method=method, random_state=2, max_iter=20, callback=callback,
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "moment", "number", "saved"),
     [
@@ -179,6 +180,7 @@ def started(*words):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "where"),
     [(signal.SIGINT, []), (signal.SIGINT, ["--workers", 2]), (15, ["--workers", 1])],
@@ -223,6 +225,7 @@ def test_ctrl_c_without_a_checkpoint_saves_the_result(tmp_path, store):
     assert_same_model(result.model, whole.model, 0)
 
 
+@pytest.mark.slow
 def test_stores_results_and_checkpoints_live_on_s3(s3, client):
     common = {"storage_options": s3}
     options = {"method": "cd", "random_state": 0}
@@ -285,6 +288,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 @posix_only
 def test_ctrl_c_in_a_script_with_a_local_cluster_gives_the_last_sweep(tmp_path, store):
     (tmp_path / "script.py").write_text(INTERRUPTED_SCRIPT)

@@ -76,6 +76,7 @@ def test_a_search_ends_at_a_kkt_point_above_all_that_it_tried(method):
     assert reference.log_likelihood(X, result.model) >= max(result.start_scores) - 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["mu", "cd"])
 def test_a_cluster_searches_as_threads_do(method, client):
     options = {"method": method, "search": 2, "random_state": 0, "max_iter": 4}

@@ -106,6 +106,7 @@ def test_people_are_in_few_learned_groups(settings, method):
     assert sorted(map(tuple, (model.factors[0] > 0).T)) == sorted(map(tuple, is_member.T))
 
 
+@pytest.mark.slow
 def test_split_rows_on_a_cluster(client):
     counts, _ = groups()
     how = {"method": "cd", "sparsity": {0: 8, 1: 2}, "random_state": 0, "max_iter": 8}

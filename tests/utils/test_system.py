@@ -260,6 +260,7 @@ print(dask_cpapr.cp_apr(dask_cpapr.ingest(np.ones((2, 3)), sys.argv[1]), 1).mode
 """
 
 
+@pytest.mark.slow
 def test_a_fit_needs_no_proc_folder(tmp_path):
     command = [sys.executable, "-c", WITHOUT_PROC, tmp_path / "store"]
     done = subprocess.run(command, capture_output=True, text=True)

@@ -128,6 +128,7 @@ def test_an_incident_is_announced_once_and_is_not_learned(daily):
     assert cli("info", daily.folder).out.splitlines()[1] == sentence
 
 
+@pytest.mark.slow
 def test_a_change_that_lasts_becomes_the_new_level(daily):
     found = [daily.add(flooded(number)) for number in range(18)]
     assert found[:7] == [[("rise", "desk-1", "mail", "2024-01-29", days)] for days in range(1, 8)]
