@@ -11,7 +11,9 @@ demo: $(VENV)/.demo
 docs: $(VENV)/.docs
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs docs/_build
 
+# Tests start many processes. Where Python writes no bytecode, each would compile the package.
 test: $(VENV)/.test
+	$(BIN)/python -m compileall -q dask_cpapr
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(TESTS)
 
 # With every dependency at its lower bound. That needs Python 3.11.

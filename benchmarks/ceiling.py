@@ -9,7 +9,6 @@ its rows are in the first-level cache: the limit of its arithmetic.
 
 import argparse
 import timeit
-from collections.abc import Callable
 from typing import Any
 
 import numba
@@ -50,12 +49,13 @@ def ceiling(workloads: Workloads, arguments: argparse.Namespace) -> None:
         factors, Phi = tuple(padded_factor(f, B.dtype) for f in rest), np.zeros_like(B)
         in_cache = block._replace(others=np.zeros_like(block.others)), tuple(f[:1] for f in factors)
 
-        def nanoseconds(call: Callable[[], object]) -> float:
-            return min(timeit.repeat(call, number=1, repeat=30)) / len(block.counts) * 1e9
-
-        real = nanoseconds(lambda: add_phi(block, factors, B, Phi, 0.0))
-        caches = nanoseconds(lambda: fetch_only(block.others, factors))
-        arithmetic = nanoseconds(lambda: add_phi(*in_cache, B, Phi, 0.0))
+        calls = (
+            lambda: add_phi(block, factors, B, Phi, 0.0),
+            lambda: fetch_only(block.others, factors),
+            lambda: add_phi(*in_cache, B, Phi, 0.0),
+        )
+        turns = [[timeit.timeit(call, number=1) for call in calls] for _ in range(60)]
+        real, caches, arithmetic = np.min(turns, axis=0) / len(block.counts) * 1e9
         binds = "caches" if caches > arithmetic else "arithmetic"
         return name, real, caches, arithmetic, binds, f"{max(caches, arithmetic) / real:.0%}"
 

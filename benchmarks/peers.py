@@ -49,7 +49,9 @@ def theirs(
     np.savez(source, coords=X.coords, counts=X.data, shape=X.shape)
     command = [python, Path(__file__).with_name("peer.py"), program, rank, seed, source, target]
     environment = os.environ | {"OMP_PROC_BIND": "spread", "OMP_PLACES": "threads"}
-    subprocess.run(map(str, command), check=True, capture_output=True, env=environment)
+    done = subprocess.run([*map(str, command)], capture_output=True, text=True, env=environment)
+    if done.returncode:
+        sys.exit(f"{program} failed in {python}:\n{done.stderr}")
     with np.load(target) as found:
         model = dask_cpapr.KruskalModel(
             found["weights"], [found[f"arr_{n}"] for n in range(X.ndim)]
