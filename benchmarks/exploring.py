@@ -69,7 +69,7 @@ def large(workloads: Workloads, arguments: argparse.Namespace) -> None:
 
 
 def larger(workloads: Workloads, arguments: argparse.Namespace) -> None:
-    _against_plain_fits(workloads, ["80M"], 1)
+    _against_plain_fits(workloads, ["80M"], arguments.repeats)
 
 
 def memory(workloads: Workloads, arguments: argparse.Namespace) -> None:

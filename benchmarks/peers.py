@@ -3,6 +3,7 @@
     python benchmarks/peers.py [SECTION ...] [--peers PYTHON]
 
 PYTHON is an interpreter that has poismf and pygenten. Without it they are left out.
+A poismf that was built with Cython 3 waits for the GIL, and is over 30 times slower than it can be.
 """
 
 import argparse
