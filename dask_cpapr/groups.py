@@ -10,6 +10,7 @@ import numpy as np
 
 from dask_cpapr.model import KruskalModel, component_totals, given_names, is_dead
 from dask_cpapr.utils.missing import Pair
+from dask_cpapr.utils.order import falling_order
 
 # Two columns are alike if they come this far from chance towards being equal.
 _ALIKE = 0.5
@@ -45,7 +46,7 @@ def component_groups(model: KruskalModel, pair: Pair | None) -> np.ndarray:
         likeness[b] = likeness[:, b] = -np.inf
         groups[groups == b], sizes[a] = a, sizes[a] + sizes[b]
     groups = np.unique(groups, return_inverse=True)[1]
-    return np.asarray(np.argsort(-np.bincount(groups, events), kind="stable").argsort()[groups])
+    return np.asarray(falling_order(np.bincount(groups, events)).argsort()[groups])
 
 
 def _likeness(model: KruskalModel, pair: Pair | None) -> np.ndarray:

@@ -17,13 +17,8 @@ from dask_cpapr.utils.checks import (
 )
 from dask_cpapr.utils.display import shape_text
 from dask_cpapr.utils.labels import check_labels, check_mode_names
-from dask_cpapr.utils.names import (
-    check_names,
-    component_names,
-    distinctive_rows,
-    top_rows,
-    usual_shares,
-)
+from dask_cpapr.utils.names import check_names, component_names, distinctive_rows, usual_shares
+from dask_cpapr.utils.order import top_rows
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_cpapr.report.views import ModeView
+from dask_cpapr.utils.order import top_rows
 
 # In periods: none, a week of days, a year of months, a day of hours and a week of hours.
 _CYCLES = 1, 7, 12, 24, 168
@@ -50,8 +51,7 @@ class TotalsOverTime(NamedTuple):
     def departures(self, sign: int) -> list[int]:
         """The rows of the largest rises, or with a `sign` of -1 of the largest drops."""
         scores = sign * self.scores
-        rows = np.argsort(-scores, kind="stable")[:_LISTED]
-        return [row for row in rows.tolist() if scores[row] >= _LEAST_SCORE]
+        return [row for row in top_rows(scores, _LISTED).tolist() if scores[row] >= _LEAST_SCORE]
 
 
 def timeline_of(mode: ModeView, model: np.ndarray, observed: np.ndarray | None) -> TotalsOverTime:

@@ -9,6 +9,7 @@ from dask_cpapr.model import is_dead
 from dask_cpapr.report.views import ModelView, ModeView, listed_text, share_text
 from dask_cpapr.result import FitResult
 from dask_cpapr.utils.names import shortened
+from dask_cpapr.utils.order import falling_order, rounded
 
 _MOST = 0.8  # the share of the events that a sentence describes
 _NAMED = 3  # labels of a mode
@@ -33,7 +34,7 @@ def findings_of(result: FitResult, view: ModelView, groups: np.ndarray) -> list[
     whole = ModelView(grouped_model(result.model, groups), reading=result.reading)
     for group in np.flatnonzero(~is_dead(whole.events) & (whole.events > 0)).tolist():
         members = np.flatnonzero(groups == group)
-        members = members[np.argsort(-view.events[members], kind="stable")]
+        members = members[falling_order(view.events[members])]
         name = view.names[members[0]] if len(members) == 1 else whole.names[group]
         modes = sorted(whole.modes, key=lambda mode: mode.is_time)
         clauses = [(_when if mode.is_time else _which)(mode, group) for mode in modes]
@@ -64,9 +65,8 @@ def _when(mode: ModeView, group: int) -> str:
     before = np.append(0, shares.cumsum())
     stops = before.searchsorted(before[:-1] + _MOST - 1e-9)
     start = int(np.where(stops <= mode.size, stops - np.arange(mode.size), np.inf).argmin())
-    first, last, peak = (
-        mode.period_name(mode.label(row)) for row in (start, stops[start] - 1, int(shares.argmax()))
-    )
+    rows = start, stops[start] - 1, int(rounded(shares).argmax())
+    first, last, peak = (mode.period_name(mode.label(row)) for row in rows)
     if first == last:
         return f"{name} is mostly {peak}"
     if stops[start] - start <= 0.6 * mode.size:

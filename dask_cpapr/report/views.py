@@ -16,7 +16,8 @@ from dask_cpapr.model import KruskalModel, component_totals, given_names, is_abs
 from dask_cpapr.result import STABLE, FitResult, Intervals, binning_in, undirected_in
 from dask_cpapr.utils.bins import bin_named
 from dask_cpapr.utils.checks import brief
-from dask_cpapr.utils.names import distinctive_rows, top_rows
+from dask_cpapr.utils.names import distinctive_rows
+from dask_cpapr.utils.order import rounded, top_rows
 
 _TIME_UNIT = re.compile(r"(^|[^a-z])(year|quarter|month|week|weekday|day|hour|minute)$")
 _START_OF_PERIOD = re.compile(r"(-01|-Q1|-W01|[T :]00)+")
@@ -212,7 +213,7 @@ class ModelView:
         if self.stability is not None:
             self.is_unstable = (self.stability < STABLE) & ~is_absent(model)
         #: The components by falling weight, the stable ones first, without the absent ones.
-        order = np.lexsort((-self.events, self.is_unstable))
+        order = np.lexsort((-rounded(self.events), self.is_unstable))
         self.order: list[int] = order[~is_absent(model)[order]].tolist()
         self.stable = len(self.order) - int(self.is_unstable.sum())
         self.given_names, self.pair = given_names(model), undirected_in(reading)

@@ -10,7 +10,7 @@ import numpy as np
 from dask_cpapr.model import normalise_columns
 from dask_cpapr.options import Options
 from dask_cpapr.state import Point
-from dask_cpapr.utils.names import top_rows
+from dask_cpapr.utils.order import top_rows
 
 # An entry costs half the square of its size in standard errors, but a positive one at most this.
 _MOST_COST = 5.0

@@ -9,6 +9,7 @@ import numpy as np
 from dask_cpapr.errors import InputError
 from dask_cpapr.utils.checks import as_list, brief
 from dask_cpapr.utils.labels import Labelled, modes_share_rows
+from dask_cpapr.utils.order import rounded, top_rows
 
 _LEAST_LABELS, _MOST_LABELS, _LONGEST_LABEL = 2, 4, 30
 
@@ -25,14 +26,6 @@ def shortened(text: str, letters: int = _LONGEST_LABEL) -> str:
     return text if len(text) <= letters else f"{text[: letters - 1]}…"
 
 
-def top_rows(column: np.ndarray, k: int) -> np.ndarray:
-    """The positions of the `k` largest entries, largest first and the earlier of equals."""
-    threshold = np.partition(column, -k)[-k] if k < len(column) else -np.inf
-    above = np.flatnonzero(column > threshold)
-    rows = np.concatenate([above, np.flatnonzero(column == threshold)[: k - len(above)]])
-    return rows[np.argsort(-column[rows], kind="stable")]
-
-
 def usual_shares(factor: np.ndarray, events: np.ndarray) -> np.ndarray:
     """Each row's share of all events, given those of each component."""
     totals = factor @ (events / np.einsum("ir->r", factor).clip(min=1e-300))
@@ -45,8 +38,10 @@ def distinctiveness(column: np.ndarray, usual: np.ndarray) -> np.ndarray:
     That is its share of the component, times the log of how much larger that is than `usual`.
     """
     own = column / (column.sum() or 1)
+    # Near 1, the log would magnify a rounding error of the ratio.
+    ratios = rounded(own.clip(min=1e-300) / usual.clip(min=1e-300))
     # The small term ranks the rows of a lone component, which is like the whole model, by share.
-    return np.asarray(own * (np.log(own.clip(min=1e-300) / usual.clip(min=1e-300)) + 1e-6))
+    return rounded(own * (np.log(ratios) + 1e-6))
 
 
 def distinctive_rows(column: np.ndarray, usual: np.ndarray, k: int) -> np.ndarray:

@@ -101,3 +101,19 @@ def test_the_groups_of_a_contact_log_are_its_classes(tmp_path):
     result.save(tmp_path / "result")
     assert dask_cpapr.load_result(tmp_path / "result").groups.tolist() == result.groups.tolist()
     assert cli("top", tmp_path / "result").out.count("are one pattern, group") == 3
+
+
+@pytest.mark.parametrize("method", ["mu", "cd"])
+def test_equal_shares_are_listed_alike_for_every_seed(method):
+    """Rows 0 and 2 of each mode have 7 events."""
+    X = np.array([[1, 2, 4], [3, 0, 0], [3, 1, 3]])
+    for seed in range(20):
+        model = dask_cpapr.cp_apr(X, 1, method=method, random_state=seed).model
+        assert model.names == ["mode0 0, mode0 2"]
+        for by in ("share", "distinctive"):
+            assert model.top(3, by=by)["label"].tolist() == [0, 2, 1, 0, 2, 1]
+
+
+def test_equal_components_keep_their_order():
+    model = KruskalModel([0.3, 0.1 + 0.2], [np.eye(2)] * 3)
+    assert component_groups(model, None).tolist() == [0, 1]
