@@ -1,5 +1,7 @@
 import os
+import random
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -26,7 +28,30 @@ pytest.register_assert_rewrite("helpers")
 
 from helpers import local_cluster, s3_server  # noqa: E402
 
+from dask_cpapr.utils import checks  # noqa: E402
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+def pytest_addoption(parser):
+    text = "which series of seeds the calls without a random_state draw from"
+    parser.addoption("--default-seeds", type=int, default=0, help=text)
+
+
+def restart_default_seeds(config, name):
+    """A test or fixture draws the same seeds in every run, whatever ran before it."""
+    series = random.Random(f"{config.getoption('default_seeds')} {name}")
+    checks.secrets = SimpleNamespace(randbits=series.getrandbits)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_fixture_setup(fixturedef, request):
+    restart_default_seeds(request.config, fixturedef.argname)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_call(item):
+    restart_default_seeds(item.config, item.nodeid)
 
 
 @pytest.fixture(scope="session")
