@@ -62,7 +62,7 @@ def test_every_flag_reaches_the_fit(store, tmp_path):
 
 
 def test_running_out_of_sweeps_is_a_warning_beside_clean_json(store):
-    words = ["fit", str(store), "--rank", "3", "--max-iter", "1", "--json", "--progress"]
+    words = ["fit", str(store), "--rank=3", "--seed=0", "--max-iter=1", "--json", "--progress"]
     done = subprocess.run([*COMMAND, *words], capture_output=True, text=True)
     assert (done.returncode, json.loads(done.stdout)["converged"]) == (0, False)
     assert "warning: The fit stopped at max_iter=1" in done.stderr
@@ -155,7 +155,7 @@ def test_icews_fits_by_month_from_one_command(shared_data):
 def test_a_closed_pipe_costs_no_result_and_is_no_success(store, tmp_path, closed):
     reader, writer = os.pipe()
     os.close(reader)
-    words = ["fit", store, "--rank", 3, "--max-iter", 2, "--progress"]
+    words = ["fit", store, "--rank", 3, "--seed", 0, "--max-iter", 2, "--progress"]
     words += ["--out", tmp_path / "out", "--report", tmp_path / "page.html"]
     streams = {"stderr": subprocess.PIPE} | dict.fromkeys(closed, writer)
     done = subprocess.run([*COMMAND, *map(str, words)], **streams)

@@ -68,8 +68,9 @@ import json, re, sys, warnings
 import dask_cpapr
 warnings.simplefilter("ignore")
 limit = {"memory_limit": "480MiB"}
-tensor, _ = dask_cpapr.generate((900,) * 6, 4, 4_000_000, store=sys.argv[1], **limit)
-result = dask_cpapr.cp_apr(tensor, 4, method="rowmu", max_iter=1, max_inner=1, **limit)
+seeded = limit | {"random_state": 0}
+tensor, _ = dask_cpapr.generate((900,) * 6, 4, 4_000_000, store=sys.argv[1], **seeded)
+result = dask_cpapr.cp_apr(tensor, 4, method="rowmu", max_iter=1, max_inner=1, **seeded)
 dask_cpapr.log_likelihood(tensor, result, **limit)
 print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 """
