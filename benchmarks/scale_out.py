@@ -8,6 +8,7 @@ other one a worker with one thread. Bytes are those of the hosts' network device
 
 The many workers share two processes on loopback and fit a tiny tensor, so that the scheduler's
 time is that of their tasks alone. The costs that both parts measure go into cost_model.py.
+On two cores a run takes about 20 minutes, most of it for the sweeps on 128 workers.
 """
 
 import argparse
