@@ -12,7 +12,7 @@ from dask_cpapr.report.charts import Chart
 from dask_cpapr.report.views import ModelView, ModeView
 from dask_cpapr.utils.display import printable
 from dask_cpapr.utils.names import shortened
-from dask_cpapr.utils.order import rounded, top_rows
+from dask_cpapr.utils.order import falling_order, top_rows
 
 LEAST_PART = 0.05  # of a label's events, for it to belong to a component that does not list it
 _SMALLEST_ENTRY = 14  # bytes
@@ -65,8 +65,8 @@ def build_axes(view: ModelView, charts: Sequence[Chart], cards: dict[int, list[A
         if mode.is_time and cards:
             own = {r: panels[place].chart for r, panels in cards.items()}
             shares = {r: own[r].readings["events"] / (view.events[r] or 1) for r in own}
-            short = {r: [float(f"{x:.4g}") if x > 1e-6 else 0 for x in shares[r]] for r in own}
-            courses.append([next(iter(own.values())).axis, label_text(mode.name), short])
+            rounded = {r: [float(f"{x:.4g}") if x > 1e-6 else 0 for x in shares[r]] for r in own}
+            courses.append([next(iter(own.values())).axis, label_text(mode.name), rounded])
     points = {chart.axis: chart.point_names for chart in charts}
     names = [label_text(name) for name in view.names]
     return Markup(_json({"names": names, "points": points, "courses": courses}))
@@ -76,9 +76,10 @@ def _entries(mode: ModeView, listed: dict[int, list[int]], most: int) -> Iterato
     busiest = (row for row in top_rows(mode.totals, most).tolist() if row not in listed)
     for row in (*listed, *busiest):
         total = float(mode.totals[row])
-        parts = rounded(mode.factor[row] * mode.scale / (total or 1))
+        parts = mode.factor[row] * mode.scale / (total or 1)
         large = np.flatnonzero(parts >= min(LEAST_PART, parts.max())).tolist() if total else []
-        homes = sorted({*large, *listed.get(row, ())}, key=lambda own: (-parts[own], own))
+        homes = sorted({*large, *listed.get(row, ())})
+        homes = [homes[place] for place in falling_order(parts[homes])]
         pairs = [number for c in homes for number in (c, round(100 * parts[c]))]
         events = round(total) if total >= 0.95 else float(f"{total:.1g}")
         yield _json([label_text(mode.label(row)), events, *pairs])

@@ -41,12 +41,16 @@ def distinctiveness(column: np.ndarray, usual: np.ndarray) -> np.ndarray:
     # Near 1, the log would magnify a rounding error of the ratio.
     ratios = rounded(own.clip(min=1e-300) / usual.clip(min=1e-300))
     # The small term ranks the rows of a lone component, which is like the whole model, by share.
-    return rounded(own * (np.log(ratios) + 1e-6))
+    return np.asarray(own * (np.log(ratios) + 1e-6))
 
 
 def distinctive_rows(column: np.ndarray, usual: np.ndarray, k: int) -> np.ndarray:
     """The `k` most distinctive rows. Those that the component lacks come last."""
-    return top_rows(np.where(column > 0, distinctiveness(column, usual), -1e300), k)
+    return _rows_by_score(column, distinctiveness(column, usual), k)
+
+
+def _rows_by_score(column: np.ndarray, scores: np.ndarray, k: int) -> np.ndarray:
+    return top_rows(np.where(column > 0, scores, -1e300), k)
 
 
 def component_names(
@@ -89,12 +93,13 @@ def _labels_for(
     for mode, (name, labels) in enumerate(zip(owner.mode_names, owner.labels, strict=True)):
         column = np.ascontiguousarray(columns[mode])
         scores = distinctiveness(column, usual[mode])
-        for row in distinctive_rows(column, usual[mode], _MOST_LABELS).tolist():
+        rows = _rows_by_score(column, scores, _MOST_LABELS)
+        for row, score in zip(rows.tolist(), rounded(scores[rows]).tolist(), strict=True):
             label = str(row if labels is None else labels[row])
             # A bare number needs its mode, or for a mode such as sent:hour-of-day its bin.
             is_text = labels is not None and labels.dtype == object
             text = shortened(label if is_text else f"{name.rpartition(':')[2]} {label}")
-            order = scores[row] <= 0, labels is None, -scores[row]
+            order = score <= 0, labels is None, -score
             found.append((order, (label_sets[mode], row), text))
     by_row: dict[tuple[int, int], str] = {}
     for _, key, text in sorted(found):
